@@ -1,0 +1,1 @@
+"""Experiments and benchmarks. Run each from the top of the checkout: `python -m experiments.NAME`."""

@@ -1,0 +1,45 @@
+"""Complete the Indian Pines cube from 10% of its entries, and save a picture."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import jaxtucker as jt
+from experiments.problems import indian_pines, training_mask
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the picture")
+    parser.add_argument("--quick", action="store_true", help="use a corner of the cube")
+    options = parser.parse_args(argv)
+
+    truth = indian_pines()[:30, :30, :40] if options.quick else indian_pines()
+    seen = training_mask(truth, 0.1)
+    sample = np.where(seen, truth, np.nan)
+    print(f"Indian Pines, shape {truth.shape}: completing from {seen.sum():,} entries")
+
+    start = time.perf_counter()
+    obs = jt.Observations.from_dense(sample)
+    x0 = jt.spectral_start(obs, (4, 4, 2) if options.quick else (30, 30, 6))
+    result = np.asarray(jt.minimize(jt.completion_loss(obs), x0, max_steps=150).tensor.to_dense())
+    error = np.linalg.norm((result - truth)[~seen]) / np.linalg.norm(truth[~seen])
+    print(f"relative error on the other entries: {error:.4f} ({time.perf_counter() - start:.0f} s)")
+
+    band = 23
+    figure = Figure(figsize=(10, 3.7), layout="constrained")
+    low, high = np.percentile(truth[..., band], [0.5, 99.5])
+    panels = {"truth": truth, "10% sample": sample, "result": result}
+    for axes, (title, cube) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        axes.imshow(cube[..., band], vmin=low, vmax=high, interpolation="nearest")
+        axes.set(title=title, xticks=[], yticks=[])
+    options.out.mkdir(parents=True, exist_ok=True)
+    figure.savefig(options.out / "demo.png", dpi=100)
+    print(f"saved {options.out / 'demo.png'}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,45 @@
+"""Optimization over tensors of bounded Tucker rank, in JAX."""
+
+from jaxtucker.geometry.maps import project_cone, project_partial, project_tangent, retract
+from jaxtucker.geometry.tangent import TangentVector
+from jaxtucker.objectives.base import Objective
+from jaxtucker.objectives.completion import completion_loss
+from jaxtucker.sampling.observations import Observations
+from jaxtucker.sampling.spectral import spectral_start
+from jaxtucker.solvers.base import Solver, State
+from jaxtucker.solvers.grap import GRAP
+from jaxtucker.solvers.loop import minimize
+from jaxtucker.solvers.rfgrap import RFGRAP
+from jaxtucker.solvers.rgd import RGD
+from jaxtucker.solvers.solution import History, Solution
+from jaxtucker.solvers.status import Status
+from jaxtucker.tensor.hosvd import hosvd
+from jaxtucker.tensor.random import random_tucker
+from jaxtucker.tensor.tucker import TuckerTensor, inner
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GRAP",
+    "RFGRAP",
+    "RGD",
+    "History",
+    "Objective",
+    "Observations",
+    "Solution",
+    "Solver",
+    "State",
+    "Status",
+    "TangentVector",
+    "TuckerTensor",
+    "completion_loss",
+    "hosvd",
+    "inner",
+    "minimize",
+    "project_cone",
+    "project_partial",
+    "project_tangent",
+    "random_tucker",
+    "retract",
+    "spectral_start",
+]

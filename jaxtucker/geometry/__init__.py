@@ -1,0 +1,1 @@
+"""The geometry of the variety of tensors with bounded Tucker rank."""

@@ -1,0 +1,121 @@
+"""A point of the variety in padded form: the rank is data, and the bound is shape.
+
+Each factor has as many orthonormal columns as the bound. The first `rank` are the paper's Uₖ, and
+the *spare* ones are its Ũₖ,₁. The core is zero outside the active block and all-orthogonal, so
+G₍ₖ₎G₍ₖ₎ᵀ is diagonal and the pseudoinverse G₍ₖ₎† is a scaling by the singular values.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from jaxtucker._pytree import Pytree
+from jaxtucker.tensor import checks
+from jaxtucker.tensor.hosvd import truncate, widen
+from jaxtucker.tensor.modes import along, left_singular, matmul, multiply_all, unfold
+from jaxtucker.tensor.random import normal_arrays, orthonormal_columns
+from jaxtucker.tensor.tucker import TuckerTensor, orthonormalize
+
+# Singular values below this many eps, relative to the largest, are rounding errors.
+_RANK_TOLERANCE = 16
+
+
+class Point(Pytree):
+    """A tensor in padded form.
+
+    Attributes:
+        tensor: The tensor, with a core of the bound's shape.
+        rank: Its Tucker rank.
+        singular_values: Those of each unfolding, falling, and 0 beyond the rank.
+    """
+
+    tensor: TuckerTensor
+    rank: jax.Array
+    singular_values: tuple[jax.Array, ...]
+
+    @property
+    def bound(self) -> jax.Array:
+        """The bound on the rank."""
+        return jnp.array(self.tensor.rank, jnp.int32)
+
+    def norm(self) -> jax.Array:
+        """The Frobenius norm."""
+        return jnp.linalg.norm(self.singular_values[0])
+
+
+def leading(width: checks.Shape, rank: jax.Array) -> list[jax.Array]:
+    """For each mode, which of its `width` columns are among the first `rank`."""
+    return [jnp.arange(w, dtype=rank.dtype) < rank[k] for k, w in enumerate(width)]
+
+
+def restrict(core: jax.Array, rank: jax.Array) -> jax.Array:
+    """`core` with zeros outside its leading block of shape `rank`."""
+    masks = [along(mask, k, core.ndim) for k, mask in enumerate(leading(core.shape, rank))]
+    return jnp.where(functools.reduce(jnp.logical_and, masks), core, 0)
+
+
+def other_ranks(rank: jax.Array) -> jax.Array:
+    """r₋ₖ for each mode."""
+    return jnp.where(jnp.eye(len(rank), dtype=bool), 1, rank[None, :]).prod(axis=1, dtype=rank.dtype)
+
+
+def make_possible(rank: jax.Array) -> jax.Array:
+    """Lower the mode, if there is one, whose rank is above the product of the others."""
+    return jnp.minimum(rank, other_ranks(rank))
+
+
+@jax.jit
+def canonical(x: TuckerTensor) -> Point:
+    """The padded form of a tensor with orthonormal factors."""
+    bases, values = zip(*(left_singular(unfold(x.core, k)) for k in range(x.ndim)), strict=True)
+    floor = _RANK_TOLERANCE * jnp.finfo(x.dtype).eps
+    rank = make_possible(jnp.stack([jnp.sum(s > floor * s[0], dtype=jnp.int32) for s in values]))
+    core = restrict(multiply_all(x.core, [q.T for q in bases]), rank)
+    factors = [matmul(u, q) for u, q in zip(x.factors, bases, strict=True)]
+    values = tuple(jnp.where(mask, s, 0) for mask, s in zip(leading(x.rank, rank), values, strict=True))
+    return Point(TuckerTensor(core, factors), rank, values)
+
+
+def check_bound(x: TuckerTensor, max_rank: checks.RankLike | None) -> checks.Shape:
+    """The bound as a tuple, after checking that `x` lies within it. The default is `x.rank`."""
+    if not isinstance(x, TuckerTensor):
+        raise TypeError(f"expected a TuckerTensor, not {type(x).__name__}; hosvd makes one from an array")
+    checks.check_finite(x, "the Tucker tensor")
+    held = checks.possible_rank([min(r, n) for r, n in zip(x.rank, x.shape, strict=True)])
+    bound = held if max_rank is None else checks.check_rank(max_rank, x.shape, "max_rank")
+    for mode, (r, most) in enumerate(zip(held, bound, strict=True)):
+        if r > most:
+            raise ValueError(
+                f"the tensor's rank {x.rank} is above max_rank {bound} in mode {mode}: {r} > {most}. "
+                "Truncate it with hosvd first"
+            )
+    checks.check_core_size([2 * r for r in bound], f"a step under max_rank {bound}")
+    return bound
+
+
+def as_point(x: TuckerTensor, bound: checks.Shape) -> Point:
+    """The padded form of any tensor within the bound. Its spare columns are arbitrary."""
+    if any(r > most for r, most in zip(x.rank, bound, strict=True)):
+        return canonical(truncate(x, bound))
+    return canonical(orthonormalize(widen(x, bound)))
+
+
+def with_spare(point: Point, candidates: list[jax.Array]) -> Point:
+    """The same tensor with the spare columns taken from `candidates`, and orthonormalized."""
+    x = point.tensor
+    columns = zip(leading(x.rank, point.rank), x.factors, candidates, strict=True)
+    factors = [orthonormal_columns(jnp.where(active[None, :], u, new)) for active, u, new in columns]
+    return point.replace(tensor=TuckerTensor(x.core, factors))
+
+
+@jax.jit
+def draw_spare(point: Point, key: jax.Array) -> Point:
+    """Line 1 of Algorithm 1: random spare columns."""
+
+    def draw() -> Point:
+        return with_spare(
+            point, normal_arrays(key, [u.shape for u in point.tensor.factors], point.tensor.dtype)
+        )
+
+    return jax.lax.cond((point.rank < point.bound).any(), draw, lambda: point)

@@ -1,0 +1,105 @@
+"""`Objective`: a function of a Tucker tensor that is a pytree, with optional hints for solvers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtucker._pytree import Pytree, static
+from jaxtucker.geometry.tangent import TangentVector
+from jaxtucker.tensor.tucker import TuckerTensor
+
+Function = Callable[..., jax.Array]
+
+
+class Objective(Pytree):
+    """Base class of objectives. Any callable of a `TuckerTensor` will do in place of one.
+
+    A subclass is a frozen dataclass and a pytree, so new values in its fields do not compile
+    again. It defines `__call__`. The other methods are hints that return `None` if unknown.
+    """
+
+    def __call__(self, x: TuckerTensor) -> jax.Array:
+        """The value. It must depend only on the tensor that `x` stands for."""
+        raise TypeError(f"{type(self).__name__} must define __call__")
+
+    def curvature(self, v: TangentVector) -> jax.Array | None:
+        """The second derivative of s ↦ f(X + sV), or a bound on it. It gives the first step to try."""
+        return None
+
+    def error(self, value: jax.Array) -> jax.Array | None:
+        """The relative error that a value of f stands for, if f is a squared error."""
+        return None
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        """The precision of the data, which a solve then uses."""
+        return None
+
+
+class _Callable(Objective):
+    """A user's callable, split into its arrays and the rest."""
+
+    arrays: tuple[Any, ...]
+    rest: tuple[Any, ...] = static()
+    tree: Any = static()
+
+    def __call__(self, x: TuckerTensor) -> jax.Array:
+        leaves = [
+            other.value if array is None else array
+            for array, other in zip(self.arrays, self.rest, strict=True)
+        ]
+        function, args = self.tree.unflatten(leaves)
+        return function(x, *args)
+
+
+class _Static:
+    """Makes any object a cache key: by its value if it has a hash, else by its identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            self.key: Any = (hash(value), value)
+        except TypeError:
+            self.key = id(value)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and self.key == other.key
+
+
+def as_objective(function: Function, args: tuple[Any, ...] = ()) -> Objective:
+    """`x ↦ function(x, *args)` as a pytree. Arrays and floats become arguments of the compiled program."""
+    if isinstance(function, Objective) and not args:
+        return function
+    if not callable(function):
+        raise TypeError(f"expected a function of a TuckerTensor, not {type(function).__name__}")
+    owner = getattr(function, "__self__", None)
+    if isinstance(owner, Pytree):
+        function = jax.tree_util.Partial(function.__func__, owner)  # type: ignore[attr-defined]
+    leaves, tree = jax.tree.flatten((function, args))
+    traced = [isinstance(leaf, jax.Array | np.ndarray | np.generic | float) for leaf in leaves]
+    arrays = tuple(leaf if t else None for leaf, t in zip(leaves, traced, strict=True))
+    return _Callable(
+        arrays, tuple(_Static(None if t else leaf) for leaf, t in zip(leaves, traced, strict=True)), tree
+    )
+
+
+def value_of(f: Objective, x: TuckerTensor) -> jax.Array:
+    """f(x) as a scalar in the precision of `x`."""
+    value = jnp.asarray(f(x))
+    if value.shape != () or not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(f"the objective must return a real scalar, not {value.dtype}{list(value.shape)}")
+    return value.astype(x.dtype)
+
+
+@jax.jit
+def evaluate(f: Objective, x: TuckerTensor) -> tuple[jax.Array, TuckerTensor]:
+    """f(x), and the partials of the antigradient −∇f."""
+    with jax.default_matmul_precision("highest"):
+        value, pullback = jax.vjp(lambda y: value_of(f, y), x)
+        return value, pullback(jnp.array(-1, x.dtype))[0]

@@ -1,0 +1,41 @@
+"""The completion loss of section 7: f(X) = ½‖P_Ω(X − A)‖²."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtucker.geometry.tangent import TangentVector
+from jaxtucker.objectives.base import Objective
+from jaxtucker.sampling.observations import Observations
+from jaxtucker.tensor.tucker import TuckerTensor
+
+
+class CompletionLoss(Objective):
+    """Half the weighted sum of squared errors on the observed entries."""
+
+    obs: Observations
+
+    def __call__(self, x: TuckerTensor) -> jax.Array:
+        return self.obs.total((self.obs.entries(x) - self.obs.values) ** 2) / 2
+
+    def curvature(self, v: TangentVector) -> jax.Array:
+        """‖P_Ω V‖², which makes the first step the exact one of section 7.1."""
+        return self.obs.total(jax.jvp(self.obs.entries, (v.base,), (v.velocity,))[1] ** 2)
+
+    def error(self, value: jax.Array) -> jax.Array:
+        """The training error ε_Ω."""
+        size = self.obs.total(self.obs.values**2)
+        return jnp.sqrt(2 * value / jnp.where(size > 0, size, 1))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.obs.dtype
+
+
+def completion_loss(obs: Observations) -> Objective:
+    """f(X) = ½‖P_Ω(X − A)‖², each entry with its weight."""
+    if not isinstance(obs, Observations):
+        raise TypeError(
+            f"expected Observations, not {type(obs).__name__}; see Observations.from_dense and from_coo"
+        )
+    return CompletionLoss(obs)

@@ -1,0 +1,1 @@
+"""Observed entries, their layout in memory, and the kernels that read and write them."""

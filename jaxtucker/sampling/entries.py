@@ -1,0 +1,105 @@
+"""Cleaning of a list of entries on the host: values, masks and repeated coordinates."""
+
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from jaxtucker.tensor.checks import Shape, float_dtype
+
+Merge = Literal["error", "sum", "mean", "first", "last"]
+
+
+def check_values(values: Any, count: int, name: str, indices: Any = None, dtype: Any = None) -> np.ndarray:
+    """Return `count` finite numbers in the precision that they are computed in."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; leave them out")
+    given = np.asarray(values)
+    if given.shape != (count,):
+        raise ValueError(f"{name} must have shape ({count},), one for each entry, not {given.shape}")
+    natural = float_dtype(given.dtype, name)
+    with np.errstate(over="ignore"):
+        cast = given.astype(dtype or natural)
+    if not (finite := np.isfinite(cast)).all():
+        row = int(np.argmin(finite))
+        where = f"entry {row}" if indices is None else f"index {tuple(np.asarray(indices)[row].tolist())}"
+        if np.isfinite(given[row]):
+            raise ValueError(
+                f"{given[row]} at {where} overflows {cast.dtype}; rescale the {name} or enable x64"
+            )
+        kind = "NaN" if np.isnan(cast[row]) else "infinite"
+        raise ValueError(f"{name} must be finite, but the one at {where} is {kind}")
+    return cast
+
+
+def observed_mask(array: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The data of `array`, and where they count: not NaN, not hidden, and True in `mask`."""
+    masked = np.ma.asanyarray(array)
+    data = np.asarray(masked.data)
+    if data.dtype == object:
+        data = data.astype(float)  # Lists may mark a gap with None.
+    float_dtype(data.dtype, "the data")
+    observed = ~np.ma.getmaskarray(masked) & (data == data)
+    if mask is None:
+        return data, observed
+    mask = np.ma.filled(np.ma.asanyarray(mask), 0)
+    if mask.shape != data.shape:
+        raise ValueError(f"the mask has shape {mask.shape}, but the data have shape {data.shape}")
+    if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
+        raise ValueError("the mask must hold only True and False, or 1 and 0; for weights use weights=")
+    return data, observed & mask.astype(bool)
+
+
+def group_rows(indices: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """For equal rows: the first row of each group, and each row's group."""
+    keys = _keys(indices, shape)
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    return first, group
+
+
+def _keys(indices: np.ndarray, shape: Shape) -> np.ndarray:
+    """One integer for each row, equal where the rows are."""
+    keys, size = np.zeros(len(indices), np.int64), 1
+    for column, n in zip(indices.T, shape, strict=True):
+        if size * n >= 2**63:
+            keys, size = np.unique(keys, return_inverse=True)[1], len(keys)
+        keys *= n
+        keys += column
+        size *= n
+    return keys
+
+
+def merge_duplicates(
+    indices: np.ndarray, values: np.ndarray, weights: np.ndarray | None, shape: Shape, how: Merge
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Merge repeated coordinates into the place of the first, or refuse them."""
+    if how not in get_args(Merge):
+        raise ValueError(f"duplicates must be one of {get_args(Merge)}, not {how!r}")
+    keys = _keys(indices, shape)
+    keys.sort()
+    if (keys[1:] != keys[:-1]).all():
+        return indices, values, weights
+    first, group = group_rows(indices, shape)
+    rows = np.arange(len(indices))
+    if how == "error":
+        row = int(np.argmax(first[group] != rows))
+        raise ValueError(
+            f"duplicate index {tuple(indices[row].tolist())} in rows {first[group[row]]} and {row}; "
+            'pass duplicates="sum", "mean", "first" or "last" to merge repeated entries'
+        )
+    chosen = first.copy()
+    if how == "last":
+        np.maximum.at(chosen, group, rows)
+    merged, merged_weights = values[chosen], None if weights is None else weights[chosen]
+    if how == "sum":
+        if weights is not None:
+            raise ValueError('weights cannot be merged with duplicates="sum"; use "mean"')
+        merged = np.bincount(group, values)
+    elif how == "mean":
+        total = np.bincount(group, weights)
+        merged = np.bincount(group, values if weights is None else weights * values) / np.where(
+            total, total, 1
+        )
+        merged_weights = None if weights is None else total
+    order = np.argsort(first)
+    merged = check_values(merged[order], len(order), "merged values", indices[first[order]], values.dtype)
+    return indices[first[order]], merged, None if merged_weights is None else merged_weights[order]

@@ -1,0 +1,113 @@
+"""Slice blocks: the entries sorted by each mode once, on the host.
+
+Entries are cut into *segments* of consecutive entries, so that reordering one stays in cache.
+Within a segment, and for each mode, the entries of a slice are padded to whole *blocks*. All
+entries of a block share one row of that mode's factor.
+"""
+
+import math
+
+import jax
+import numpy as np
+
+from jaxtucker._pytree import Pytree, static
+from jaxtucker.tensor.checks import Shape
+
+_SEGMENT_LENGTH = 2**20
+_BLOCK_SIZES = (1, 2, 4, 8, 16, 32, 64, 128, 256)
+# What a block costs beside its slots, in slots: its product with the core.
+BLOCK_OVERHEAD = 10
+
+
+class Blocks(Pytree):
+    """The entries, sorted by one mode. Each array has a leading axis over the segments.
+
+    Attributes:
+        slices: For each block, its index in this mode.
+        others: For each other mode, the index of every slot: (blocks, block size).
+        entry: The entry in every slot. Padding holds the segment's length.
+    """
+
+    slices: jax.Array
+    others: tuple[jax.Array, ...]
+    entry: jax.Array
+
+    @property
+    def cost(self) -> int:
+        """The work of one pass over a segment, in slots."""
+        blocks, size = self.entry.shape[-2:]
+        return blocks * (size + BLOCK_OVERHEAD)
+
+
+class Layout(Pytree):
+    """One sorted copy of the indices for each mode.
+
+    Attributes:
+        modes: The copies.
+        lead: The mode whose copy is cheapest, and is used for reading.
+        slot: For each entry, its slot in that copy.
+    """
+
+    modes: tuple[Blocks, ...]
+    slot: jax.Array
+    lead: int = static()
+
+
+def needs_layout(shape: Shape, count: int) -> bool:
+    """False where dense products win at every rank, and take memory linear in `count`."""
+    return math.prod(shape) > max(4 * count, 2**16)
+
+
+def build_layout(indices: np.ndarray, shape: Shape) -> Layout:
+    """Sort validated `indices` into blocks."""
+    segments = max(1, round(len(indices) / max(_SEGMENT_LENGTH, 64 * max(shape))))
+    length = -(-len(indices) // segments)
+    parts = [indices[start : start + length] for start in range(0, segments * length, length)]
+    modes = tuple(_sort_mode(parts, mode, shape) for mode in range(len(shape)))
+    lead = min(range(len(shape)), key=lambda k: modes[k].cost)
+    slot = np.zeros((segments, length + 1), np.uint32)
+    for row, entry in zip(slot, np.asarray(modes[lead].entry), strict=True):
+        row[entry.ravel()] = np.arange(entry.size, dtype=np.uint32)
+    return Layout(modes, jax.device_put(slot[:, :length]), lead)
+
+
+def _index_dtype(n: int) -> type:
+    return np.uint16 if n <= 2**16 else np.uint32
+
+
+def _round_up(blocks: int) -> int:
+    """Add at most 3%, for a count with many divisors: the kernels cut it into equal chunks."""
+    unit = 2 ** max(blocks.bit_length() - 6, 0)
+    return -(-blocks // unit) * unit
+
+
+def _sort_mode(parts: list[np.ndarray], mode: int, shape: Shape) -> Blocks:
+    tallies = [_tally(part[:, mode], shape[mode]) for part in parts]
+
+    def block_count(size: int) -> int:
+        return max(int((-(-counts // size)).sum()) for _, counts in tallies)
+
+    # Size 1 has no padding, so the cheapest size keeps the slots linear in the entries.
+    size = min(_BLOCK_SIZES, key=lambda size: block_count(size) * (size + BLOCK_OVERHEAD))
+    full = (len(parts), _round_up(block_count(size)), size)
+    slices = np.zeros(full[:2], np.uint32)
+    entry = np.full(full, len(parts[0]), np.uint32)
+    others = {k: np.zeros(full, _index_dtype(n)) for k, n in enumerate(shape) if k != mode}
+    for s, (part, (used, counts)) in enumerate(zip(parts, tallies, strict=True)):
+        order = np.argsort(part[:, mode].astype(_index_dtype(shape[mode])), kind="stable")
+        blocks = -(-counts // size)
+        padding = blocks * size - counts
+        slot = np.arange(len(part)) + np.repeat(np.cumsum(padding) - padding, counts)
+        slices[s, : blocks.sum()] = np.repeat(used, blocks)
+        entry[s].ravel()[slot] = order
+        for k, index in others.items():
+            index[s].ravel()[slot] = part[:, k][order]
+    return Blocks(*jax.device_put((slices, tuple(others.values()), entry)))
+
+
+def _tally(index: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The slices that hold entries, and how many each holds."""
+    if n > 8 * len(index):
+        return np.unique(index, return_counts=True)
+    counts = np.bincount(index)
+    return np.flatnonzero(counts), counts[counts > 0]

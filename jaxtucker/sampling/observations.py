@@ -1,0 +1,178 @@
+"""`Observations`: the known entries P_Ω(A) of a tensor."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxtucker._pytree import Pytree, is_concrete
+from jaxtucker.sampling.entries import Merge, check_values, merge_duplicates, observed_mask
+from jaxtucker.sampling.layout import build_layout, needs_layout
+from jaxtucker.sampling.pattern import Pattern, read
+from jaxtucker.tensor import checks
+from jaxtucker.tensor.modes import divide
+from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape
+
+
+class Observations(Pytree):
+    """The known entries of a tensor, laid out for fast reading. Memory is linear in their number.
+
+    Build one with `from_coo` or `from_dense`, outside `jit`. It is a pytree: pass it to jitted
+    functions as an argument. Entries keep the order in which they were given.
+
+    >>> Observations.from_dense(np.float32([[1, np.nan], [3, 4]]))
+    Observations(shape=(2, 2), count=3, dtype=float32)
+
+    Attributes:
+        values: The m known values.
+        weights: Their weights in `completion_loss`, or `None` for all 1.
+    """
+
+    values: jax.Array
+    weights: jax.Array | None
+    _pattern: Pattern
+
+    @classmethod
+    def from_coo(
+        cls,
+        indices: ArrayLike,
+        values: ArrayLike,
+        shape: Sequence[int],
+        *,
+        weights: ArrayLike | None = None,
+        duplicates: Merge = "error",
+    ) -> "Observations":
+        """From a list of entries.
+
+        Args:
+            indices: Integers of shape (m, d), counted from 0.
+            values: m finite real numbers.
+            shape: The tensor's shape.
+            weights: m numbers, none negative.
+            duplicates: What to do with a repeated index: "error", "sum", "mean", "first" or "last".
+                With weights, "mean" is the weighted mean and has the sum of the weights.
+        """
+        shape = checks.check_shape(shape)
+        if not is_concrete(indices):
+            raise TypeError(
+                "indices are sorted on the host: build Observations outside jit, then use with_values"
+            )
+        if not np.size(indices):
+            raise ValueError("there are no observed entries")
+        rows = checks.check_indices(indices, shape)
+        if not is_concrete((values, weights)):
+            if duplicates != "error":
+                raise TypeError("duplicates can only be merged outside jit, grad and vmap")
+            return cls.from_coo(rows, np.zeros(len(rows)), shape).with_values(values).with_weights(weights)
+        data = check_values(values, len(rows), "values", rows)
+        scale = None if weights is None else _check_weights(weights, len(rows), data.dtype)
+        rows, data, scale = merge_duplicates(rows, data, scale, shape, duplicates)
+        with jax.ensure_compile_time_eval():
+            layout = build_layout(rows, shape) if needs_layout(shape, len(rows)) else None
+            pattern = Pattern(jnp.array(rows), layout, shape)
+            return cls(jax.device_put(data), None, pattern).with_weights(scale)
+
+    @classmethod
+    def from_dense(
+        cls, array: ArrayLike, mask: ArrayLike | None = None, *, weights: ArrayLike | None = None
+    ) -> "Observations":
+        """From an array with gaps. What is stored in a gap has no effect.
+
+        Args:
+            array: The data. NaN is missing, and so is what a NumPy masked array hides.
+            mask: Of the same shape. True or 1 is observed.
+            weights: Of the same shape, or broadcast to it.
+        """
+        if not is_concrete((array, mask)):
+            raise TypeError(
+                "gaps are found on the host: build Observations outside jit, then use with_values"
+            )
+        data, observed = observed_mask(array, mask)
+        checks.check_shape(data.shape)
+        if weights is not None:
+            try:
+                weights = np.broadcast_to(weights, data.shape)[observed]
+            except ValueError:
+                raise ValueError(
+                    f"weights of shape {np.shape(weights)} do not fit shape {data.shape}"
+                ) from None
+        return cls.from_coo(np.argwhere(observed), data[observed], data.shape, weights=weights)
+
+    @property
+    def indices(self) -> jax.Array:
+        """The positions of the entries, of shape (m, d)."""
+        return self._pattern.indices
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the whole tensor."""
+        return self._pattern.shape
+
+    @property
+    def count(self) -> int:
+        """The number of entries, m."""
+        return self.values.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """float32 or float64."""
+        return self.values.dtype
+
+    def entries(self, x: TuckerTensor) -> jax.Array:
+        """`x` at the observed positions, in the order of `values`.
+
+        `jax.grad` and `jax.jvp` of any function of the result run on the fast kernels.
+        """
+        if not isinstance(x, TuckerTensor):
+            raise TypeError(f"entries reads a TuckerTensor, not {type(x).__name__}")
+        check_same_shape(x, self)
+        return read(self._pattern, x)
+
+    def total(self, terms: jax.Array) -> jax.Array:
+        """The weighted sum of one term for each entry."""
+        return jnp.sum(terms if self.weights is None else self.weights * terms)
+
+    def relative_error(self, x: TuckerTensor) -> jax.Array:
+        """‖P_Ω(X − A)‖ / ‖P_Ω(A)‖, with the weights. The plain norm if all values are 0."""
+        error, size = self.total((self.entries(x) - self.values) ** 2), self.total(self.values**2)
+        return jnp.sqrt(jnp.where(size > 0, divide(error, size), error))
+
+    def with_values(self, values: ArrayLike) -> "Observations":
+        """The same positions with other values. This works under `jit`, `grad` and `vmap`."""
+        if is_concrete(values):
+            values = check_values(values, self.count, "values")
+        return self.replace(values=self._per_entry(values, "values"))
+
+    def with_weights(self, weights: ArrayLike | None) -> "Observations":
+        """The same entries with other weights. Weight 0 leaves an entry out, without compiling again."""
+        if weights is None:
+            return self.replace(weights=None)
+        if is_concrete(weights):
+            weights = _check_weights(weights, self.count, self.dtype)
+        return self.replace(weights=self._per_entry(weights, "weights").astype(self.dtype))
+
+    def _per_entry(self, array: ArrayLike, name: str) -> jax.Array:
+        array = checks.as_float(array, name)
+        if array.shape != (self.count,):
+            raise ValueError(f"{name} must have shape ({self.count},), one for each entry, not {array.shape}")
+        return array
+
+    def __repr__(self) -> str:
+        if not hasattr(self.values, "dtype"):
+            return super().__repr__()
+        weighted = "" if self.weights is None else ", weighted"
+        return f"Observations(shape={self.shape}, count={self.count}, dtype={self.dtype}{weighted})"
+
+
+def _check_weights(weights: Any, count: int, dtype: np.dtype) -> np.ndarray:
+    weights = check_values(weights, count, "weights", dtype=dtype)
+    if (weights < 0).any():
+        raise ValueError(
+            f"weights must not be negative, but the one at entry {np.argmin(weights)} is {weights.min()}"
+        )
+    if not weights.any():
+        raise ValueError("there are no observed entries: all weights are 0")
+    return weights

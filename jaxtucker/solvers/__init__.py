@@ -1,0 +1,1 @@
+"""One loop, one line search, and one method for each file."""

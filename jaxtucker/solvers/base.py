@@ -1,0 +1,123 @@
+"""What all solvers share: the state between steps, and the `init` and `step` protocol."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxtucker._pytree import Pytree, all_finite
+from jaxtucker.geometry.point import Point, as_point, check_bound
+from jaxtucker.geometry.projection import project
+from jaxtucker.objectives.base import Function, Objective, as_objective, evaluate
+from jaxtucker.solvers.status import Status
+from jaxtucker.tensor import checks
+from jaxtucker.tensor.random import as_key
+from jaxtucker.tensor.tucker import TuckerTensor
+
+
+class State(Pytree):
+    """What a solver carries from step to step.
+
+    Attributes:
+        point: The iterate in padded form. `tensor` and `rank` are short for its fields.
+        value: The objective there.
+        descent: The partials of −∇f with respect to the iterate's core and factors.
+        stationarity: The norm of the projected gradient.
+        step_size: The last step's size, or 0 if it did not move.
+        steps: The number of steps taken.
+        status: `Status.RUNNING`, or why the last step could not move.
+        met_nan: Whether the last step had to back away from a value that is not finite.
+        may_stop: False while the solver has more to try, even if a tolerance is met.
+        stalled: Set by the loop when a tolerance is met but `may_stop` is False.
+        key: For the solver's random choices.
+        memory: Whatever else the method needs.
+    """
+
+    point: Point
+    value: jax.Array
+    descent: TuckerTensor
+    stationarity: jax.Array
+    step_size: jax.Array
+    steps: jax.Array
+    status: jax.Array
+    met_nan: jax.Array
+    may_stop: jax.Array
+    stalled: jax.Array
+    key: jax.Array
+    memory: Any
+
+    @property
+    def tensor(self) -> TuckerTensor:
+        """The iterate, padded with zeros to the bound."""
+        return self.point.tensor
+
+    @property
+    def rank(self) -> jax.Array:
+        """The iterate's Tucker rank."""
+        return self.point.rank
+
+    @property
+    def step_key(self) -> jax.Array:
+        """A key that is new at each step."""
+        return jax.random.fold_in(self.key, self.steps)
+
+    def __repr__(self) -> str:
+        return f"State(steps={self.steps}, value={self.value}, rank={self.rank})"
+
+
+class Solver(Pytree):
+    """Base class of solvers. `minimize` drives one, or you can call `init` and `step` yourself."""
+
+    def init(
+        self,
+        f: Function,
+        x0: TuckerTensor,
+        *,
+        max_rank: checks.RankLike | None = None,
+        args: tuple[Any, ...] = (),
+        key: jax.Array | None = None,
+    ) -> State:
+        """The state at `x0`. The arguments are those of `minimize`."""
+        return _init(self, as_objective(f, args), x0, as_key(key), check_bound(x0, max_rank))
+
+    def step(self, f: Function, state: State, *, args: tuple[Any, ...] = ()) -> State:
+        """The state after one more step."""
+        return _step(self, as_objective(f, args), state)
+
+    def _place(self, f: Objective, point: Point, key: jax.Array) -> Point:
+        """The first iterate, given the start."""
+        return point
+
+    def _start(self, f: Objective, state: State) -> State:
+        """Fill in the method's own part of the first state."""
+        return state
+
+    def _advance(self, f: Objective, state: State) -> State:
+        """One step of the method."""
+        raise TypeError("Solver is a base class; use GRAP() or another method")
+
+    def _stationarity(self, state: State) -> jax.Array:
+        return project(state.point, state.descent, state.rank).norm()
+
+
+def code(status: Status | jax.Array) -> jax.Array:
+    """A status as it is stored in a state."""
+    return jnp.asarray(status, jnp.int32)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _init(solver: Solver, f: Objective, x0: TuckerTensor, key: jax.Array, bound: checks.Shape) -> State:
+    point = solver._place(f, as_point(x0.astype(f.dtype or x0.dtype), bound), key)
+    value, descent = evaluate(f, point.tensor)
+    zero, no = jnp.zeros_like(value), jnp.array(False)
+    status = code(jnp.where(all_finite((value, descent)), Status.RUNNING, Status.NON_FINITE))
+    state = State(point, value, descent, zero, zero, jnp.int32(0), status, no, ~no, no, key, None)
+    state = solver._start(f, state)
+    return state.replace(stationarity=solver._stationarity(state))
+
+
+@jax.jit
+def _step(solver: Solver, f: Objective, state: State) -> State:
+    state = solver._advance(f, state.replace(steps=state.steps + 1))
+    return state.replace(stationarity=solver._stationarity(state))

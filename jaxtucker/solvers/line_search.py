@@ -1,0 +1,143 @@
+"""Armijo backtracking (section 4.1), from the exact first step of section 7.1 where there is one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxtucker._pytree import all_finite, is_concrete, select
+from jaxtucker.geometry.point import Point
+from jaxtucker.geometry.tangent import TangentVector
+from jaxtucker.objectives.base import Objective, evaluate
+from jaxtucker.solvers.base import Solver, State, code
+from jaxtucker.solvers.status import Status
+from jaxtucker.tensor.modes import divide
+from jaxtucker.tensor.tucker import TuckerTensor
+
+# Without a curvature, so many trials may go into finding the minimum along the line.
+_PROBES = 6
+
+
+def check_range(name: str, value: Any, low: float, high: float, closed: bool = False) -> None:
+    """Refuse a parameter outside (low, high), or outside [low, high] if `closed`."""
+    if (
+        value is not None
+        and is_concrete(value)
+        and not (low <= value <= high if closed else low < value < high)
+    ):
+        interval = f"[{low}, {high}]" if closed else f"({low}, {high})"
+        raise ValueError(f"{name} must be in {interval}, not {value}")
+
+
+class _Search(NamedTuple):
+    step: jax.Array
+    trials: jax.Array
+    accepted: jax.Array
+    done: jax.Array
+    met_nan: jax.Array
+    point: Point
+    value: jax.Array
+    descent: TuckerTensor
+
+
+class LineSearchSolver(Solver, kw_only=True):
+    """A solver that chooses its step by backtracking. All of them take these keywords.
+
+    Attributes:
+        shrink: The factor ρ by which a rejected step is shortened.
+        sufficient_decrease: The Armijo constant a.
+        min_step: The paper's s_min, but relative to the first step tried, so that scale has no effect.
+        step_size: A constant step size, taken without any search.
+    """
+
+    shrink: float = 0.5
+    sufficient_decrease: float = 1e-4
+    min_step: float = 1e-10
+    step_size: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("shrink", "sufficient_decrease", "min_step"):
+            check_range(name, getattr(self, name), 0, 1)
+        check_range("step_size", self.step_size, 0, float("inf"))
+
+    def _search(
+        self,
+        f: Objective,
+        state: State,
+        v: TangentVector,
+        slope: jax.Array,
+        move: Callable[[TangentVector], Point],
+    ) -> State:
+        """Step from `state` to `move(s * v)`, where `slope` is ⟨−∇f, v⟩."""
+        dtype, length, size = state.value.dtype, v.norm(), state.point.norm()
+        eps = jnp.finfo(dtype).eps
+        first, exact = self._first_step(f, state, v, slope)
+
+        def attempt(search: _Search) -> _Search:
+            step = search.step
+            point = move(v * step)
+            value, descent = evaluate(f, point.tensor)
+            finite = all_finite((value, descent))
+            gain = state.value - value
+            accepted = finite & (gain >= self.sufficient_decrease * step * slope)
+            following = self.shrink * step
+            if self.step_size is not None:
+                accepted, following = finite, 0 * step
+            elif not exact:
+                # The minimum of the parabola through what is known, as a multiple of this step.
+                bend = 2 * (1 - divide(gain, step * slope))
+                ratio = jnp.where(bend > 0.01, jnp.maximum(divide(jnp.ones_like(bend), bend), 0.01), 100)
+                telling = jnp.abs(gain) > 100 * eps * jnp.abs(state.value)
+                probing = finite & ~search.met_nan & (search.trials < _PROBES) & telling
+                probing &= (ratio < 0.8) | (
+                    (ratio > 1.25) & (search.trials == 0) | (ratio == 100) & (state.steps == 1)
+                )
+                accepted, following = accepted & ~probing, jnp.where(probing, ratio * step, following)
+            hopeless = (following <= self.min_step * first) | (following * length <= eps * size)
+            hopeless |= finite & (following * slope <= eps * jnp.abs(state.value))
+            step = jnp.where(accepted, step, following).astype(dtype)
+            done = accepted | hopeless | ~jnp.isfinite(step)
+            return _Search(
+                step, search.trials + 1, accepted, done, search.met_nan | ~finite, point, value, descent
+            )
+
+        no = jnp.array(False)
+        start = _Search(first, jnp.int32(0), no, ~(slope > 0), no, state.point, state.value, state.descent)
+        found = jax.lax.while_loop(lambda search: ~search.done, attempt, start)
+
+        # An objective computed with cancellation cannot resolve moves below √eps.
+        rounding = (first * slope <= 1e3 * eps * jnp.abs(state.value)) | (
+            first * length <= 10 * eps**0.5 * size
+        )
+        failure = jnp.where(rounding, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
+        failure = jnp.where(found.met_nan | ~jnp.isfinite(slope), Status.NON_FINITE, failure)
+        new, old = (found.point, found.value, found.descent), (state.point, state.value, state.descent)
+        point, value, descent = select(found.accepted, new, old)
+        return state.replace(
+            point=point,
+            value=value,
+            descent=descent,
+            step_size=jnp.where(found.accepted, found.step, 0),
+            status=code(jnp.where(found.accepted, Status.RUNNING, failure)),
+            met_nan=found.met_nan,
+        )
+
+    def _first_step(
+        self, f: Objective, state: State, v: TangentVector, slope: jax.Array
+    ) -> tuple[jax.Array, bool]:
+        """The step to try first, and whether it comes from the objective's curvature."""
+        dtype = state.value.dtype
+        if self.step_size is not None:
+            return jnp.asarray(self.step_size, dtype), True
+        guess = typical_step(state, v)
+        curvature = f.curvature(v)
+        if curvature is None:
+            return guess, False
+        return jnp.where(curvature > 0, divide(slope, curvature), guess).astype(dtype), True
+
+
+def typical_step(state: State, v: TangentVector) -> jax.Array:
+    """The last step size, or before there is one, a step as long as the iterate."""
+    size = state.point.norm()
+    return jnp.where(state.step_size > 0, state.step_size, divide(jnp.where(size > 0, size, 1), v.norm()))

@@ -1,0 +1,20 @@
+"""Algorithm 3: X ← X + s P̂(−∇f)."""
+
+from jaxtucker.geometry.point import draw_spare
+from jaxtucker.geometry.projection import largest_partial_projection
+from jaxtucker.geometry.retraction import straight_step
+from jaxtucker.objectives.base import Objective
+from jaxtucker.solvers.base import State
+from jaxtucker.solvers.cone_search import ConeSolver
+
+
+class RFGRAP(ConeSolver):
+    """The retraction-free GRAP method (Algorithm 3).
+
+    Each step moves the core or one factor, whichever has the longest partial projection. It takes
+    the keywords of `ConeSolver` and `LineSearchSolver`. Its `angle` should be below 1/√(d + 1).
+    """
+
+    def _advance(self, f: Objective, state: State) -> State:
+        g = self._direction(f, state, largest_partial_projection)
+        return self._search(f, state, g, g.inner(g), lambda v: draw_spare(straight_step(v), state.step_key))

@@ -1,0 +1,18 @@
+"""Algorithm 4: X ← P^HO(X − s grad f), at the rank of X."""
+
+from jaxtucker.geometry.projection import project
+from jaxtucker.geometry.retraction import hosvd_retraction
+from jaxtucker.objectives.base import Objective
+from jaxtucker.solvers.base import State
+from jaxtucker.solvers.line_search import LineSearchSolver
+
+
+class RGD(LineSearchSolver):
+    """Riemannian gradient descent (Algorithm 4). The rank never rises above that of the start.
+
+    It takes the keywords of `LineSearchSolver`.
+    """
+
+    def _advance(self, f: Objective, state: State) -> State:
+        g = project(state.point, state.descent, state.rank)
+        return self._search(f, state, g, g.inner(g), lambda v: hosvd_retraction(v, state.rank))

@@ -1,0 +1,42 @@
+"""Why a solve stopped."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped. `message` says what happened and what to try next."""
+
+    RUNNING = 0
+    SMALL_ERROR = 1
+    SMALL_GRADIENT = 2
+    SMALL_CHANGE = 3
+    PRECISION_LIMIT = 4
+    MAX_STEPS = 5
+    MAX_SECONDS = 6
+    LINE_SEARCH_FAILED = 7
+    NON_FINITE = 8
+
+    @property
+    def message(self) -> str:
+        """One or two sentences for the user."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return self.name
+
+
+_MESSAGES = {
+    Status.RUNNING: "The solve has not stopped yet.",
+    Status.SMALL_ERROR: "The training error fell below error_tol.",
+    Status.SMALL_GRADIENT: "The projected gradient fell below gradient_tol.",
+    Status.SMALL_CHANGE: "The objective changed by less than change_tol in a step.",
+    Status.PRECISION_LIMIT: "What is left to gain is below rounding error. For more digits use float64.",
+    Status.MAX_STEPS: "max_steps was reached. Raise it, or go on from this result.",
+    Status.MAX_SECONDS: "max_seconds was reached. Raise it, or go on from this result.",
+    Status.LINE_SEARCH_FAILED: (
+        "No step lowered the objective. Check that it is smooth, and depends on the tensor rather than on its factors."
+    ),
+    Status.NON_FINITE: (
+        "The objective or its gradient was NaN or infinite. The result is the last finite iterate, or the start."
+    ),
+}

@@ -1,0 +1,1 @@
+"""Tucker tensors, mode products and the HOSVD."""

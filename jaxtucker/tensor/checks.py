@@ -1,0 +1,164 @@
+"""Validation of shapes, ranks, indices and values. It runs on the host, before any kernel."""
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtucker._pytree import is_concrete
+
+Shape = tuple[int, ...]
+RankLike = int | Sequence[int | None] | np.ndarray | jax.Array
+
+MAX_ORDER = 12
+MAX_CORE_SIZE = 2**28
+MAX_DENSE_SIZE = 2**31 - 1
+
+
+def _integer(value: Any, what: str) -> int:
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        return operator.index(value)
+    except TypeError:
+        if not is_concrete(value):
+            raise TypeError(f"{what} fixes array shapes, so it cannot be a traced value") from None
+        raise TypeError(f"{what} must be made of integers, but holds {value!r}") from None
+
+
+def check_shape(shape: Sequence[int]) -> Shape:
+    """Return `shape` as a tuple of positive integers, of an order that is supported."""
+    if np.ndim(shape) != 1:
+        raise TypeError(f"shape must be a sequence of integers, not {shape!r}")
+    shape = tuple(_integer(n, "shape") for n in shape)
+    if not 2 <= len(shape) <= MAX_ORDER:
+        raise ValueError(f"the order must be from 2 to {MAX_ORDER}, but shape {shape} has order {len(shape)}")
+    for mode, n in enumerate(shape):
+        if not 1 <= n < 2**31:
+            raise ValueError(f"each dimension must be from 1 to 2**31 - 1, but mode {mode} has {n}")
+    return shape
+
+
+def check_mode(mode: int, order: int) -> int:
+    """Return `mode` counted from 0. Negative modes count from the end, as axes do."""
+    mode = _integer(mode, "mode")
+    if not -order <= mode < order:
+        raise ValueError(f"mode {mode} does not exist in a tensor of order {order}")
+    return mode % order
+
+
+def others(values: Sequence[int], mode: int) -> int:
+    """The product of all values but one: the paper's r₋ₖ or n₋ₖ."""
+    return math.prod(v for k, v in enumerate(values) if k != mode)
+
+
+def possible_rank(rank: Sequence[int]) -> Shape:
+    """The largest rank up to `rank` that a tensor can have. At most one mode is ever too large."""
+    return tuple(min(r, others(rank, k)) for k, r in enumerate(rank))
+
+
+def dimension(shape: Sequence[int], rank: Sequence[int]) -> int:
+    """The number of free parameters of a tensor with this Tucker rank."""
+    return math.prod(rank) + sum(r * (n - r) for n, r in zip(shape, rank, strict=True))
+
+
+def parse_rank(rank: RankLike, shape: Shape, name: str = "rank") -> list[int | None]:
+    """One positive integer or `None` for each mode."""
+    given = [rank] * len(shape) if np.ndim(rank) == 0 else list(rank)  # type: ignore[arg-type]
+    if len(given) != len(shape):
+        raise ValueError(f"{name} has {len(given)} modes, but shape {shape} has {len(shape)}")
+    parsed = [None if r is None else _integer(r, name) for r in given]
+    for mode, r in enumerate(parsed):
+        if r is not None and r < 1:
+            raise ValueError(f"{name} must be at least 1, but is {r} in mode {mode}")
+    return parsed
+
+
+def check_rank(rank: RankLike, shape: Shape, name: str = "rank") -> Shape:
+    """Return one rank for each mode. `None` in a mode leaves that mode uncompressed."""
+    parsed = parse_rank(rank, shape, name)
+    full = [n if r is None else r for r, n in zip(parsed, shape, strict=True)]
+    result = tuple(min(n, others(full, k)) if parsed[k] is None else n for k, n in enumerate(full))
+    for mode, (r, n) in enumerate(zip(result, shape, strict=True)):
+        if r > n:
+            raise ValueError(f"{name} {result} is above the dimension in mode {mode}: {r} > {n}")
+    for mode, r in enumerate(result):
+        if r > others(result, mode):
+            raise ValueError(
+                f"no tensor has {name} {result}: mode {mode} is above the product of the other "
+                f"ranks, {r} > {others(result, mode)}"
+            )
+    check_core_size(result, f"{name} {result}")
+    return result
+
+
+def check_core_size(core_shape: Sequence[int], what: str) -> None:
+    """Refuse a core that would exhaust memory."""
+    if (size := math.prod(core_shape)) > MAX_CORE_SIZE:
+        raise ValueError(f"{what} needs a core of {size:,} entries; the limit is {MAX_CORE_SIZE:,}")
+
+
+def check_dense_size(shape: Shape) -> None:
+    """Refuse a dense array that would exhaust memory."""
+    if (size := math.prod(shape)) > MAX_DENSE_SIZE:
+        raise ValueError(
+            f"a dense array of shape {shape} has {size:,} entries; the limit is "
+            f"{MAX_DENSE_SIZE:,}. Read the entries that you need by their indices"
+        )
+
+
+def float_dtype(dtype: Any, name: str) -> np.dtype:
+    """The precision that data of this dtype are computed in: float32 or float64."""
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise TypeError(f"{name} must be real, not complex ({dtype})")
+    if jnp.issubdtype(dtype, jnp.floating):
+        wanted = np.float32 if jnp.finfo(dtype).bits <= 32 else np.float64
+    elif jnp.issubdtype(dtype, jnp.integer) or dtype == np.bool_:
+        wanted = np.float64
+    else:
+        raise TypeError(f"{name} must be numbers, not {dtype}")
+    return np.dtype(jax.dtypes.canonicalize_dtype(wanted))
+
+
+def as_float(array: Any, name: str) -> jax.Array:
+    """A JAX array in float32 or float64."""
+    if np.ma.is_masked(array):
+        raise ValueError(f"{name} has masked entries; use Observations.from_dense for data with gaps")
+    if not isinstance(array, jax.Array):
+        array = np.asarray(array) if is_concrete(array) else jnp.asarray(array)
+    return jnp.asarray(array, float_dtype(array.dtype, name))
+
+
+def check_finite(tree: Any, name: str) -> None:
+    """Refuse NaN and infinity, where the values can be read."""
+    if is_concrete(tree) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
+        raise ValueError(f"{name} holds NaN or infinite values")
+
+
+def check_indices(indices: Any, shape: Shape) -> np.ndarray:
+    """Return `indices` as an int32 array of shape (m, d), all within `shape`."""
+    indices = np.asarray(indices)
+    if indices.ndim != 2 or indices.shape[1] != len(shape):
+        raise ValueError(
+            f"indices must have shape (m, {len(shape)}), one row for each entry, not {indices.shape}"
+        )
+    if indices.dtype.kind not in "iuf":
+        raise TypeError(f"indices must be integers, not {indices.dtype}")
+
+    def refuse(bad: np.ndarray, cause: str) -> None:
+        if bad.any():
+            row, mode = np.argwhere(bad)[0]
+            raise ValueError(
+                f"index {indices[row, mode]} in mode {mode} (row {row} of indices) is {cause}; "
+                f"indices count from 0, and the shape is {shape}"
+            )
+
+    if indices.dtype.kind == "f":
+        refuse(indices != np.floor(indices), "fractional, not an integer")
+    refuse(indices < 0, "negative")
+    refuse(indices >= np.array(shape), "out of range")
+    return indices.astype(np.int32, copy=False)

@@ -1,0 +1,51 @@
+"""Random Tucker tensors, drawn as in section 7.2."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtucker.tensor import checks
+from jaxtucker.tensor.tucker import TuckerTensor
+
+
+def random_tucker(
+    key: jax.Array, shape: Sequence[int], rank: checks.RankLike, dtype: Any = float
+) -> TuckerTensor:
+    """A tensor with a standard normal core and uniformly random orthonormal factors.
+
+    >>> random_tucker(jax.random.key(0), (6, 5, 4), 2, "float32")
+    TuckerTensor(shape=(6, 5, 4), rank=(2, 2, 2), dtype=float32)
+    """
+    shape = checks.check_shape(shape)
+    dtype = checks.float_dtype(np.dtype(dtype), "dtype")
+    return _draw(as_key(key), shape, checks.check_rank(rank, shape), dtype)
+
+
+def as_key(key: jax.Array | int | None) -> jax.Array:
+    """A typed key from a key of either kind or a seed. `None` is seed 0."""
+    if key is None or isinstance(key, int | np.integer):
+        return jax.random.key(key or 0)
+    return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
+
+
+def normal_arrays(key: jax.Array, shapes: Sequence[Sequence[int]], dtype: Any) -> list[jax.Array]:
+    """Standard normal arrays from a single draw: each separate draw would be compiled again."""
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+    parts = jnp.split(jax.random.normal(key, (ends[-1],), dtype), ends[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def orthonormal_columns(matrix: jax.Array) -> jax.Array:
+    """Gram-Schmidt on the columns, by QR. Leading columns that are orthonormal stay as they are."""
+    q, r = jnp.linalg.qr(matrix)
+    return jnp.where(jnp.diagonal(r)[None, :] < 0, -q, q)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _draw(key: jax.Array, shape: checks.Shape, rank: checks.Shape, dtype: np.dtype) -> TuckerTensor:
+    core, *factors = normal_arrays(key, [rank, *zip(shape, rank, strict=True)], dtype)
+    return TuckerTensor(core, [orthonormal_columns(u) for u in factors])
