@@ -1,6 +1,8 @@
 """Optimization over tensors of bounded Tucker rank, in JAX."""
 
+from jaxtucker.geometry.compact import compact
 from jaxtucker.geometry.maps import project_cone, project_partial, project_tangent, retract
+from jaxtucker.geometry.matrix import project_cone_matrix
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective
 from jaxtucker.objectives.completion import completion_loss
@@ -9,10 +11,14 @@ from jaxtucker.sampling.spectral import spectral_start
 from jaxtucker.solvers.base import Solver, State
 from jaxtucker.solvers.grap import GRAP
 from jaxtucker.solvers.loop import minimize
+from jaxtucker.solvers.rank_change import decrease_rank, increase_rank
+from jaxtucker.solvers.rcg import RCG
 from jaxtucker.solvers.rfgrap import RFGRAP
 from jaxtucker.solvers.rgd import RGD
 from jaxtucker.solvers.solution import History, Solution
+from jaxtucker.solvers.stationarity import stationarity
 from jaxtucker.solvers.status import Status
+from jaxtucker.solvers.tram.solver import TRAM
 from jaxtucker.tensor.hosvd import hosvd
 from jaxtucker.tensor.random import random_tucker
 from jaxtucker.tensor.tucker import TuckerTensor, inner
@@ -21,8 +27,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "GRAP",
+    "RCG",
     "RFGRAP",
     "RGD",
+    "TRAM",
     "History",
     "Objective",
     "Observations",
@@ -32,14 +40,19 @@ __all__ = [
     "Status",
     "TangentVector",
     "TuckerTensor",
+    "compact",
     "completion_loss",
+    "decrease_rank",
     "hosvd",
+    "increase_rank",
     "inner",
     "minimize",
     "project_cone",
+    "project_cone_matrix",
     "project_partial",
     "project_tangent",
     "random_tucker",
     "retract",
     "spectral_start",
+    "stationarity",
 ]

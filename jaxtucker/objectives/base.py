@@ -9,7 +9,10 @@ import numpy as np
 
 from jaxtucker._pytree import Pytree, static
 from jaxtucker.geometry.tangent import TangentVector
+from jaxtucker.tensor.random import normal_arrays
 from jaxtucker.tensor.tucker import TuckerTensor
+
+_PROBES = 3
 
 Function = Callable[..., jax.Array]
 
@@ -18,7 +21,7 @@ class Objective(Pytree):
     """Base class of objectives. Any callable of a `TuckerTensor` will do in place of one.
 
     A subclass is a frozen dataclass and a pytree, so new values in its fields do not compile
-    again. It defines `__call__`. The other methods are hints that return `None` if unknown.
+    again. It defines `__call__`. The other methods are hints, which make solves faster.
     """
 
     def __call__(self, x: TuckerTensor) -> jax.Array:
@@ -32,6 +35,19 @@ class Objective(Pytree):
     def error(self, value: jax.Array) -> jax.Array | None:
         """The relative error that a value of f stands for, if f is a squared error."""
         return None
+
+    def gradient_norm(self, x: TuckerTensor) -> jax.Array:
+        """‖∇f‖ in the space of all tensors. By default an estimate, from a few random fibres of ∇f."""
+        signs = [
+            jnp.sign(z) for z in normal_arrays(jax.random.key(0), [(n, _PROBES) for n in x.shape], x.dtype)
+        ]
+        mode = int(np.argmax(x.shape))
+        diagonal = jnp.zeros((_PROBES,) * x.ndim, x.dtype).at[(np.arange(_PROBES),) * x.ndim].set(1)
+
+        def moved(fibres: jax.Array) -> jax.Array:
+            return value_of(self, x + TuckerTensor(diagonal, signs).with_factor(mode, fibres))
+
+        return jnp.linalg.norm(jax.grad(moved)(jnp.zeros_like(signs[mode]))) / _PROBES**0.5
 
     @property
     def dtype(self) -> np.dtype | None:

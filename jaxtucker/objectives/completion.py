@@ -27,6 +27,10 @@ class CompletionLoss(Objective):
         size = self.obs.total(self.obs.values**2)
         return jnp.sqrt(2 * value / jnp.where(size > 0, size, 1))
 
+    def gradient_norm(self, x: TuckerTensor) -> jax.Array:
+        residual = self.obs.entries(x) - self.obs.values
+        return jnp.linalg.norm(residual if self.obs.weights is None else self.obs.weights * residual)
+
     @property
     def dtype(self) -> np.dtype:
         return self.obs.dtype

@@ -92,7 +92,9 @@ def _sort_mode(parts: list[np.ndarray], mode: int, shape: Shape) -> Blocks:
     full = (len(parts), _round_up(block_count(size)), size)
     slices = np.zeros(full[:2], np.uint32)
     entry = np.full(full, len(parts[0]), np.uint32)
-    others = {k: np.zeros(full, _index_dtype(n)) for k, n in enumerate(shape) if k != mode}
+    others: dict[int, np.ndarray] = {
+        k: np.zeros(full, _index_dtype(n)) for k, n in enumerate(shape) if k != mode
+    }
     for s, (part, (used, counts)) in enumerate(zip(parts, tallies, strict=True)):
         order = np.argsort(part[:, mode].astype(_index_dtype(shape[mode])), kind="stable")
         blocks = -(-counts // size)

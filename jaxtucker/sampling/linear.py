@@ -32,10 +32,12 @@ def linear_map(
     outputs, output_tree = jax.tree.flatten(like)
 
     def flat(function: Callable[[Any, Any], Any], tree: Any) -> Flat:
-        return lambda a, b: jax.tree.leaves(function(fixed_tree.unflatten(a), tree.unflatten(b)))
+        return lambda a, b: jax.tree.leaves(
+            function(jax.tree.unflatten(fixed_tree, a), jax.tree.unflatten(tree, b))
+        )
 
     maps = (flat(forward, operand_tree), flat(transpose, output_tree))
-    return output_tree.unflatten(_bind(constants, operands, maps, outputs))
+    return jax.tree.unflatten(output_tree, _bind(constants, operands, maps, outputs))
 
 
 def _bind(

@@ -29,7 +29,8 @@ class State(Pytree):
         status: `Status.RUNNING`, or why the last step could not move.
         met_nan: Whether the last step had to back away from a value that is not finite.
         may_stop: False while the solver has more to try, even if a tolerance is met.
-        stalled: Set by the loop when a tolerance is met but `may_stop` is False.
+        stalled: The status that the loop would have stopped with, had `may_stop` been True.
+        gradient_tol: The loop's tolerance, below which a gradient need not be followed.
         key: For the solver's random choices.
         memory: Whatever else the method needs.
     """
@@ -44,6 +45,7 @@ class State(Pytree):
     met_nan: jax.Array
     may_stop: jax.Array
     stalled: jax.Array
+    gradient_tol: jax.Array
     key: jax.Array
     memory: Any
 
@@ -112,7 +114,8 @@ def _init(solver: Solver, f: Objective, x0: TuckerTensor, key: jax.Array, bound:
     value, descent = evaluate(f, point.tensor)
     zero, no = jnp.zeros_like(value), jnp.array(False)
     status = code(jnp.where(all_finite((value, descent)), Status.RUNNING, Status.NON_FINITE))
-    state = State(point, value, descent, zero, zero, jnp.int32(0), status, no, ~no, no, key, None)
+    running = code(Status.RUNNING)
+    state = State(point, value, descent, zero, zero, jnp.int32(0), status, no, ~no, running, zero, key, None)
     state = solver._start(f, state)
     return state.replace(stationarity=solver._stationarity(state))
 

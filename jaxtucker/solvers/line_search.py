@@ -8,8 +8,9 @@ import jax.numpy as jnp
 
 from jaxtucker._pytree import all_finite, is_concrete, select
 from jaxtucker.geometry.point import Point
+from jaxtucker.geometry.projection import regauge
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.objectives.base import Objective, evaluate
+from jaxtucker.objectives.base import Objective, as_objective, evaluate
 from jaxtucker.solvers.base import Solver, State, code
 from jaxtucker.solvers.status import Status
 from jaxtucker.tensor.modes import divide
@@ -49,17 +50,28 @@ class LineSearchSolver(Solver, kw_only=True):
         sufficient_decrease: The Armijo constant a.
         min_step: The paper's s_min, but relative to the first step tried, so that scale has no effect.
         step_size: A constant step size, taken without any search.
+        preconditioner: A function from the projected antigradient, a `TangentVector`, to a better
+            direction. It should be linear, symmetric and positive, like an inverse Hessian. Return
+            `v.replace(core=..., factors=...)`; the result is projected again.
     """
 
     shrink: float = 0.5
     sufficient_decrease: float = 1e-4
     min_step: float = 1e-10
     step_size: float | None = None
+    preconditioner: Any = None
 
     def __post_init__(self) -> None:
         for name in ("shrink", "sufficient_decrease", "min_step"):
             check_range(name, getattr(self, name), 0, 1)
         check_range("step_size", self.step_size, 0, float("inf"))
+
+        if self.preconditioner is not None:
+            self.__dict__["preconditioner"] = as_objective(self.preconditioner)
+
+    def _precondition(self, g: TangentVector, rank: jax.Array) -> TangentVector:
+        """The preconditioned `g`, which was projected for `rank`."""
+        return g if self.preconditioner is None else regauge(self.preconditioner(g), rank)
 
     def _search(
         self,

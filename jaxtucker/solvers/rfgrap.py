@@ -1,7 +1,8 @@
 """Algorithm 3: X ← X + s P̂(−∇f)."""
 
+from jaxtucker._pytree import select
 from jaxtucker.geometry.point import draw_spare
-from jaxtucker.geometry.projection import largest_partial_projection
+from jaxtucker.geometry.projection import keep_term, largest_partial_projection
 from jaxtucker.geometry.retraction import straight_step
 from jaxtucker.objectives.base import Objective
 from jaxtucker.solvers.base import State
@@ -17,4 +18,8 @@ class RFGRAP(ConeSolver):
 
     def _advance(self, f: Objective, state: State) -> State:
         g = self._direction(f, state, largest_partial_projection)
-        return self._search(f, state, g, g.inner(g), lambda v: draw_spare(straight_step(v), state.step_key))
+        z = g
+        if self.preconditioner is not None:
+            term = g.term_products(g).argmax()
+            z = keep_term(self._precondition(g, select(term == 0, state.point.bound, state.rank)), term)
+        return self._search(f, state, z, g.inner(z), lambda v: draw_spare(straight_step(v), state.step_key))

@@ -15,4 +15,5 @@ class RGD(LineSearchSolver):
 
     def _advance(self, f: Objective, state: State) -> State:
         g = project(state.point, state.descent, state.rank)
-        return self._search(f, state, g, g.inner(g), lambda v: hosvd_retraction(v, state.rank))
+        z = self._precondition(g, state.rank)
+        return self._search(f, state, z, g.inner(z), lambda v: hosvd_retraction(v, state.rank))

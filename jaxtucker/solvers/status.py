@@ -15,6 +15,7 @@ class Status(enum.IntEnum):
     MAX_SECONDS = 6
     LINE_SEARCH_FAILED = 7
     NON_FINITE = 8
+    RANK_DEFICIENT = 9
 
     @property
     def message(self) -> str:
@@ -34,9 +35,15 @@ _MESSAGES = {
     Status.MAX_STEPS: "max_steps was reached. Raise it, or go on from this result.",
     Status.MAX_SECONDS: "max_seconds was reached. Raise it, or go on from this result.",
     Status.LINE_SEARCH_FAILED: (
-        "No step lowered the objective. Check that it is smooth, and depends on the tensor rather than on its factors."
+        "No step lowered the objective. Check that it is smooth, "
+        "and depends on the tensor rather than on its factors."
+    ),
+    Status.RANK_DEFICIENT: (
+        "Algorithm 7 stops where the iterate is nearly rank-deficient but every truncation raises the "
+        "objective. Lower its threshold, or use TRAM()."
     ),
     Status.NON_FINITE: (
-        "The objective or its gradient was NaN or infinite. The result is the last finite iterate, or the start."
+        "The objective or its gradient was NaN or infinite. "
+        "The result is the last finite iterate, or the start."
     ),
 }

@@ -38,23 +38,25 @@ class Stopping(Pytree):
         small_change = jnp.abs(change) < _default(self.change_tol, change_tol) * size
         small_error = error is not None and error < _default(self.error_tol, max(1e-12, 8 * eps))
 
+        gradient_tol = jnp.asarray(_default(self.gradient_tol, 0), state.value.dtype)
         status = _first(
             (state.status == Status.NON_FINITE, Status.NON_FINITE),
             (small_error, Status.SMALL_ERROR),
-            (state.stationarity <= _default(self.gradient_tol, 0), Status.SMALL_GRADIENT),
+            (state.stationarity <= gradient_tol, Status.SMALL_GRADIENT),
             (state.status != Status.RUNNING, state.status),
             # Creeping up to the edge of the objective's domain is no convergence.
             (small_change & state.met_nan, Status.NON_FINITE),
             (small_change & (state.steps > 0), Status.SMALL_CHANGE),
         )
         stalled = (status != Status.RUNNING) & (status != Status.NON_FINITE) & ~state.may_stop
+        pending = jnp.where(stalled, status, code(Status.RUNNING))
         late = seconds is not None and seconds >= _default(self.max_seconds, np.inf)
         status = _first(
             ((status != Status.RUNNING) & ~stalled, status),
             (state.steps >= self.max_steps, Status.MAX_STEPS),
             (late, Status.MAX_SECONDS),
         )
-        return state.replace(status=status, stalled=stalled)
+        return state.replace(status=status, stalled=pending, gradient_tol=gradient_tol)
 
 
 def _default(value: float | None, default: float) -> float:

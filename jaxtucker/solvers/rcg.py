@@ -1,0 +1,64 @@
+"""Riemannian conjugate gradients: the paper's GeomCG (Kressner, Steinlechner and Vandereycken)."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxtucker._pytree import Pytree, select
+from jaxtucker.geometry.projection import project
+from jaxtucker.geometry.retraction import hosvd_retraction
+from jaxtucker.geometry.tangent import TangentVector
+from jaxtucker.geometry.transport import transport
+from jaxtucker.objectives.base import Objective
+from jaxtucker.solvers.base import State, code
+from jaxtucker.solvers.line_search import LineSearchSolver
+from jaxtucker.solvers.status import Status
+from jaxtucker.tensor.modes import divide
+
+# A direction that descends less than this fraction of what the gradient does is dropped.
+_LEAST_SLOPE = 0.1
+
+
+class Conjugacy(Pytree):
+    """The last step's antigradient and direction, and the gradient's own slope. Slope 0 restarts."""
+
+    descent: TangentVector
+    direction: TangentVector
+    slope: jax.Array
+
+
+class RCG(LineSearchSolver):
+    """Riemannian conjugate gradients, with the Polak-Ribière+ rule and transport by projection.
+
+    The rank never rises above that of the start. It takes the keywords of `LineSearchSolver`.
+    """
+
+    def _start(self, f: Objective, state: State) -> State:
+        zero = project(state.point, state.descent, state.rank) * 0
+        return state.replace(memory=Conjugacy(zero, zero, jnp.zeros_like(state.value)))
+
+    def _advance(self, f: Objective, state: State) -> State:
+        return self._conjugate_step(f, state, state.rank)
+
+    def _conjugate_step(self, f: Objective, state: State, rank: jax.Array) -> State:
+        """One step towards `rank`. Above the iterate's rank, it also uses that many spare columns."""
+        last = state.memory
+        g = project(state.point, state.descent, rank)
+        z = self._precondition(g, rank)
+        old_g, old_direction = transport([last.descent, last.direction], state.point)
+        steepest = z.inner(g)
+        beta = jnp.maximum(divide(steepest - z.inner(old_g), last.slope), 0)
+        beta = jnp.where(steepest + beta * g.inner(old_direction) > _LEAST_SLOPE * steepest, beta, 0)
+        direction = z + old_direction * beta
+        new = self._search(f, state, direction, g.inner(direction), lambda v: hosvd_retraction(v, rank))
+        # A failure counts only once the gradient itself has been tried.
+        failed = new.status != Status.RUNNING
+        retry = failed & (beta > 0)
+        memory = Conjugacy(g, direction, jnp.where(failed | (new.rank != state.rank).any(), 0, steepest))
+        return new.replace(
+            memory=memory, may_stop=~retry, status=select(retry, code(Status.RUNNING), new.status)
+        )
+
+
+def restarted(state: State) -> State:
+    """`state` with the previous direction forgotten."""
+    return state.replace(memory=state.memory.replace(slope=jnp.zeros_like(state.value)))

@@ -1,0 +1,1 @@
+"""The Tucker rank-adaptive method: ours, and the paper's two forms."""

@@ -1,0 +1,107 @@
+"""Our TRAM: conjugate gradients at a fixed rank, and a review of the rank every few steps."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxtucker._pytree import select
+from jaxtucker.geometry.point import Point
+from jaxtucker.objectives.base import Objective, value_of
+from jaxtucker.solvers.base import State, code
+from jaxtucker.solvers.line_search import check_range, typical_step
+from jaxtucker.solvers.rcg import RCG
+from jaxtucker.solvers.status import Status
+from jaxtucker.solvers.tram.paper import PaperTRAM
+from jaxtucker.solvers.tram.review import CUT_TRIAL, NO_TRIAL, Ledger, review
+from jaxtucker.tensor.modes import divide
+
+
+class TRAM(RCG, kw_only=True):
+    """The Tucker rank-adaptive method: it finds the rank, up to the bound, for any objective.
+
+    This is our form of section 6, which does not depend on the data's scale or mean, moves each
+    mode on its own, and takes new directions from the gradient. It gives up components that only
+    fit noise, so the objective can rise at a rank decrease. It takes the keywords of
+    `LineSearchSolver`. The paper's forms are `TRAM.paper()` and `TRAM.practical()`.
+
+    Attributes:
+        significance: How many times stronger than noise a component must be. With 0 every
+            component that lowers the objective is kept.
+        inner_steps: The number of steps between two reviews of the rank.
+        sweeps: The number of power steps that turn new directions towards the gradient.
+    """
+
+    significance: float = 1.3
+    inner_steps: int = 5
+    sweeps: int = 3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("significance", self.significance, 0, float("inf"), closed=True)
+        check_range("inner_steps", self.inner_steps, 0, float("inf"))
+        check_range("sweeps", self.sweeps, 0, float("inf"), closed=True)
+
+    @staticmethod
+    def paper(**parameters: Any) -> PaperTRAM:
+        """Algorithm 7, with its restart and its check on the objective. See `PaperTRAM`."""
+        return PaperTRAM(practical=False, **parameters)
+
+    @staticmethod
+    def practical(**parameters: Any) -> PaperTRAM:
+        """The flowchart of section 6.6, which the paper's experiments use. See `PaperTRAM`."""
+        return PaperTRAM(practical=True, **parameters)
+
+    def _place(self, f: Objective, point: Point, key: jax.Array) -> Point:
+        """Shrink a start that is worse than 0 to its best multiple.
+
+        Left large, it would hide where the objective hardly looks, such as between observed entries.
+        """
+
+        def look(i: jax.Array, values: jax.Array) -> jax.Array:
+            multiple = jnp.where(i < 3, i - 1, best(values)).astype(values.dtype)
+            return values.at[i].set(value_of(f, point.tensor * multiple))
+
+        def best(values: jax.Array) -> jax.Array:
+            return divide(values[0] - values[2], 2 * (values[0] - 2 * values[1] + values[2]))
+
+        values = jax.lax.fori_loop(0, 4, look, jnp.zeros(4, point.tensor.dtype))
+        shrink = (values[1] < values[2]) & (values[3] < values[2]) & (best(values) != 0)
+        multiple = jnp.where(shrink, best(values), 1)
+        singular_values = tuple(jnp.abs(multiple) * s for s in point.singular_values)
+        return Point(point.tensor * multiple, point.rank, singular_values)
+
+    def _start(self, f: Objective, state: State) -> State:
+        work = super()._start(f, state)
+        step = typical_step(state, work.memory.descent.replace(core=state.descent.core))
+        never, zero, no = jnp.full(3, jnp.inf, state.value.dtype), jnp.int32(0), jnp.array(False)
+        residual = f.gradient_norm(state.tensor)
+        ledger = Ledger(
+            work, jnp.where(step > 0, step, 1), zero, residual, zero, zero, state.value, never, no
+        )
+        return state.replace(memory=ledger, may_stop=no)
+
+    def _advance(self, f: Objective, state: State) -> State:
+        ledger: Ledger = state.memory
+        stalled = jnp.where(ledger.trial == NO_TRIAL, state.stalled, ledger.work.status) != Status.RUNNING
+        ledger, rank = jax.lax.cond(
+            stalled | (ledger.since >= self.inner_steps),
+            lambda: review(f, state, self.significance, self.sweeps),
+            lambda: (ledger.replace(work=ledger.work.replace(may_stop=jnp.array(False))), ledger.work.rank),
+        )
+        work = self._conjugate_step(f, ledger.work.replace(steps=state.steps), rank)
+
+        g, direction = work.memory.descent, work.memory.direction
+        step = work.step_size * divide(direction.inner(direction), g.inner(direction))
+        trial = jnp.where((ledger.trial == CUT_TRIAL) & (work.value <= ledger.goal), NO_TRIAL, ledger.trial)
+        shown = select(
+            trial == NO_TRIAL, work.replace(memory=None), state.replace(memory=None, step_size=0 * step)
+        )
+        return shown.replace(
+            status=select(trial == NO_TRIAL, work.status, code(Status.RUNNING)),
+            may_stop=ledger.work.may_stop & work.may_stop,
+            gradient_tol=state.gradient_tol,
+            memory=ledger.replace(
+                work=work, step=jnp.where(step > 0, step, ledger.step), since=ledger.since + 1, trial=trial
+            ),
+        )
