@@ -6,6 +6,7 @@ that. A component is given up when less than that holds it in place.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,9 +20,15 @@ from jaxtucker.tensor.checks import others
 from jaxtucker.tensor.modes import divide, left_singular, matmul, multiply_all
 from jaxtucker.tensor.tucker import TuckerTensor
 
+WIDEST_GAP, DEEP = 3, 4
+# A ratio of neighbouring singular values that counts as a gap.
+_GAP = 2.0
+
 
 class Cuts(NamedTuple):
-    """Candidate truncations. The first is no truncation at all.
+    """Candidate truncations. They drop, in this order: nothing; the weakest component; all that
+    look like noise; all below the widest gap in the singular values; all below each mode's own
+    gap, or half of each mode if none has one.
 
     Attributes:
         rank: The rank of each.
@@ -49,32 +56,35 @@ def _holding_edges(point: Point, significance: float) -> jax.Array:
     return significance * jnp.minimum(_edge(point, sides), 0.5 / len(rank))
 
 
-def weigh_cuts(f: Objective, state: State, significance: float, residual: jax.Array, step: jax.Array) -> Cuts:
-    """Try dropping the weakest component, all that look like noise, and all below the two widest gaps.
+def _candidates(point: Point, noise: jax.Array) -> list[jax.Array]:
+    """The ranks to try, in the order of `Cuts`. `noise` is the singular value that ‖∇f‖ could hold up."""
+    values = point.singular_values
+    strengths = [s / edge for s, edge in zip(values, _holding_edges(point, 1), strict=True)]
 
-    `residual` is a recent ‖∇f‖, and `step` the inverse of a typical curvature.
-    """
+    def above(sizes: Sequence[jax.Array], floor: jax.Array) -> jax.Array:
+        return jnp.stack([jnp.sum(size > floor, dtype=jnp.int32) for size in sizes])
+
+    def widest_gap(falling: jax.Array) -> tuple[jax.Array, jax.Array]:
+        ratios = divide(falling, jnp.append(falling[1:], 0))
+        return ratios.max(), ratios.argmax().astype(jnp.int32) + 1
+
+    weakest = jnp.concatenate([jnp.where(s > 0, s, jnp.inf).at[0].set(jnp.inf) for s in strengths]).min()
+    ordered = -jnp.sort(-jnp.concatenate(values))
+    gaps, before = map(jnp.stack, zip(*map(widest_gap, values), strict=True))
+    deep = jnp.where((gaps > _GAP).any(), jnp.where(gaps > _GAP, before, point.rank), point.rank // 2)
+    ranks = [
+        above(strengths, weakest),
+        above(strengths, noise),
+        above(values, ordered[widest_gap(ordered)[1]]),
+        deep,
+    ]
+    return [point.rank, *(make_possible(jnp.minimum(jnp.maximum(rank, 1), point.rank)) for rank in ranks)]
+
+
+def weigh_cuts(f: Objective, state: State, significance: float, noise: jax.Array) -> Cuts:
+    """Evaluate the candidate truncations. `noise` is a recent ‖∇f‖ over a typical curvature."""
     point, x = state.point, state.tensor
-    edges = _holding_edges(point, significance)
-    strengths = [
-        jnp.where(s > 0, s / e, jnp.inf)
-        for s, e in zip(point.singular_values, _holding_edges(point, 1), strict=True)
-    ]
-    weakest = jnp.concatenate([s[1:] for s in strengths] + [jnp.array([jnp.inf], x.dtype)]).min()
-    ordered = jnp.sort(jnp.concatenate(point.singular_values))
-    below_gaps = ordered[
-        jnp.argsort(-divide(ordered[1:], ordered[:-1]))[jnp.array([0, min(1, len(ordered) - 2)])]
-    ]
-
-    def keeping(values: list[jax.Array] | tuple[jax.Array, ...], floor: jax.Array) -> jax.Array:
-        counts = jnp.stack([jnp.sum(v > floor, dtype=jnp.int32) for v in values])
-        return make_possible(jnp.minimum(jnp.maximum(counts, 1), point.rank))
-
-    def dropping(floor: jax.Array) -> jax.Array:
-        return keeping([jnp.where(jnp.isinf(s), 0, s) for s in strengths], floor)
-
-    ranks = [point.rank, dropping(weakest), dropping(significance * residual * step)]
-    ranks += [keeping(point.singular_values, floor) for floor in below_gaps]
+    edges, ranks = _holding_edges(point, significance), _candidates(point, significance * noise)
 
     def try_cut(rank: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         cut = x.replace(core=restrict(x.core, rank))
@@ -112,3 +122,10 @@ def pulling_edge(point: Point, significance: float) -> jax.Array:
     room = jnp.where(point.rank < point.bound, jnp.array(x.shape, jnp.int32) - point.rank, 0)
     sides = jnp.sqrt(room.astype(x.dtype)).sum() + max(others(x.rank, k) for k in range(x.ndim)) ** 0.5
     return significance * jnp.minimum(_edge(point, sides), 0.5)
+
+
+def parameter_cost(point: Point, rank: jax.Array, significance: float) -> jax.Array:
+    """What the free parameters of `rank` could gain by fitting noise, over ‖∇f‖² times the step size."""
+    r = rank.astype(point.tensor.dtype)
+    count = r.prod() + jnp.sum(r * (jnp.array(point.tensor.shape, r.dtype) - r))
+    return _edge(point, significance * jnp.sqrt(count)) ** 2 / 2

@@ -2,7 +2,10 @@
 
 A change with clear evidence is made at once. A doubtful one becomes a *trial*: the search goes on
 from the changed point, while the iterate stays where it was until the trial has proved better.
+A trial of a cut may grow again, which rebuilds an iterate that spurious components have trapped.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +18,23 @@ from jaxtucker.objectives.base import Objective, evaluate
 from jaxtucker.solvers.base import State
 from jaxtucker.solvers.rcg import restarted
 from jaxtucker.solvers.status import Status
-from jaxtucker.solvers.tram.evidence import pulling_edge, rank_new_directions, weigh_cuts
+from jaxtucker.solvers.tram import evidence
 
 NO_TRIAL, CUT_TRIAL, GROWTH_TRIAL = 0, 1, 2
 # Between two reviews ‖∇f‖ falls by at least this factor when the search is doing well,
 _FAST = 0.5
 # and changes by less than this fraction when it has settled.
 _SETTLED = 0.03
-# A trial lasts so many reviews at most.
+# Growth waits while it still falls by this factor.
+_SLOW = 0.7
+# A trial is decided after so many reviews without growth.
 _PATIENCE = 4
-# A cut is worth a trial if it raises ‖∇f‖ by less than this factor.
+# At the very end, a cut is tried only if it raises ‖∇f‖ by less than this factor.
 _RECOVERABLE = 5.0
-# What was tried or undone is tried again only after ‖∇f‖ has fallen by this factor.
-_PROGRESS = 0.9
+# Growth that was undone or rejected waits until ‖∇f‖ has fallen by this factor; a rejected cut by this.
+_RETRY_GROWTH, _RETRY_CUT = 0.9, 0.01
+# Directions with less than this fraction of the strongest pull wait for a later review.
+_PEERS = 0.5
 
 
 class Ledger(Pytree):
@@ -39,10 +46,10 @@ class Ledger(Pytree):
         since: Steps since the last review.
         residual: ‖∇f‖ at the last review.
         trial: Which kind of trial is running.
-        age: Reviews since it began.
-        goal: The value at which a cut's trial has succeeded.
+        age: Reviews since it began, or last grew.
         tried: ‖∇f‖ at the last growth, at the last trial of a cut, and at that of a growth.
         undone: Whether a cut has followed the last growth.
+        looked: Whether the last review found no clear growth.
     """
 
     work: State
@@ -51,103 +58,119 @@ class Ledger(Pytree):
     residual: jax.Array
     trial: jax.Array
     age: jax.Array
-    goal: jax.Array
     tried: jax.Array
     undone: jax.Array
+    looked: jax.Array
+
+    def rounding(self) -> jax.Array:
+        """The change of the objective that rounding alone can cause."""
+        eps = jnp.finfo(self.step.dtype).eps
+        return 4 * eps * jnp.abs(self.work.value) + (16 * eps * self.work.point.norm()) ** 2 / self.step
+
+    def beats(self, iterate: State, significance: float) -> jax.Array:
+        """Whether the trial is better than `iterate`, once each has paid for its parameters."""
+        costs = [evidence.parameter_cost(iterate.point, s.rank, significance) for s in (iterate, self.work)]
+        saved = (costs[0] - costs[1]) * self.tried[self.trial] ** 2 * self.step
+        return self.work.value <= iterate.value + saved + self.rounding()
+
+
+def is_stalled(state: State) -> jax.Array:
+    """Whether the search, in a trial or not, has met a stopping rule."""
+    ledger = state.memory
+    return jnp.where(ledger.trial == NO_TRIAL, state.stalled, ledger.work.status) != Status.RUNNING
+
+
+class _Growth(NamedTuple):
+    work: State
+    clear: jax.Array
+    doubtful: jax.Array
 
 
 def review(f: Objective, state: State, significance: float, sweeps: int) -> tuple[Ledger, jax.Array]:
     """Decide on the rank. Returns the ledger, with any cut made, and the rank for the next step."""
     ledger: Ledger = state.memory
-    work, eps = ledger.work, jnp.finfo(state.value.dtype).eps
-    cuts = weigh_cuts(f, work, significance, ledger.residual, ledger.step)
-    residual, in_trial = cuts.residual[0], ledger.trial != NO_TRIAL
-    stalled = jnp.where(in_trial, work.status, state.stalled) != Status.RUNNING
+    work, stalled = ledger.work, is_stalled(state)
+    in_trial, growing = ledger.trial != NO_TRIAL, ledger.trial == GROWTH_TRIAL
+    cuts = evidence.weigh_cuts(f, work, significance, ledger.residual * ledger.step)
+    residual = cuts.residual[0]
     slow = stalled | (residual > _FAST * ledger.residual)
     settled = stalled | (jnp.abs(residual - ledger.residual) < _SETTLED * residual)
-    settled |= in_trial & (ledger.age >= _PATIENCE)
-    rounding = 4 * eps * jnp.abs(work.value) + (16 * eps * work.point.norm()) ** 2 / ledger.step
+    settled |= in_trial & slow & (ledger.age >= _PATIENCE)
 
     # Cut what costs nothing, and once the search has settled, what is only fitted noise.
-    smaller = (cuts.rank < work.rank).any(axis=1)
-    allowance = jnp.where(settled, cuts.price, 0) + rounding
-    profit = jnp.where(smaller & jnp.isfinite(cuts.loss), allowance - cuts.loss, -jnp.inf)
-    choice = jnp.argmax(profit)
-    cut = profit[choice] >= 0
+    smaller = (cuts.rank < work.rank).any(axis=1) & jnp.isfinite(cuts.loss)
+    profit = jnp.where(smaller, jnp.where(settled, cuts.price, 0) + ledger.rounding() - cuts.loss, -jnp.inf)
+    cut = profit.max() >= 0
 
-    # A cut's trial succeeds in `TRAM._advance`. One of a growth succeeds if the growth outlasts the cuts.
-    growing = ledger.trial == GROWTH_TRIAL
-    grown = (jnp.where(cut, cuts.rank[choice], work.rank) > state.rank).any()
-    proven = (residual < _FAST * ledger.tried[GROWTH_TRIAL]) & (cut | (ledger.age >= _PATIENCE - 1))
-    won = growing & grown & (proven | settled & ~cut & (work.value < state.value))
-    lost = in_trial & ~won & jnp.where(growing, ~grown | settled & ~cut, settled)
-    cut &= ~lost
-
-    hopeful = smaller & (cuts.residual < _RECOVERABLE * residual) & jnp.isfinite(cuts.loss)
-    idle = slow & ~in_trial & ~cut
-    fresh = residual < _PROGRESS * ledger.tried
+    # If that gives nothing and the search is slow, look for growth, and after that try a deep cut.
+    idle = slow & ~cut & ~growing
     room = (make_possible(jnp.minimum(work.rank + 1, work.point.bound)) > work.rank).any()
-    may_grow = fresh[NO_TRIAL] | ~ledger.undone
-    look = idle & room & (state.stalled != Status.SMALL_ERROR) & (may_grow | settled & fresh[GROWTH_TRIAL])
-
-    # Both a cut and a look for new directions need the gradient anew.
-    def reassess(rank: jax.Array, rounds: jax.Array) -> tuple[State, list[jax.Array]]:
-        point = canonical(work.tensor.replace(core=restrict(work.tensor.core, rank)))
-        point = draw_spare(point, state.step_key)
-        point, descent = follow_gradient(point, lambda x: evaluate(f, x)[1], rounds, ledger.step)
-        point, descent, pulls = rank_new_directions(point, descent)
-        return work.replace(point=point, descent=descent), pulls
-
-    deepest = jnp.argmin(jnp.where(hopeful, cuts.rank.sum(axis=1), jnp.iinfo(jnp.int32).max))
-    try_cut = (
-        idle
-        & hopeful.any()
-        & fresh[CUT_TRIAL]
-        & ~(look & settled)
-        & (settled | (cuts.loss[deepest] > cuts.price[deepest]))
+    may_grow = ~ledger.undone & (settled | (residual > _SLOW * ledger.residual)) | settled & (
+        residual < _RETRY_GROWTH * ledger.tried[NO_TRIAL]
+    )
+    may_try = settled & ~in_trial & (residual < _RETRY_GROWTH * ledger.tried[GROWTH_TRIAL])
+    look = idle & room & (may_grow | may_try) & (in_trial | (state.stalled != Status.SMALL_ERROR))
+    choice = jnp.where(stalled, evidence.WIDEST_GAP, evidence.DEEP)
+    try_cut = idle & ~in_trial & smaller[choice] & (residual < _RETRY_CUT * ledger.tried[CUT_TRIAL])
+    try_cut &= (~stalled | (cuts.residual[choice] < _RECOVERABLE * residual)) & (
+        ~look | ledger.looked & ~may_try
     )
     look &= ~try_cut
-    choice = jnp.where(cut, choice, jnp.where(try_cut, deepest, 0))
-    no_pulls = [jnp.zeros_like(s) for s in work.point.singular_values]
-    moved, pulls = jax.lax.cond(
+    choice = jnp.where(cut, profit.argmax(), jnp.where(try_cut, choice, 0))
+
+    moved, clear, doubtful = jax.lax.cond(
         cut | try_cut | look,
-        reassess,
-        lambda *_: (work, no_pulls),
-        cuts.rank[choice],
-        jnp.where(look, sweeps, 0),
+        lambda: _reassess(f, state, cuts.rank[choice], jnp.where(look, sweeps, 0), significance, residual),
+        lambda: _Growth(work, work.rank, work.rank),
     )
-    moved = moved.replace(value=work.value + cuts.loss[choice])
-
-    # Grow where the pull is above noise, above what is left to do at this rank, and above rounding.
-    least = jnp.maximum(project(moved.point, moved.descent, moved.rank).norm() / 2, state.gradient_tol)
-    least = jnp.maximum(least, jnp.sqrt(2 * rounding / ledger.step))
-
-    def raised(floor: jax.Array) -> jax.Array:
-        counts = jnp.stack([jnp.sum(pull > floor, dtype=jnp.int32) for pull in pulls])
-        return jnp.maximum(make_possible(moved.rank + counts), moved.rank)
-
-    clear = raised(jnp.maximum(least, pulling_edge(moved.point, significance) * residual))
-    doubtful = make_possible(jnp.minimum(raised(least), 2 * moved.rank + 1))
     grow = look & may_grow & (clear > moved.rank).any()
-    try_growth = look & ~grow & settled & fresh[GROWTH_TRIAL] & (doubtful > moved.rank).any()
+    try_growth = look & may_try & ~grow & (doubtful > moved.rank).any()
 
-    changed = cut | try_cut | grow | try_growth
-    work = select(
-        lost,
-        work.replace(point=state.point, value=state.value, descent=state.descent),
-        select(changed, moved, work),
-    )
-    trial = jnp.where(
-        try_cut, CUT_TRIAL, jnp.where(try_growth, GROWTH_TRIAL, jnp.where(won | lost, NO_TRIAL, ledger.trial))
-    )
-    ledger = ledger.replace(
-        work=select(changed | lost, restarted(work), work).replace(may_stop=stalled & ~changed & ~in_trial),
+    # A trial is won when it has left the iterate far behind, or has come to rest at a better point.
+    grown = (moved.rank > state.rank).any()
+    ahead = (residual < _FAST * ledger.tried[ledger.trial]) & (~slow | cut & growing)
+    won = in_trial & (grown | ~growing) & (ahead | settled & ~cut & ~grow) & ledger.beats(state, significance)
+    lost = in_trial & ~won & (settled & ~cut & ~grow | growing & ~grown)
+
+    changed = cut | try_cut | grow | try_growth | lost
+    moved = moved.replace(value=work.value + cuts.loss[choice])
+    moved = select(lost, work.replace(point=state.point, value=state.value, descent=state.descent), moved)
+    trial = jnp.where(won | lost, NO_TRIAL, ledger.trial) + CUT_TRIAL * try_cut + GROWTH_TRIAL * try_growth
+    tried = jnp.where(jnp.stack([grow, try_cut, try_growth]), residual, ledger.tried)
+    # A cut is worth another trial once the iterate has another rank.
+    again = won & (moved.rank != state.rank).any() | grow & ~in_trial
+    ledger = Ledger(
+        work=select(changed, restarted(moved), work).replace(may_stop=stalled & ~changed & ~in_trial),
+        step=ledger.step,
         since=jnp.int32(0),
         residual=jnp.where(lost, ledger.tried[ledger.trial], cuts.residual[choice]),
         trial=trial.astype(jnp.int32),
-        age=jnp.where(in_trial, ledger.age + 1, 1),
-        goal=jnp.where(try_cut, state.value + allowance[choice], ledger.goal),
-        tried=jnp.where(jnp.stack([grow, try_cut, try_growth]), residual, ledger.tried),
-        undone=~grow & (ledger.undone | (cut | try_cut) & ~in_trial),
+        age=jnp.where(in_trial & ~grow, ledger.age + 1, 1),
+        tried=jnp.where(again, tried.at[CUT_TRIAL].set(jnp.inf), tried),
+        undone=~grow & ~try_cut & (ledger.undone | cut | lost),
+        looked=look & ~grow | lost,
     )
-    return ledger, jnp.where(grow, clear, jnp.where(try_growth, doubtful, work.rank))
+    return ledger, jnp.where(grow, clear, jnp.where(try_growth, doubtful, ledger.work.rank))
+
+
+def _reassess(
+    f: Objective, state: State, rank: jax.Array, sweeps: jax.Array, significance: float, residual: jax.Array
+) -> _Growth:
+    """Cut to `rank`, take the gradient there, and find the ranks that it asks for."""
+    ledger: Ledger = state.memory
+    x = ledger.work.tensor
+    point = draw_spare(canonical(x.replace(core=restrict(x.core, rank))), state.step_key)
+    point, descent = follow_gradient(point, lambda y: evaluate(f, y)[1], sweeps, ledger.step)
+    point, descent, pulls = evidence.rank_new_directions(point, descent)
+
+    def raised(floor: jax.Array) -> jax.Array:
+        counts = jnp.stack([jnp.sum(pull > floor, dtype=jnp.int32) for pull in pulls])
+        return jnp.maximum(make_possible(point.rank + counts), point.rank)
+
+    # A pull must be above what is left to do at this rank, the tolerance, rounding, and weak peers.
+    floors = [project(point, descent, point.rank).norm() / 2, state.gradient_tol]
+    floors += [jnp.sqrt(2 * ledger.rounding() / ledger.step), _PEERS * jnp.concatenate(pulls).max()]
+    least = jnp.stack(floors).max()
+    clear = raised(jnp.maximum(least, evidence.pulling_edge(point, significance) * residual))
+    doubtful = make_possible(jnp.minimum(raised(least), point.rank + jnp.maximum(2, point.rank // 3)))
+    return _Growth(ledger.work.replace(point=point, descent=descent), clear, doubtful)

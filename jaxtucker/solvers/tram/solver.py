@@ -13,7 +13,7 @@ from jaxtucker.solvers.line_search import check_range, typical_step
 from jaxtucker.solvers.rcg import RCG
 from jaxtucker.solvers.status import Status
 from jaxtucker.solvers.tram.paper import PaperTRAM
-from jaxtucker.solvers.tram.review import CUT_TRIAL, NO_TRIAL, Ledger, review
+from jaxtucker.solvers.tram.review import NO_TRIAL, Ledger, is_stalled, review
 from jaxtucker.tensor.modes import divide
 
 
@@ -76,32 +76,25 @@ class TRAM(RCG, kw_only=True):
         step = typical_step(state, work.memory.descent.replace(core=state.descent.core))
         never, zero, no = jnp.full(3, jnp.inf, state.value.dtype), jnp.int32(0), jnp.array(False)
         residual = f.gradient_norm(state.tensor)
-        ledger = Ledger(
-            work, jnp.where(step > 0, step, 1), zero, residual, zero, zero, state.value, never, no
-        )
+        ledger = Ledger(work, jnp.where(step > 0, step, 1), zero, residual, zero, zero, never, no, no)
         return state.replace(memory=ledger, may_stop=no)
 
     def _advance(self, f: Objective, state: State) -> State:
         ledger: Ledger = state.memory
-        stalled = jnp.where(ledger.trial == NO_TRIAL, state.stalled, ledger.work.status) != Status.RUNNING
         ledger, rank = jax.lax.cond(
-            stalled | (ledger.since >= self.inner_steps),
+            is_stalled(state) | (ledger.since >= self.inner_steps),
             lambda: review(f, state, self.significance, self.sweeps),
             lambda: (ledger.replace(work=ledger.work.replace(may_stop=jnp.array(False))), ledger.work.rank),
         )
         work = self._conjugate_step(f, ledger.work.replace(steps=state.steps), rank)
+        may_stop = ledger.work.may_stop & work.may_stop
 
         g, direction = work.memory.descent, work.memory.direction
         step = work.step_size * divide(direction.inner(direction), g.inner(direction))
-        trial = jnp.where((ledger.trial == CUT_TRIAL) & (work.value <= ledger.goal), NO_TRIAL, ledger.trial)
-        shown = select(
-            trial == NO_TRIAL, work.replace(memory=None), state.replace(memory=None, step_size=0 * step)
+        ledger = ledger.replace(
+            work=work, step=jnp.where(step > 0, step, ledger.step), since=ledger.since + 1
         )
-        return shown.replace(
-            status=select(trial == NO_TRIAL, work.status, code(Status.RUNNING)),
-            may_stop=ledger.work.may_stop & work.may_stop,
-            gradient_tol=state.gradient_tol,
-            memory=ledger.replace(
-                work=work, step=jnp.where(step > 0, step, ledger.step), since=ledger.since + 1, trial=trial
-            ),
-        )
+
+        waiting = state.replace(memory=None, step_size=jnp.zeros_like(step), status=code(Status.RUNNING))
+        shown = select(ledger.trial == NO_TRIAL, work.replace(memory=None), waiting)
+        return shown.replace(may_stop=may_stop, gradient_tol=state.gradient_tol, memory=ledger)
