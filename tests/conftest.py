@@ -1,0 +1,103 @@
+"""Double precision, repeatable Hypothesis runs, and the small problems that the solver tests share.
+
+Compiling is most of the suite's time. Both problems therefore fix their shapes and `max_steps`, and
+vary only what is traced, so that each solver compiles once for each of them.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+from hypothesis import settings
+
+import jaxtucker as jt
+
+jax.config.update("jax_enable_x64", True)
+
+settings.register_profile("repeatable", derandomize=True, database=None, deadline=None, max_examples=10)
+settings.load_profile("repeatable")
+
+
+class Problem:
+    """A tensor to recover and a start. The metric of a solve holds every iterate as a dense array."""
+
+    shape, rank, max_steps = (12, 11, 10), (3, 3, 2), 400
+
+    def __init__(self):
+        rng = np.random.default_rng(0)
+        self.truth = ref.dense(*ref.orthonormal_parts(rng, self.shape, self.rank))
+        self.noisy = self.truth + 0.01 * rng.standard_normal(self.shape)
+        self.x0 = self.start(self.rank)
+
+    def start(self, rank, seed=1):
+        """A random tensor of this rank, padded with zeros to the bound."""
+        return self.padded(*ref.orthonormal_parts(np.random.default_rng(seed), self.shape, rank))
+
+    def padded(self, core, factors):
+        return jt.TuckerTensor(*ref.pad(core, factors, self.rank))
+
+    def minimize(self, f, x0, solver, **options):
+        x0 = self.x0 if x0 is None else x0
+        return jt.minimize(
+            f, x0, solver, max_steps=self.max_steps, metric=jt.TuckerTensor.to_dense, **options
+        )
+
+
+class Completion(Problem):
+    """Completion from half of the entries. The mask is given as weights, which are traced."""
+
+    def __init__(self):
+        super().__init__()
+        self.mask = np.random.default_rng(2).random(self.shape) < 0.5
+
+    def solve(self, solver=None, *, data=None, mask=None, x0=None, **options):
+        data, mask = self.truth if data is None else data, self.mask if mask is None else mask
+        f = jt.completion_loss(jt.Observations.from_dense(data, weights=1.0 * mask))
+        tolerances = {"error_tol": 1e-10, "change_tol": 0.0, "gradient_tol": 0.0}
+        return self.minimize(f, x0, solver, **tolerances | options)
+
+
+def _distance(x, target, scale, quartic, radius, slope):
+    dense = x.to_dense()
+    residual = dense - target
+    value = scale * jnp.sum(residual**2 / 2 + quartic * residual**4)
+    value = slope * value + jax.lax.stop_gradient((1 - slope) * value)
+    return jnp.where(jnp.linalg.norm(dense) <= radius, value, jnp.nan)
+
+
+class Approximation(Problem):
+    """A plain function: scale · Σ (R²/2 + quartic · R⁴) for R = X − target.
+
+    It is NaN where ‖X‖ > `radius`, and its gradient is wrong by the factor `slope`.
+    """
+
+    def solve(
+        self, solver=None, *, target=None, x0=None, scale=1, quartic=0, radius=np.inf, slope=1, **options
+    ):
+        args = (self.truth if target is None else target, *map(float, (scale, quartic, radius, slope)))
+        return self.minimize(_distance, x0, solver, args=args, **{"gradient_tol": 0.0} | options)
+
+
+@pytest.fixture(scope="module")
+def quick_compile():
+    """Skip the optimization of machine code, which costs tiny problems more than it saves."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def completion():
+    return Completion()
+
+
+@pytest.fixture(scope="session")
+def approximation():
+    return Approximation()
