@@ -1,5 +1,6 @@
 """Optimization over tensors of bounded Tucker rank, in JAX."""
 
+from jaxtucker import datasets
 from jaxtucker.geometry.compact import compact
 from jaxtucker.geometry.maps import project_cone, project_partial, project_tangent, retract
 from jaxtucker.geometry.matrix import project_cone_matrix
@@ -42,6 +43,7 @@ __all__ = [
     "TuckerTensor",
     "compact",
     "completion_loss",
+    "datasets",
     "decrease_rank",
     "hosvd",
     "increase_rank",

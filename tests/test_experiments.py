@@ -8,7 +8,7 @@ import pytest
 from matplotlib.image import imread
 from scipy.io import savemat
 
-from experiments import demo, hyperspectral, movielens, synthetic
+from experiments import demo, hyperspectral, movielens, rank_finding, synthetic
 from experiments.problems import indian_pines
 from experiments.report import Table
 
@@ -110,3 +110,9 @@ def test_bad_options_are_refused(experiment, arguments, message, tmp_path, capsy
     with pytest.raises(SystemExit):
         experiment.main(["--quick", "--out", str(tmp_path), *arguments])
     assert message in capsys.readouterr().err
+
+
+def test_rank_finding():
+    results = rank_finding.main(["--quick"])
+    assert len(results) == 6
+    assert all(found and error < 1e-10 for runs in results.values() for found, error, _ in runs)

@@ -10,20 +10,24 @@ import reference as ref
 from reference import assert_close
 
 import jaxtucker as jt
-from jaxtucker.sampling import layout
+from jaxtucker.sampling import blocks, dense, fibres, layout
 
-# Shape, rank and count select the arrangement: dense products for well-filled tensors, and for
-# sparse ones slice blocks, which are unrolled at small ranks and batched products at large ones.
+# Shape, rank and count select the arrangement: dense products for well-filled tensors, fibres for those
+# with several entries in each, and for sparser ones slice blocks, which are unrolled at small ranks and batched products at large ones.
 CASES = {
     "dense-2": ((9, 7), (3, 3), 40),
     "dense-3": ((7, 6, 5), (3, 2, 4), 100),
     "dense-4": ((5, 1, 4, 3), (2, 1, 3, 2), 40),
     "dense-5": ((3, 4, 3, 2, 3), (2, 3, 1, 2, 2), 100),
-    "unrolled-2": ((400, 300), (3, 3), 700),
+    "fibres-2": ((400, 300), (3, 3), 700),
+    "fibres-3": ((20, 500, 12), (2, 3, 2), 700),
+    "fibres-4": ((5, 4, 6, 900), (3, 2, 3, 14), 701),
+    "fibres-wide": ((700, 11, 10), (50, 8, 7), 700),
+    "unrolled-2": ((400, 500), (3, 3), 700),
     "unrolled-3": ((60, 50, 40), (2, 3, 2), 700),
     "unrolled-4": ((30, 20, 25, 15), (2, 1, 3, 2), 700),
     "unrolled-5": ((12, 11, 10, 9, 8), (2, 1, 2, 2, 2), 700),
-    "products-2": ((400, 300), (260, 260), 700),
+    "products-2": ((400, 500), (260, 260), 700),
     "products-3": ((60, 50, 40), (18, 17, 16), 700),
     "products-4": ((30, 20, 25, 15), (8, 7, 6, 7), 700),
     "products-5": ((12, 11, 10, 9, 8), (5, 4, 5, 4, 4), 700),
@@ -33,7 +37,7 @@ CASES = {
     "singletons": ((70_000, 900, 800), (2, 2, 2), 700),
     "one-entry": ((60, 50, 40), (2, 2, 2), 1),
 }
-EACH_ARRANGEMENT = ["dense-3", "unrolled-3", "products-3", "segments-unrolled"]
+EACH_ARRANGEMENT = ["dense-3", "fibres-3", "unrolled-3", "products-3", "segments-unrolled"]
 
 
 def positions(rng, name, shape, count):
@@ -97,9 +101,9 @@ def first_order(x, dx, obs):
 
 @pytest.mark.parametrize("name", CASES)
 def test_each_case_takes_the_arrangement_it_is_named_for(name):
-    blocks = case_for(name).obs._pattern.layout_for(CASES[name][1])
-    assert (blocks is None) == name.startswith("dense")
-    assert blocks is None or (len(blocks.slot) > 1) == name.startswith("segments")
+    module, data = case_for(name).obs._pattern.kernels(CASES[name][1])
+    assert module is {"dense": dense, "fibres": fibres}.get(name.partition("-")[0], blocks)
+    assert module is not blocks or (len(data.slot) > 1) == name.startswith("segments")
 
 
 @pytest.mark.parametrize("name", CASES)

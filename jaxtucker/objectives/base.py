@@ -1,5 +1,6 @@
 """`Objective`: a function of a Tucker tensor that is a pytree, with optional hints for solvers."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -36,18 +37,21 @@ class Objective(Pytree):
         """The relative error that a value of f stands for, if f is a squared error."""
         return None
 
-    def gradient_norm(self, x: TuckerTensor) -> jax.Array:
-        """‖∇f‖ in the space of all tensors. By default an estimate, from a few random fibres of ∇f."""
+    def gradient_energy(self, x: TuckerTensor) -> list[jax.Array]:
+        """For each mode, the squared norm of every slice of ∇f. By default an estimate from random fibres."""
         signs = [
             jnp.sign(z) for z in normal_arrays(jax.random.key(0), [(n, _PROBES) for n in x.shape], x.dtype)
         ]
-        mode = int(np.argmax(x.shape))
         diagonal = jnp.zeros((_PROBES,) * x.ndim, x.dtype).at[(np.arange(_PROBES),) * x.ndim].set(1)
+        # The addition is too small to change X, and its partials are fibres of ∇f times this size.
+        eps, largest = jnp.finfo(x.dtype).eps, jnp.abs(x.core).max()
+        size = eps * jnp.where(largest > 0, largest, eps) / math.prod(x.shape) ** 0.5
+        fibres = jax.grad(lambda z: value_of(self, x + TuckerTensor(size * diagonal, z)))(signs)
+        return [jnp.mean((fibre / size) ** 2, axis=1) for fibre in fibres]
 
-        def moved(fibres: jax.Array) -> jax.Array:
-            return value_of(self, x + TuckerTensor(diagonal, signs).with_factor(mode, fibres))
-
-        return jnp.linalg.norm(jax.grad(moved)(jnp.zeros_like(signs[mode]))) / _PROBES**0.5
+    def gradient_norm(self, x: TuckerTensor) -> jax.Array:
+        """‖∇f‖ in the space of all tensors."""
+        return jnp.sqrt(self.gradient_energy(x)[np.argmax(x.shape)].sum())
 
     @property
     def dtype(self) -> np.dtype | None:

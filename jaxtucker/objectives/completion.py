@@ -27,9 +27,15 @@ class CompletionLoss(Objective):
         size = self.obs.total(self.obs.values**2)
         return jnp.sqrt(2 * value / jnp.where(size > 0, size, 1))
 
+    def gradient_energy(self, x: TuckerTensor) -> list[jax.Array]:
+        return self.obs.slice_sums(self._gradient(x) ** 2)
+
     def gradient_norm(self, x: TuckerTensor) -> jax.Array:
+        return jnp.linalg.norm(self._gradient(x))
+
+    def _gradient(self, x: TuckerTensor) -> jax.Array:
         residual = self.obs.entries(x) - self.obs.values
-        return jnp.linalg.norm(residual if self.obs.weights is None else self.obs.weights * residual)
+        return residual if self.obs.weights is None else self.obs.weights * residual
 
     @property
     def dtype(self) -> np.dtype:
@@ -42,4 +48,4 @@ def completion_loss(obs: Observations) -> Objective:
         raise TypeError(
             f"expected Observations, not {type(obs).__name__}; see Observations.from_dense and from_coo"
         )
-    return CompletionLoss(obs)
+    return CompletionLoss(obs.sorted())

@@ -17,7 +17,7 @@ from jax import lax
 
 from jaxtucker.sampling.layout import Blocks, Layout
 from jaxtucker.tensor.checks import Shape, others
-from jaxtucker.tensor.modes import einsum, fold, khatri_rao, matmul, unfold
+from jaxtucker.tensor.modes import einsum, fold, gather, khatri_rao, matmul, unfold
 from jaxtucker.tensor.tucker import TuckerTensor
 
 Arrays = Sequence[jax.Array]
@@ -36,22 +36,27 @@ def cost(layout: Layout, rank: Shape) -> float:
     return len(layout.slot) * sum(b.cost * c for b, c in zip(layout.modes, per_slot, strict=True))
 
 
-def read(layout: Layout, x: TuckerTensor, count: int) -> jax.Array:
-    """X at the first `count` entries."""
+def read(layout: Layout, x: TuckerTensor) -> jax.Array:
+    """X at the entries."""
     mode = layout.lead
     matrix, lead, rest = _split(x, mode)
     unrolled = matrix.shape[1] <= _UNROLL_READ
     kernel = _read_unrolled if unrolled else _read_products
 
     def chunk(_: None, blocks: Blocks) -> tuple[None, jax.Array]:
-        return None, kernel(matmul(_gather(lead, blocks.slices), matrix), rest, blocks.others)
+        return None, kernel(matmul(gather(lead, blocks.slices), matrix), rest, blocks.others)
 
     def segment(_: None, part: tuple[Blocks, jax.Array]) -> tuple[None, jax.Array]:
         blocks, slot = part
         slots = lax.scan(chunk, None, _chunks(blocks, rest, unrolled))[1]
-        return None, _gather(slots.reshape(-1), slot)
+        return None, gather(slots.reshape(-1), slot)
 
-    return _scan(segment, None, (layout.modes[mode], layout.slot))[1].reshape(-1)[:count]
+    return _scan(segment, None, (layout.modes[mode], layout.slot))[1].reshape(-1)[: layout.count]
+
+
+def read_tangent(layout: Layout, x: TuckerTensor, dx: TuckerTensor) -> jax.Array:
+    """The derivative of `read`."""
+    return jax.jvp(lambda y: read(layout, y), (x,), (dx,))[1]
 
 
 def spread(layout: Layout, x: TuckerTensor, weights: jax.Array) -> TuckerTensor:
@@ -70,11 +75,11 @@ def _spread_mode(copy: Blocks, x: TuckerTensor, mode: int, weights: jax.Array) -
     def segment(total: Any, part: tuple[Blocks, jax.Array]) -> tuple[Any, None]:
         def chunk(total: Any, blocks: Blocks) -> tuple[Any, None]:
             moments = kernel(blocks.entry, rest, blocks.others)
-            core = total[0] + matmul(_gather(lead, blocks.slices).T, moments)
+            core = total[0] + matmul(gather(lead, blocks.slices).T, moments)
             factor = total[1].at[blocks.slices].add(matmul(moments, matrix.T), mode="promise_in_bounds")
             return (core, factor), None
 
-        blocks = part[0].replace(entry=_gather(part[1], part[0].entry))
+        blocks = part[0].replace(entry=gather(part[1], part[0].entry))
         return lax.scan(chunk, total, _chunks(blocks, rest, unrolled))[0], None
 
     return _scan(segment, (jnp.zeros_like(matrix), jnp.zeros_like(lead)), (copy, weights))[0]
@@ -118,17 +123,13 @@ def _split(x: TuckerTensor, mode: int) -> tuple[jax.Array, jax.Array, Arrays]:
     return unfold(x.core, mode), x.factors[mode], x.factors[:mode] + x.factors[mode + 1 :]
 
 
-def _gather(array: jax.Array, index: jax.Array) -> jax.Array:
-    return array.at[index].get(mode="promise_in_bounds")
-
-
 def _columns(factors: Arrays, indices: Arrays) -> list[list[jax.Array]]:
     pairs = zip(factors, (index.astype(jnp.uint32) for index in indices), strict=True)
-    return [[_gather(u[:, j], index) for j in range(u.shape[1])] for u, index in pairs]
+    return [[gather(u[:, j], index) for j in range(u.shape[1])] for u, index in pairs]
 
 
 def _halves(factors: Arrays, indices: Arrays) -> tuple[jax.Array, jax.Array]:
-    rows = [_gather(u, index.astype(jnp.uint32)) for u, index in zip(factors, indices, strict=True)]
+    rows = [gather(u, index.astype(jnp.uint32)) for u, index in zip(factors, indices, strict=True)]
     half = (len(rows) + 1) // 2
     return khatri_rao(rows[:half]), khatri_rao(rows[half:] or [jnp.ones_like(rows[0][..., :1])])
 

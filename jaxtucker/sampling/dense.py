@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker.tensor.checks import MAX_DENSE_SIZE, Shape
-from jaxtucker.tensor.modes import matmul
+from jaxtucker.tensor.modes import gather, matmul
 from jaxtucker.tensor.tucker import TuckerTensor
 
 # The dense array may hold this many elements for each entry, so memory stays linear in them.
@@ -47,4 +47,4 @@ def _all_but_last(x: TuckerTensor) -> jax.Array:
 
 def _pick(array: jax.Array, indices: jax.Array, shape: Shape) -> jax.Array:
     flat = sum(indices[:, k] * math.prod(shape[k + 1 :]) for k in range(len(shape)))
-    return array.reshape(-1).at[jnp.asarray(flat, jnp.uint32)].get(mode="promise_in_bounds")
+    return gather(array.reshape(-1), jnp.asarray(flat, jnp.uint32))

@@ -1,5 +1,6 @@
 """Cleaning of a list of entries on the host: values, masks and repeated coordinates."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -51,15 +52,21 @@ def observed_mask(array: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def group_rows(indices: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     """For equal rows: the first row of each group, and each row's group."""
-    keys = _keys(indices, shape)
+    keys = _keys(indices, shape, range(len(shape)))
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     return first, group
 
 
-def _keys(indices: np.ndarray, shape: Shape) -> np.ndarray:
-    """One integer for each row, equal where the rows are."""
+def sorting(indices: np.ndarray, shape: Shape, modes: Sequence[int]) -> np.ndarray | None:
+    """The permutation that sorts distinct rows by `modes`, or `None` if they are sorted."""
+    keys = _keys(indices, shape, modes)
+    return None if (keys[1:] > keys[:-1]).all() else np.argsort(keys).astype(np.uint32)
+
+
+def _keys(indices: np.ndarray, shape: Shape, modes: Sequence[int]) -> np.ndarray:
+    """One integer for each row, in the order of the rows when sorted by `modes`."""
     keys, size = np.zeros(len(indices), np.int64), 1
-    for column, n in zip(indices.T, shape, strict=True):
+    for column, n in ((indices[:, k], shape[k]) for k in modes):
         if size * n >= 2**63:
             keys, size = np.unique(keys, return_inverse=True)[1], len(keys)
         keys *= n
@@ -74,7 +81,7 @@ def merge_duplicates(
     """Merge repeated coordinates into the place of the first, or refuse them."""
     if how not in get_args(Merge):
         raise ValueError(f"duplicates must be one of {get_args(Merge)}, not {how!r}")
-    keys = _keys(indices, shape)
+    keys = _keys(indices, shape, range(len(shape)))
     keys.sort()
     if (keys[1:] != keys[:-1]).all():
         return indices, values, weights

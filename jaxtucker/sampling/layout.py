@@ -5,8 +5,6 @@ Within a segment, and for each mode, the entries of a slice are padded to whole 
 entries of a block share one row of that mode's factor.
 """
 
-import math
-
 import jax
 import numpy as np
 
@@ -46,16 +44,13 @@ class Layout(Pytree):
         modes: The copies.
         lead: The mode whose copy is cheapest, and is used for reading.
         slot: For each entry, its slot in that copy.
+        count: The number of entries.
     """
 
     modes: tuple[Blocks, ...]
     slot: jax.Array
     lead: int = static()
-
-
-def needs_layout(shape: Shape, count: int) -> bool:
-    """False where dense products win at every rank, and take memory linear in `count`."""
-    return math.prod(shape) > max(4 * count, 2**16)
+    count: int = static()
 
 
 def build_layout(indices: np.ndarray, shape: Shape) -> Layout:
@@ -64,11 +59,12 @@ def build_layout(indices: np.ndarray, shape: Shape) -> Layout:
     length = -(-len(indices) // segments)
     parts = [indices[start : start + length] for start in range(0, segments * length, length)]
     modes = tuple(_sort_mode(parts, mode, shape) for mode in range(len(shape)))
-    lead = min(range(len(shape)), key=lambda k: modes[k].cost)
+    # The entries come sorted by mode 0, which makes its copy cheaper to reorder.
+    lead = min(range(len(shape)), key=lambda k: modes[k].cost * (1.25 if k else 1))
     slot = np.zeros((segments, length + 1), np.uint32)
     for row, entry in zip(slot, np.asarray(modes[lead].entry), strict=True):
         row[entry.ravel()] = np.arange(entry.size, dtype=np.uint32)
-    return Layout(modes, jax.device_put(slot[:, :length]), lead)
+    return Layout(modes, jax.device_put(slot[:, :length]), lead, len(indices))
 
 
 def _index_dtype(n: int) -> type:

@@ -9,11 +9,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxtucker._pytree import Pytree, is_concrete
-from jaxtucker.sampling.entries import Merge, check_values, merge_duplicates, observed_mask
-from jaxtucker.sampling.layout import build_layout, needs_layout
-from jaxtucker.sampling.pattern import Pattern, read
+from jaxtucker.sampling.entries import Merge, check_values, merge_duplicates, observed_mask, sorting
+from jaxtucker.sampling.pattern import Pattern, build_pattern, read, sort_order
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.modes import divide
+from jaxtucker.tensor.modes import divide, gather
 from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape
 
 
@@ -34,6 +33,8 @@ class Observations(Pytree):
     values: jax.Array
     weights: jax.Array | None
     _pattern: Pattern
+    # Where each entry stands in the sorted pattern, or `None` if they are in that order.
+    _place: jax.Array | None
 
     @classmethod
     def from_coo(
@@ -70,10 +71,15 @@ class Observations(Pytree):
         data = check_values(values, len(rows), "values", rows)
         scale = None if weights is None else _check_weights(weights, len(rows), data.dtype)
         rows, data, scale = merge_duplicates(rows, data, scale, shape, duplicates)
+        order, place = sorting(rows, shape, sort_order(shape, len(rows))), None
+        if order is not None:
+            place = np.empty_like(order)
+            place[order] = np.arange(len(order), dtype=order.dtype)
+        rows = rows.copy() if order is None else np.take(rows, order, axis=0)
         with jax.ensure_compile_time_eval():
-            layout = build_layout(rows, shape) if needs_layout(shape, len(rows)) else None
-            pattern = Pattern(jnp.array(rows), layout, shape)
-            return cls(jax.device_put(data), None, pattern).with_weights(scale)
+            return cls(
+                jax.device_put(data), None, build_pattern(rows, shape), jax.device_put(place)
+            ).with_weights(scale)
 
     @classmethod
     def from_dense(
@@ -104,7 +110,7 @@ class Observations(Pytree):
     @property
     def indices(self) -> jax.Array:
         """The positions of the entries, of shape (m, d)."""
-        return self._pattern.indices
+        return self._in_given_order(self._pattern.indices)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -129,11 +135,25 @@ class Observations(Pytree):
         if not isinstance(x, TuckerTensor):
             raise TypeError(f"entries reads a TuckerTensor, not {type(x).__name__}")
         check_same_shape(x, self)
-        return read(self._pattern, x)
+        return self._in_given_order(read(self._pattern, x))
+
+    def sorted(self) -> "Observations":
+        """The same entries in the order of the kernels, which spares `entries` a reordering."""
+        if self._place is None:
+            return self
+        values, weights = jax.tree.map(lambda a: _scatter(a, self._place), (self.values, self.weights))
+        return Observations(values, weights, self._pattern, None)
+
+    def _in_given_order(self, array: jax.Array) -> jax.Array:
+        return array if self._place is None else gather(array, self._place)
 
     def total(self, terms: jax.Array) -> jax.Array:
         """The weighted sum of one term for each entry."""
         return jnp.sum(terms if self.weights is None else self.weights * terms)
+
+    def slice_sums(self, terms: jax.Array) -> list[jax.Array]:
+        """For each mode, the sum over every slice of one term for each entry."""
+        return [jax.ops.segment_sum(terms, self.indices[:, k], n) for k, n in enumerate(self.shape)]
 
     def relative_error(self, x: TuckerTensor) -> jax.Array:
         """‖P_Ω(X − A)‖ / ‖P_Ω(A)‖, with the weights. The plain norm if all values are 0."""
@@ -165,6 +185,11 @@ class Observations(Pytree):
             return super().__repr__()
         weighted = "" if self.weights is None else ", weighted"
         return f"Observations(shape={self.shape}, count={self.count}, dtype={self.dtype}{weighted})"
+
+
+@jax.jit
+def _scatter(array: jax.Array, place: jax.Array) -> jax.Array:
+    return jnp.zeros_like(array).at[place].set(array, unique_indices=True, mode="promise_in_bounds")
 
 
 def _check_weights(weights: Any, count: int, dtype: np.dtype) -> np.ndarray:

@@ -33,6 +33,7 @@ def check_range(name: str, value: Any, low: float, high: float, closed: bool = F
 
 class _Search(NamedTuple):
     step: jax.Array
+    ideal: jax.Array
     trials: jax.Array
     accepted: jax.Array
     done: jax.Array
@@ -93,13 +94,14 @@ class LineSearchSolver(Solver, kw_only=True):
             finite = all_finite((value, descent))
             gain = state.value - value
             accepted = finite & (gain >= self.sufficient_decrease * step * slope)
-            following = self.shrink * step
+            following, ideal = self.shrink * step, search.ideal
             if self.step_size is not None:
                 accepted, following = finite, 0 * step
             elif not exact:
                 # The minimum of the parabola through what is known, as a multiple of this step.
                 bend = 2 * (1 - divide(gain, step * slope))
                 ratio = jnp.where(bend > 0.01, jnp.maximum(divide(jnp.ones_like(bend), bend), 0.01), 100)
+                ideal = jnp.where((search.trials == 0) & (bend > 1), step / bend, ideal)
                 telling = jnp.abs(gain) > 100 * eps * jnp.abs(state.value)
                 probing = finite & ~search.met_nan & (search.trials < _PROBES) & telling
                 probing &= (ratio < 0.8) | (
@@ -111,17 +113,26 @@ class LineSearchSolver(Solver, kw_only=True):
             step = jnp.where(accepted, step, following).astype(dtype)
             done = accepted | hopeless | ~jnp.isfinite(step)
             return _Search(
-                step, search.trials + 1, accepted, done, search.met_nan | ~finite, point, value, descent
+                step,
+                ideal,
+                search.trials + 1,
+                accepted,
+                done,
+                search.met_nan | ~finite,
+                point,
+                value,
+                descent,
             )
 
         no = jnp.array(False)
-        start = _Search(first, jnp.int32(0), no, ~(slope > 0), no, state.point, state.value, state.descent)
+        start = _Search(
+            first, first, jnp.int32(0), no, ~(slope > 0), no, state.point, state.value, state.descent
+        )
         found = jax.lax.while_loop(lambda search: ~search.done, attempt, start)
 
         # An objective computed with cancellation cannot resolve moves below √eps.
-        rounding = (first * slope <= 1e3 * eps * jnp.abs(state.value)) | (
-            first * length <= 10 * eps**0.5 * size
-        )
+        rounding = found.ideal * slope <= 1e3 * eps * jnp.abs(state.value)
+        rounding |= found.ideal * length <= 10 * eps**0.5 * size
         failure = jnp.where(rounding, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
         failure = jnp.where(found.met_nan | ~jnp.isfinite(slope), Status.NON_FINITE, failure)
         new, old = (found.point, found.value, found.descent), (state.point, state.value, state.descent)

@@ -11,6 +11,9 @@ import jax.numpy as jnp
 matmul = functools.partial(jnp.matmul, precision="highest")
 einsum = functools.partial(jnp.einsum, precision="highest")
 
+# Up to this many elements a matrix goes to the SVD as it is.
+_LAPACK_SIZE = 4096
+
 
 def unfold(array: jax.Array, mode: int) -> jax.Array:
     """The matrix A₍ₖ₎. Its columns run over the other modes in row-major order."""
@@ -53,17 +56,30 @@ def khatri_rao(rows: Sequence[jax.Array]) -> jax.Array:
 
 
 def left_singular(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Left singular vectors and singular values, one for each row of `matrix`.
-
-    No Gram matrix is formed: it could not resolve singular values below √eps.
-    """
+    """Left singular vectors and singular values, one for each row, accurate to eps times the largest."""
     rows, columns = matrix.shape
-    if columns > max(2 * rows, 128):
-        matrix = jnp.linalg.qr(matrix.T, mode="r").T
+    if columns > 2 * rows and matrix.size > _LAPACK_SIZE:
+        matrix = _square_root_of_gram(matrix)
     elif columns < rows:
         matrix = jnp.pad(matrix, ((0, 0), (0, rows - columns)))
     u, s, _ = jnp.linalg.svd(matrix, full_matrices=False)
     return u, s
+
+
+def _square_root_of_gram(matrix: jax.Array) -> jax.Array:
+    """A square L with LLᵀ = AAᵀ, from matrix products, which are much faster than a QR.
+
+    One Gram matrix cannot see singular values below √eps. Its eigenvectors do sort the rows by size,
+    however, and a second Gram matrix of those rows, each scaled to length 1, resolves the rest.
+    """
+    largest = jnp.abs(matrix).max()
+    matrix = divide(matrix, largest)
+    turn = jnp.linalg.eigh(matmul(matrix, matrix.T), symmetrize_input=False)[1]
+    graded = matmul(turn.T, matrix)
+    gram = matmul(graded, graded.T)
+    lengths = jnp.sqrt(jnp.diagonal(gram))[:, None]
+    values, vectors = jnp.linalg.eigh(divide(gram, lengths * lengths.T), symmetrize_input=False)
+    return matmul(turn, largest * lengths * vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :])
 
 
 def leading_vectors(matrix: jax.Array, count: int) -> jax.Array:
@@ -76,3 +92,8 @@ def leading_vectors(matrix: jax.Array, count: int) -> jax.Array:
 def divide(a: jax.Array, b: jax.Array) -> jax.Array:
     """a / b, and 0 where b is 0."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def gather(array: jax.Array, index: jax.Array) -> jax.Array:
+    """`array[index]` for an index that has been validated."""
+    return array.at[index].get(mode="promise_in_bounds")

@@ -2,7 +2,8 @@
 
 If ∇f were pure noise, each of its N coordinates would have size ν = ‖∇f‖/√N, and an a×b matrix of
 them would have norm ν(√a + √b). A direction is taken up when the gradient pulls on it harder than
-that. A component is given up when less than that holds it in place.
+that. A component is given up when less than that holds it in place. Where some slices of ∇f are
+larger than others, ν is taken from the slices that the direction lies in.
 """
 
 import math
@@ -15,7 +16,6 @@ import jax.numpy as jnp
 from jaxtucker.geometry.point import Point, leading, make_possible, other_ranks, restrict
 from jaxtucker.geometry.sweeps import new_rows
 from jaxtucker.objectives.base import Objective, value_of
-from jaxtucker.solvers.base import State
 from jaxtucker.tensor.checks import others
 from jaxtucker.tensor.modes import divide, left_singular, matmul, multiply_all
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -48,18 +48,30 @@ def _edge(point: Point, sides: jax.Array) -> jax.Array:
     return sides * math.exp(-sum(map(math.log, point.tensor.shape)) / 2)
 
 
-def _holding_edges(point: Point, significance: float) -> jax.Array:
+def _noise_edges(point: Point, energy: list[jax.Array], sides: jax.Array, most: float) -> list[jax.Array]:
+    """`_edge` for each column of each factor, with one of `sides` for each mode.
+
+    In a tiny tensor noise and structure look alike. `most` gives structure the benefit of the doubt.
+    """
+    loudness = [matmul(divide(e, e.mean()), u**2) for e, u in zip(energy, point.tensor.factors, strict=True)]
+    return [
+        jnp.minimum(_edge(point, sides[k]) * jnp.sqrt(jnp.maximum(h, 1)), most)
+        for k, h in enumerate(loudness)
+    ]
+
+
+def _holding_edges(point: Point, energy: list[jax.Array]) -> list[jax.Array]:
     dtype, rank = point.tensor.dtype, point.rank
     rows, columns = jnp.array(point.tensor.shape, jnp.int32) - rank + 1, other_ranks(rank) - rank + 1
-    sides = jnp.sqrt(rows.astype(dtype)) + jnp.sqrt(columns.astype(dtype))
-    # In a tiny tensor noise and structure look alike, and structure gets the benefit of the doubt.
-    return significance * jnp.minimum(_edge(point, sides), 0.5 / len(rank))
+    return _noise_edges(
+        point, energy, jnp.sqrt(rows.astype(dtype)) + jnp.sqrt(columns.astype(dtype)), 0.5 / len(rank)
+    )
 
 
-def _candidates(point: Point, noise: jax.Array) -> list[jax.Array]:
+def _candidates(point: Point, edges: list[jax.Array], noise: jax.Array) -> list[jax.Array]:
     """The ranks to try, in the order of `Cuts`. `noise` is the singular value that ‖∇f‖ could hold up."""
     values = point.singular_values
-    strengths = [s / edge for s, edge in zip(values, _holding_edges(point, 1), strict=True)]
+    strengths = [s / edge for s, edge in zip(values, edges, strict=True)]
 
     def above(sizes: Sequence[jax.Array], floor: jax.Array) -> jax.Array:
         return jnp.stack([jnp.sum(size > floor, dtype=jnp.int32) for size in sizes])
@@ -81,21 +93,21 @@ def _candidates(point: Point, noise: jax.Array) -> list[jax.Array]:
     return [point.rank, *(make_possible(jnp.minimum(jnp.maximum(rank, 1), point.rank)) for rank in ranks)]
 
 
-def weigh_cuts(f: Objective, state: State, significance: float, noise: jax.Array) -> Cuts:
-    """Evaluate the candidate truncations. `noise` is a recent ‖∇f‖ over a typical curvature."""
-    point, x = state.point, state.tensor
-    edges, ranks = _holding_edges(point, significance), _candidates(point, significance * noise)
+def weigh_cuts(
+    f: Objective, point: Point, energy: list[jax.Array], significance: float, step: jax.Array
+) -> Cuts:
+    """Evaluate the candidate truncations. `step` is the inverse of a typical curvature."""
+    x, edges = point.tensor, _holding_edges(point, energy)
+    ranks = jnp.stack(_candidates(point, edges, significance * jnp.sqrt(energy[0].sum()) * step))
 
     def try_cut(rank: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         cut = x.replace(core=restrict(x.core, rank))
-        lost = [
-            jnp.sum(jnp.where(kept, 0, s))
-            for kept, s in zip(leading(x.rank, rank), point.singular_values, strict=True)
-        ]
-        return value_of(f, cut), f.gradient_norm(cut), jnp.sum(jnp.stack(lost) * edges) / 2
+        modes = zip(leading(x.rank, rank), point.singular_values, edges, strict=True)
+        work = jnp.concatenate([jnp.where(kept, 0, s * edge) for kept, s, edge in modes]).sum() / 2
+        return value_of(f, cut), f.gradient_norm(cut), work
 
-    values, residuals, prices = jax.lax.map(try_cut, jnp.stack(ranks))
-    return Cuts(jnp.stack(ranks), values - values[0], residuals, prices * residuals[0])
+    values, residuals, prices = jax.lax.map(try_cut, ranks)
+    return Cuts(ranks, values - values[0], residuals, significance * prices * residuals[0])
 
 
 def rank_new_directions(point: Point, descent: TuckerTensor) -> tuple[Point, TuckerTensor, list[jax.Array]]:
@@ -116,12 +128,13 @@ def rank_new_directions(point: Point, descent: TuckerTensor) -> tuple[Point, Tuc
     return point.replace(tensor=turned(x)), turned(descent), pulls
 
 
-def pulling_edge(point: Point, significance: float) -> jax.Array:
-    """The strongest pull that noise could exert once all spare columns are turned to it, over ‖∇f‖."""
+def pulling_edges(point: Point, energy: list[jax.Array]) -> list[jax.Array]:
+    """For each spare column in turn, the pull that noise could exert once all are turned to it, over ‖∇f‖."""
     x = point.tensor
     room = jnp.where(point.rank < point.bound, jnp.array(x.shape, jnp.int32) - point.rank, 0)
     sides = jnp.sqrt(room.astype(x.dtype)).sum() + max(others(x.rank, k) for k in range(x.ndim)) ** 0.5
-    return significance * jnp.minimum(_edge(point, sides), 0.5)
+    edges = _noise_edges(point, energy, jnp.full(x.ndim, sides), 0.5)
+    return [jnp.roll(edge, -point.rank[k]) for k, edge in enumerate(edges)]
 
 
 def parameter_cost(point: Point, rank: jax.Array, significance: float) -> jax.Array:

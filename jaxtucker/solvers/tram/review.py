@@ -91,7 +91,8 @@ def review(f: Objective, state: State, significance: float, sweeps: int) -> tupl
     ledger: Ledger = state.memory
     work, stalled = ledger.work, is_stalled(state)
     in_trial, growing = ledger.trial != NO_TRIAL, ledger.trial == GROWTH_TRIAL
-    cuts = evidence.weigh_cuts(f, work, significance, ledger.residual * ledger.step)
+    energy = f.gradient_energy(work.tensor)
+    cuts = evidence.weigh_cuts(f, work.point, energy, significance, ledger.step)
     residual = cuts.residual[0]
     slow = stalled | (residual > _FAST * ledger.residual)
     settled = stalled | (jnp.abs(residual - ledger.residual) < _SETTLED * residual)
@@ -120,7 +121,9 @@ def review(f: Objective, state: State, significance: float, sweeps: int) -> tupl
 
     moved, clear, doubtful = jax.lax.cond(
         cut | try_cut | look,
-        lambda: _reassess(f, state, cuts.rank[choice], jnp.where(look, sweeps, 0), significance, residual),
+        lambda: _reassess(
+            f, state, cuts.rank[choice], jnp.where(look, sweeps, 0), significance * residual, energy
+        ),
         lambda: _Growth(work, work.rank, work.rank),
     )
     grow = look & may_grow & (clear > moved.rank).any()
@@ -154,7 +157,7 @@ def review(f: Objective, state: State, significance: float, sweeps: int) -> tupl
 
 
 def _reassess(
-    f: Objective, state: State, rank: jax.Array, sweeps: jax.Array, significance: float, residual: jax.Array
+    f: Objective, state: State, rank: jax.Array, sweeps: jax.Array, noise: jax.Array, energy: list[jax.Array]
 ) -> _Growth:
     """Cut to `rank`, take the gradient there, and find the ranks that it asks for."""
     ledger: Ledger = state.memory
@@ -163,14 +166,18 @@ def _reassess(
     point, descent = follow_gradient(point, lambda y: evaluate(f, y)[1], sweeps, ledger.step)
     point, descent, pulls = evidence.rank_new_directions(point, descent)
 
-    def raised(floor: jax.Array) -> jax.Array:
-        counts = jnp.stack([jnp.sum(pull > floor, dtype=jnp.int32) for pull in pulls])
+    def raised(floors: list[jax.Array]) -> jax.Array:
+        counts = jnp.stack(
+            [jnp.sum(p > floor, dtype=jnp.int32) for p, floor in zip(pulls, floors, strict=True)]
+        )
         return jnp.maximum(make_possible(point.rank + counts), point.rank)
 
     # A pull must be above what is left to do at this rank, the tolerance, rounding, and weak peers.
     floors = [project(point, descent, point.rank).norm() / 2, state.gradient_tol]
     floors += [jnp.sqrt(2 * ledger.rounding() / ledger.step), _PEERS * jnp.concatenate(pulls).max()]
     least = jnp.stack(floors).max()
-    clear = raised(jnp.maximum(least, evidence.pulling_edge(point, significance) * residual))
-    doubtful = make_possible(jnp.minimum(raised(least), point.rank + jnp.maximum(2, point.rank // 3)))
+    clear = raised([jnp.maximum(least, noise * edge) for edge in evidence.pulling_edges(point, energy)])
+    doubtful = make_possible(
+        jnp.minimum(raised([least] * x.ndim), point.rank + jnp.maximum(2, point.rank // 3))
+    )
     return _Growth(ledger.work.replace(point=point, descent=descent), clear, doubtful)

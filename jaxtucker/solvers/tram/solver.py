@@ -66,10 +66,10 @@ class TRAM(RCG, kw_only=True):
             return divide(values[0] - values[2], 2 * (values[0] - 2 * values[1] + values[2]))
 
         values = jax.lax.fori_loop(0, 4, look, jnp.zeros(4, point.tensor.dtype))
-        shrink = (values[1] < values[2]) & (values[3] < values[2]) & (best(values) != 0)
+        shrink = (values[1] < values[2]) & (values[3] < values[2])
         multiple = jnp.where(shrink, best(values), 1)
         singular_values = tuple(jnp.abs(multiple) * s for s in point.singular_values)
-        return Point(point.tensor * multiple, point.rank, singular_values)
+        return Point(point.tensor * multiple, point.rank * (multiple != 0), singular_values)
 
     def _start(self, f: Objective, state: State) -> State:
         work = super()._start(f, state)
