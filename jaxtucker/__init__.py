@@ -1,12 +1,16 @@
 """Optimization over tensors of bounded Tucker rank, in JAX."""
 
 from jaxtucker import datasets
+from jaxtucker.completion.complete import complete
+from jaxtucker.completion.result import Completion
 from jaxtucker.geometry.compact import compact
 from jaxtucker.geometry.maps import project_cone, project_partial, project_tangent, retract
 from jaxtucker.geometry.matrix import project_cone_matrix
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective
 from jaxtucker.objectives.completion import completion_loss
+from jaxtucker.objectives.smoothness import smoothness_penalty
+from jaxtucker.objectives.spectrum import singular_value_penalty
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.spectral import spectral_start
 from jaxtucker.solvers.base import Solver, State
@@ -32,6 +36,7 @@ __all__ = [
     "RFGRAP",
     "RGD",
     "TRAM",
+    "Completion",
     "History",
     "Objective",
     "Observations",
@@ -42,6 +47,7 @@ __all__ = [
     "TangentVector",
     "TuckerTensor",
     "compact",
+    "complete",
     "completion_loss",
     "datasets",
     "decrease_rank",
@@ -55,6 +61,8 @@ __all__ = [
     "project_tangent",
     "random_tucker",
     "retract",
+    "singular_value_penalty",
+    "smoothness_penalty",
     "spectral_start",
     "stationarity",
 ]

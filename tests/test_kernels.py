@@ -185,7 +185,7 @@ def test_the_layout_is_linear_in_the_entries(rng, name, shape, count):
 
 
 def test_the_gradient_needs_no_memory_of_count_times_rank(rng):
-    shape, count = (300, 300, 300), 200_000
+    shape, count = (900, 900, 900), 200_000
     obs = jt.Observations.from_coo(ref.random_indices(rng, shape, count), np.ones(count), shape)
     x = jt.TuckerTensor(*ref.random_parts(rng, shape, (30, 30, 30)))
     compiled = jax.jit(jax.grad(loss)).lower(x, obs).compile()

@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxtucker._pytree import Pytree
 from jaxtucker.geometry.point import Point
+from jaxtucker.tensor.modes import divide
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
@@ -63,16 +64,31 @@ class TangentVector(Pytree):
     def added_to(self, core: jax.Array) -> TuckerTensor:
         """V + `core` ×ₖ Sₖ."""
         g = self.base.core
-        total = jnp.pad(core + self.core, [(0, r) for r in g.shape])
-        for mode in range(g.ndim):
-            total += jnp.pad(g, [(r, 0) if k == mode else (0, r) for k, r in enumerate(g.shape)])
-        return TuckerTensor(
-            total, [jnp.hstack(pair) for pair in zip(self.base.factors, self.factors, strict=True)]
-        )
+        # A mode whose factor is square has no room for a W.
+        extra = [r if r < n else 0 for r, n in zip(g.shape, self.shape, strict=True)]
+        total, factors = jnp.pad(core + self.core, [(0, e) for e in extra]), list(self.base.factors)
+        for mode in (k for k, e in enumerate(extra) if e):
+            total += jnp.pad(g, [(e, 0) if k == mode else (0, e) for k, e in enumerate(extra)])
+            factors[mode] = jnp.hstack([factors[mode], self.factors[mode]])
+        return TuckerTensor(total, factors)
 
     def to_dense(self) -> jax.Array:
         """The full array."""
         return self.to_tucker().to_dense()
+
+    @staticmethod
+    def spreading(point: Point, core: jax.Array) -> "TangentVector":
+        """One number for each coordinate: `core`, and for a factor's column its mean over G's slice."""
+        g, factors = point.tensor.core, []
+        for k, (u, s) in enumerate(zip(point.tensor.factors, point.singular_values, strict=True)):
+            mean = divide(jnp.sum(core * g**2, axis=[j for j in range(g.ndim) if j != k]), s**2)
+            factors.append(jnp.broadcast_to(mean, u.shape))
+        return TangentVector(point, core, tuple(factors))
+
+    def times(self, other: "TangentVector") -> "TangentVector":
+        """The product coordinate by coordinate."""
+        factors = tuple(v * w for v, w in zip(self.factors, other.factors, strict=True))
+        return self.replace(core=self.core * other.core, factors=factors)
 
     def __mul__(self, scalar: ArrayLike) -> "TangentVector":
         s = jnp.asarray(scalar, self.core.dtype)

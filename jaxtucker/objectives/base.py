@@ -7,9 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxtucker._pytree import Pytree, static
+from jaxtucker._pytree import Pytree, is_concrete, static
+from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.tangent import TangentVector
+from jaxtucker.tensor.checks import as_float
 from jaxtucker.tensor.random import normal_arrays
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -22,7 +25,8 @@ class Objective(Pytree):
     """Base class of objectives. Any callable of a `TuckerTensor` will do in place of one.
 
     A subclass is a frozen dataclass and a pytree, so new values in its fields do not compile
-    again. It defines `__call__`. The other methods are hints, which make solves faster.
+    again. It defines `__call__`. Objectives add, also to plain functions, and scale.
+    The other methods are hints, which make solves faster.
     """
 
     def __call__(self, x: TuckerTensor) -> jax.Array:
@@ -32,6 +36,14 @@ class Objective(Pytree):
     def curvature(self, v: TangentVector) -> jax.Array | None:
         """The second derivative of s ↦ f(X + sV), or a bound on it. It gives the first step to try."""
         return None
+
+    def diagonal(self, point: Point) -> TangentVector | None:
+        """An estimate of the curvature along each coordinate, for `preconditioner="diagonal"`."""
+        return None
+
+    def descent(self, point: Point) -> tuple[jax.Array, TuckerTensor]:
+        """`evaluate` at a point in padded form, whose singular values a subclass may put to use."""
+        return evaluate(self, point.tensor)
 
     def error(self, value: jax.Array) -> jax.Array | None:
         """The relative error that a value of f stands for, if f is a squared error."""
@@ -57,6 +69,71 @@ class Objective(Pytree):
     def dtype(self) -> np.dtype | None:
         """The precision of the data, which a solve then uses."""
         return None
+
+    def __add__(self, other: Function) -> "Objective":
+        return _Sum(self, as_objective(other)) if callable(other) else NotImplemented
+
+    def __radd__(self, other: Function | int) -> "Objective":
+        # The built-in `sum` starts from 0.
+        return self if isinstance(other, int) and other == 0 else self + other  # type: ignore[operator]
+
+    def __mul__(self, weight: ArrayLike) -> "Objective":
+        return (
+            _Multiple(self, jnp.asarray(weight))
+            if not callable(weight) and jnp.ndim(weight) == 0
+            else NotImplemented
+        )
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None
+
+
+class _Sum(Objective):
+    first: Objective
+    second: Objective
+
+    def __call__(self, x: TuckerTensor) -> jax.Array:
+        return self.first(x) + self.second(x)
+
+    def descent(self, point: Point) -> tuple[jax.Array, TuckerTensor]:
+        return jax.tree.map(jnp.add, self.first.descent(point), self.second.descent(point))
+
+    def curvature(self, v: TangentVector) -> jax.Array | None:
+        first, second = self.first.curvature(v), self.second.curvature(v)
+        return None if first is None or second is None else first + second
+
+    def diagonal(self, point: Point) -> TangentVector | None:
+        first, second = self.first.diagonal(point), self.second.diagonal(point)
+        return first + second if first and second else first or second
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        return self.second.dtype if self.first.dtype is None else self.first.dtype
+
+
+class _Multiple(Objective):
+    term: Objective
+    weight: jax.Array
+
+    def _scaled(self, tree: Any) -> Any:
+        return jax.tree.map(lambda a: self.weight.astype(a.dtype) * a, tree)
+
+    def __call__(self, x: TuckerTensor) -> jax.Array:
+        return self._scaled(self.term(x))
+
+    def descent(self, point: Point) -> tuple[jax.Array, TuckerTensor]:
+        return self._scaled(self.term.descent(point))
+
+    def curvature(self, v: TangentVector) -> jax.Array | None:
+        return self._scaled(self.term.curvature(v))
+
+    def diagonal(self, point: Point) -> TangentVector | None:
+        diagonal = self.term.diagonal(point)
+        return diagonal and diagonal * self.weight
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        return self.term.dtype
 
 
 class _Callable(Objective):
@@ -107,6 +184,27 @@ def as_objective(function: Function, args: tuple[Any, ...] = ()) -> Objective:
     return _Callable(
         arrays, tuple(_Static(None if t else leaf) for leaf, t in zip(leaves, traced, strict=True)), tree
     )
+
+
+def check_parameter(value: Any, name: str, least: float, strict: bool = False) -> jax.Array:
+    """A penalty's parameter as an array, checked where its value can be read."""
+    array = as_float(value, name)
+    if is_concrete(array):
+        given = np.asarray(array)
+        if not (np.isfinite(given) & ((given > least) if strict else (given >= least))).all():
+            raise ValueError(
+                f"{name} must be finite and {'above' if strict else 'at least'} {least}, not {value}"
+            )
+    return array
+
+
+def per_mode(value: jax.Array, x: TuckerTensor, name: str) -> jax.Array:
+    """A parameter as one number for each mode of `x`."""
+    if value.shape not in ((), (x.ndim,)):
+        raise ValueError(
+            f"{name} must be one number, or one for each of {x.ndim} modes, not of shape {value.shape}"
+        )
+    return jnp.broadcast_to(value.astype(x.dtype), (x.ndim,))
 
 
 def value_of(f: Objective, x: TuckerTensor) -> jax.Array:

@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective
 from jaxtucker.sampling.observations import Observations
+from jaxtucker.tensor.checks import others
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
@@ -21,6 +23,15 @@ class CompletionLoss(Objective):
     def curvature(self, v: TangentVector) -> jax.Array:
         """‖P_Ω V‖², which makes the first step the exact one of section 7.1."""
         return self.obs.total(jax.jvp(self.obs.entries, (v.base,), (v.velocity,))[1] ** 2)
+
+    def diagonal(self, point: Point) -> TangentVector:
+        """The share of each slice that is observed, which evens out rows with many and few entries."""
+        x, obs = point.tensor, self.obs
+        counts = obs.slice_sums(jnp.ones_like(obs.values) if obs.weights is None else obs.weights)
+        # One entry's worth keeps the steps of empty rows finite.
+        shares = [(c + c.sum() / obs.count) / float(others(x.shape, k)) for k, c in enumerate(counts)]
+        factors = [jnp.broadcast_to(s[:, None], u.shape) for s, u in zip(shares, x.factors, strict=True)]
+        return TangentVector(point, jnp.full(x.rank, shares[0].mean()), tuple(factors))
 
     def error(self, value: jax.Array) -> jax.Array:
         """The training error ε_Ω."""

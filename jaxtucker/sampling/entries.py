@@ -58,9 +58,9 @@ def group_rows(indices: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarra
 
 
 def sorting(indices: np.ndarray, shape: Shape, modes: Sequence[int]) -> np.ndarray | None:
-    """The permutation that sorts distinct rows by `modes`, or `None` if they are sorted."""
+    """The permutation that sorts the rows by `modes`, or `None` if they are sorted."""
     keys = _keys(indices, shape, modes)
-    return None if (keys[1:] > keys[:-1]).all() else np.argsort(keys).astype(np.uint32)
+    return None if (keys[1:] >= keys[:-1]).all() else np.argsort(keys).astype(np.uint32)
 
 
 def _keys(indices: np.ndarray, shape: Shape, modes: Sequence[int]) -> np.ndarray:

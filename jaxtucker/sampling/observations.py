@@ -71,15 +71,8 @@ class Observations(Pytree):
         data = check_values(values, len(rows), "values", rows)
         scale = None if weights is None else _check_weights(weights, len(rows), data.dtype)
         rows, data, scale = merge_duplicates(rows, data, scale, shape, duplicates)
-        order, place = sorting(rows, shape, sort_order(shape, len(rows))), None
-        if order is not None:
-            place = np.empty_like(order)
-            place[order] = np.arange(len(order), dtype=order.dtype)
-        rows = rows.copy() if order is None else np.take(rows, order, axis=0)
         with jax.ensure_compile_time_eval():
-            return cls(
-                jax.device_put(data), None, build_pattern(rows, shape), jax.device_put(place)
-            ).with_weights(scale)
+            return lay_out(rows, data, shape).with_weights(scale)
 
     @classmethod
     def from_dense(
@@ -185,6 +178,16 @@ class Observations(Pytree):
             return super().__repr__()
         weighted = "" if self.weights is None else ", weighted"
         return f"Observations(shape={self.shape}, count={self.count}, dtype={self.dtype}{weighted})"
+
+
+def lay_out(indices: np.ndarray, values: np.ndarray, shape: checks.Shape) -> Observations:
+    """`Observations` from validated arrays. The kernels do not mind repeated indices."""
+    order, place = sorting(indices, shape, sort_order(shape, len(indices))), None
+    if order is not None:
+        place = np.empty_like(order)
+        place[order] = np.arange(len(order), dtype=order.dtype)
+    indices = indices.copy() if order is None else np.take(indices, order, axis=0)
+    return Observations(jax.device_put(values), None, build_pattern(indices, shape), jax.device_put(place))
 
 
 @jax.jit

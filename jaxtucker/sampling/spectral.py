@@ -28,13 +28,16 @@ def spectral_start(obs: Observations, rank: checks.RankLike) -> TuckerTensor:
     if obs.weights is not None:
         values = values * np.asarray(obs.weights)
     values = values / (np.abs(values).max() or 1)
-    factors = [_subspace(indices, values, obs.shape, k, r).astype(obs.dtype) for k, r in enumerate(rank)]
+    factors = [
+        leading_subspace(indices, values, obs.shape, k, r).astype(obs.dtype) for k, r in enumerate(rank)
+    ]
     return _fit_core(obs, TuckerTensor(np.zeros(rank, obs.dtype), factors))
 
 
-def _subspace(
+def leading_subspace(
     indices: np.ndarray, values: np.ndarray, shape: checks.Shape, mode: int, rank: int
 ) -> np.ndarray:
+    """The leading eigenvectors of one unfolding's corrected Gram matrix."""
     n = shape[mode]
     first, fibre = group_rows(np.delete(indices, mode, axis=1), shape[:mode] + shape[mode + 1 :])
     unfolding = scipy.sparse.csr_array((values, (indices[:, mode], fibre)), shape=(n, len(first)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtucker._pytree import Pytree, all_finite
 from jaxtucker.geometry.point import Point, as_point, check_bound
 from jaxtucker.geometry.projection import project
-from jaxtucker.objectives.base import Function, Objective, as_objective, evaluate
+from jaxtucker.objectives.base import Function, Objective, as_objective
 from jaxtucker.solvers.status import Status
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.random import as_key
@@ -111,7 +111,7 @@ def code(status: Status | jax.Array) -> jax.Array:
 @functools.partial(jax.jit, static_argnums=4)
 def _init(solver: Solver, f: Objective, x0: TuckerTensor, key: jax.Array, bound: checks.Shape) -> State:
     point = solver._place(f, as_point(x0.astype(f.dtype or x0.dtype), bound), key)
-    value, descent = evaluate(f, point.tensor)
+    value, descent = f.descent(point)
     zero, no = jnp.zeros_like(value), jnp.array(False)
     status = code(jnp.where(all_finite((value, descent)), Status.RUNNING, Status.NON_FINITE))
     running = code(Status.RUNNING)

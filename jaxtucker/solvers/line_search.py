@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtucker._pytree import all_finite, is_concrete, select
+from jaxtucker._pytree import Pytree, all_finite, is_concrete, select
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.projection import regauge
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.objectives.base import Objective, as_objective, evaluate
+from jaxtucker.objectives.base import Objective, as_objective
 from jaxtucker.solvers.base import Solver, State, code
 from jaxtucker.solvers.status import Status
 from jaxtucker.tensor.modes import divide
@@ -29,6 +29,10 @@ def check_range(name: str, value: Any, low: float, high: float, closed: bool = F
     ):
         interval = f"[{low}, {high}]" if closed else f"({low}, {high})"
         raise ValueError(f"{name} must be in {interval}, not {value}")
+
+
+class _Diagonal(Pytree):
+    """Stands for `preconditioner="diagonal"`."""
 
 
 class _Search(NamedTuple):
@@ -54,6 +58,7 @@ class LineSearchSolver(Solver, kw_only=True):
         preconditioner: A function from the projected antigradient, a `TangentVector`, to a better
             direction. It should be linear, symmetric and positive, like an inverse Hessian. Return
             `v.replace(core=..., factors=...)`; the result is projected again.
+            "diagonal" scales each row by its count, for completion losses and penalties.
     """
 
     shrink: float = 0.5
@@ -67,12 +72,31 @@ class LineSearchSolver(Solver, kw_only=True):
             check_range(name, getattr(self, name), 0, 1)
         check_range("step_size", self.step_size, 0, float("inf"))
 
-        if self.preconditioner is not None:
+        if isinstance(self.preconditioner, str):
+            if self.preconditioner != "diagonal":
+                raise ValueError(
+                    f'preconditioner must be a function or "diagonal", not {self.preconditioner!r}'
+                )
+            self.__dict__["preconditioner"] = _Diagonal()
+        elif self.preconditioner is not None and not isinstance(self.preconditioner, _Diagonal):
             self.__dict__["preconditioner"] = as_objective(self.preconditioner)
 
-    def _precondition(self, g: TangentVector, rank: jax.Array) -> TangentVector:
+    def _precondition(self, f: Objective, g: TangentVector, rank: jax.Array) -> TangentVector:
         """The preconditioned `g`, which was projected for `rank`."""
-        return g if self.preconditioner is None else regauge(self.preconditioner(g), rank)
+        if self.preconditioner is None:
+            return g
+        if not isinstance(self.preconditioner, _Diagonal):
+            return regauge(self.preconditioner(g), rank)
+        if (diagonal := f.diagonal(g.point)) is None:
+            raise TypeError(
+                'preconditioner="diagonal" needs an objective with a `diagonal`, such as a completion loss'
+            )
+        return regauge(
+            g.replace(
+                core=divide(g.core, diagonal.core), factors=tuple(map(divide, g.factors, diagonal.factors))
+            ),
+            rank,
+        )
 
     def _search(
         self,
@@ -90,7 +114,7 @@ class LineSearchSolver(Solver, kw_only=True):
         def attempt(search: _Search) -> _Search:
             step = search.step
             point = move(v * step)
-            value, descent = evaluate(f, point.tensor)
+            value, descent = f.descent(point)
             finite = all_finite((value, descent))
             gain = state.value - value
             accepted = finite & (gain >= self.sufficient_decrease * step * slope)

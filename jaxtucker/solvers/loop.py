@@ -63,11 +63,11 @@ def minimize(
     )
     measure = None if metric is None else as_objective(metric)
     bound, rows = check_bound(x0, max_rank), min(max_steps, _MAX_HISTORY) + 1
-    return _solve(solver, as_objective(f, args), x0, as_key(key), stopping, measure, bound, rows)
+    return solve(solver, as_objective(f, args), x0, as_key(key), stopping, measure, bound, rows)
 
 
 @functools.partial(jax.jit, static_argnums=(6, 7))
-def _solve(
+def solve(
     solver: Solver,
     f: Objective,
     x0: TuckerTensor,
@@ -77,6 +77,7 @@ def _solve(
     bound: checks.Shape,
     rows: int,
 ) -> Solution:
+    """`minimize` on checked arguments, with `rows` rows of history."""
     state = _init(solver, f, x0, key, bound)
     start = None if stopping.max_seconds is None else clock(state.value)
 

@@ -43,7 +43,7 @@ class RCG(LineSearchSolver):
         """One step towards `rank`. Above the iterate's rank, it also uses that many spare columns."""
         last = state.memory
         g = project(state.point, state.descent, rank)
-        z = self._precondition(g, rank)
+        z = self._precondition(f, g, rank)
         old_g, old_direction = transport([last.descent, last.direction], state.point)
         steepest = z.inner(g)
         beta = jnp.maximum(divide(steepest - z.inner(old_g), last.slope), 0)

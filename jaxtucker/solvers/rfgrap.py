@@ -21,5 +21,5 @@ class RFGRAP(ConeSolver):
         z = g
         if self.preconditioner is not None:
             term = g.term_products(g).argmax()
-            z = keep_term(self._precondition(g, select(term == 0, state.point.bound, state.rank)), term)
+            z = keep_term(self._precondition(f, g, select(term == 0, state.point.bound, state.rank)), term)
         return self._search(f, state, z, g.inner(z), lambda v: draw_spare(straight_step(v), state.step_key))

@@ -78,7 +78,7 @@ class PaperTRAM(LineSearchSolver, kw_only=True):
 
         rank = jnp.where(restart, bound, jnp.where(increase, higher, state.rank))
         g = select(increase, normal, project(state.point, state.descent, rank))
-        z = self._precondition(g, rank)
+        z = self._precondition(f, g, rank)
         new = self._search(
             f, state, z, g.inner(z), lambda v: draw_spare(hosvd_retraction(v, rank), state.step_key)
         )

@@ -1,0 +1,1 @@
+"""`complete`: the validation split, the search over rank and penalties, and the fitted model."""

@@ -1,0 +1,46 @@
+"""A mean and one offset for each slice of each mode."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtucker.completion.sample import Sample
+
+_SWEEPS = 8
+
+
+class Offsets(NamedTuple):
+    """The tensor Σₖ modes[k][iₖ]. The mean is part of the first mode's."""
+
+    modes: list[np.ndarray]
+
+    def at(self, indices: np.ndarray) -> np.ndarray:
+        """Its entries."""
+        return np.sum([offset[indices[:, k]] for k, offset in enumerate(self.modes)], axis=0)
+
+    def tucker(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Its core and factors, of rank 2 in each mode."""
+        order = len(self.modes)
+        core = np.zeros((2,) * order)
+        core[tuple(np.eye(order, dtype=int))] = 1
+        return core, [np.stack([np.ones_like(offset), offset], axis=1) for offset in self.modes]
+
+
+def fit_offsets(sample: Sample, weights: np.ndarray) -> Offsets:
+    """Backfitting with a ridge for each mode, which empirical Bayes sets from the spread of its offsets."""
+    mean = np.average(sample.values, weights=weights)
+    residual = sample.values.astype(float) - mean
+    columns = [np.ascontiguousarray(column, np.intp) for column in sample.indices.T]
+    counts = [np.bincount(column, weights, n) for column, n in zip(columns, sample.shape, strict=True)]
+    modes, ridges = [np.zeros(n) for n in sample.shape], [1.0] * len(columns)
+    for _ in range(_SWEEPS):
+        for k, (column, count) in enumerate(zip(columns, counts, strict=True)):
+            new = (np.bincount(column, weights * residual, len(count)) + count * modes[k]) / (
+                count + ridges[k]
+            )
+            residual -= (new - modes[k])[column]
+            modes[k] = new
+            noise, freedom = np.average(residual**2, weights=weights), np.sum(count / (count + ridges[k]))
+            if noise > 0 and new @ new > 1e-12 * noise:
+                ridges[k] = noise * freedom / (new @ new)
+    return Offsets([modes[0] + mean, *modes[1:]])

@@ -1,0 +1,89 @@
+"""A penalty on differences between neighbouring slices."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxtucker._pytree import static
+from jaxtucker.geometry.point import Point
+from jaxtucker.geometry.tangent import TangentVector
+from jaxtucker.objectives.base import Objective, check_parameter
+from jaxtucker.tensor.checks import check_mode
+from jaxtucker.tensor.modes import along, matmul, multiply, unfold
+from jaxtucker.tensor.tucker import TuckerTensor, inner
+
+
+class SmoothnessPenalty(Objective):
+    """½ weight ‖X ×ₖ D‖², where D takes differences of the slices, each multiplied by its `gain`."""
+
+    weight: jax.Array
+    gain: jax.Array | None
+    mode: int = static()
+    order: int = static()
+
+    def _differences(self, factor: jax.Array) -> jax.Array:
+        if len(factor) <= self.order:
+            return 0 * factor
+        gained = factor if self.gain is None else self.gain[:, None] * factor
+        return jnp.diff(gained, self.order, axis=0)
+
+    def _parts(self, x: TuckerTensor) -> tuple[int, jax.Array, jax.Array]:
+        mode = check_mode(self.mode, x.ndim)
+        return mode, self.weight.astype(x.dtype), self._differences(x.factors[mode])
+
+    def __call__(self, x: TuckerTensor) -> jax.Array:
+        mode, weight, rough = self._parts(x)
+        return weight * inner(x.with_factor(mode, rough), x.with_factor(mode, rough)) / 2
+
+    def descent(self, point: Point) -> tuple[jax.Array, TuckerTensor]:
+        x = point.tensor
+        mode, weight, rough = self._parts(x)
+        squares = point.singular_values[mode][None, :] ** 2
+        (pull,) = jax.linear_transpose(self._differences, x.factors[mode])(-weight * rough)
+        zero = TuckerTensor(
+            multiply(x.core, matmul(x.factors[mode].T, pull), mode), [0 * u for u in x.factors]
+        )
+        return weight * jnp.sum(rough**2 * squares) / 2, zero.with_factor(mode, pull * squares)
+
+    def curvature(self, v: TangentVector) -> jax.Array:
+        x = v.base
+        mode, weight, rough = self._parts(x)
+        moved = self._differences(v.factors[mode])
+        own = matmul(jnp.hstack([rough, moved]).T, jnp.hstack([rough, moved]))
+        cores = jnp.vstack([unfold(v.core, mode), unfold(x.core, mode)])
+        total = jnp.sum(own * matmul(cores, cores.T))
+        bent = multiply(x.core, matmul(rough.T, rough), mode)
+        for k, w in enumerate(v.factors):
+            if k != mode:
+                total += jnp.sum(matmul(w.T, w) * matmul(unfold(bent, k), unfold(x.core, k).T))
+        return weight * total
+
+    def diagonal(self, point: Point) -> TangentVector:
+        x = point.tensor
+        mode, weight, rough = self._parts(x)
+        core = jnp.broadcast_to(along(weight * jnp.sum(rough**2, axis=0), mode, x.ndim), x.rank)
+        diagonal = TangentVector.spreading(point, core)
+        own = (
+            weight
+            * math.comb(2 * self.order, self.order)
+            * (1 if self.gain is None else self.gain[:, None] ** 2)
+        )
+        factors = [own * jnp.ones_like(w) if k == mode else w for k, w in enumerate(diagonal.factors)]
+        return diagonal.replace(factors=tuple(factors))
+
+
+def smoothness_penalty(weight: ArrayLike, mode: int, order: int = 1) -> Objective:
+    """Half of `weight` times the sum of squared differences along `mode`. It adds to any objective.
+
+    Args:
+        weight: One number.
+        mode: The mode whose slices are in a meaningful order.
+        order: 1 penalizes slopes, and 2 penalizes bends.
+    """
+    if order not in (1, 2, 3):
+        raise ValueError(f"order must be 1, 2 or 3, not {order}")
+    if jnp.ndim(weight):
+        raise ValueError("weight must be one number; add a penalty for each mode")
+    return SmoothnessPenalty(check_parameter(weight, "weight", 0), None, mode, order)

@@ -1,0 +1,128 @@
+"""A penalty on the singular values of the unfoldings, with derivatives that survive repeated ones."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxtucker.geometry.point import Point
+from jaxtucker.geometry.tangent import TangentVector
+from jaxtucker.objectives.base import Objective, check_parameter, per_mode
+from jaxtucker.tensor.modes import along, divide, left_singular, matmul, multiply_all, unfold
+from jaxtucker.tensor.tucker import TuckerTensor
+
+
+class SingularValuePenalty(Objective):
+    """Σₖ weightₖ Σᵢ φ(σₖᵢ). See `singular_value_penalty`."""
+
+    weight: jax.Array
+    scale: jax.Array
+    power: jax.Array
+
+    def _modes(self, x: TuckerTensor) -> list[tuple[jax.Array, jax.Array, jax.Array]]:
+        weight, scale = per_mode(self.weight, x, "weight"), per_mode(self.scale, x, "scale")
+        return [(weight[k], scale[k], self.power.astype(x.dtype)) for k in range(x.ndim)]
+
+    def __call__(self, x: TuckerTensor) -> jax.Array:
+        core = _orthonormal_core(x)
+        terms = [w * c**2 * _total(unfold(core, k) / c, p) for k, (w, c, p) in enumerate(self._modes(x))]
+        return jnp.stack(terms).sum()
+
+    def _ridge(self, point: Point) -> jax.Array:
+        """For each entry of the all-orthogonal core, Σₖ weightₖ φ'(σ)/σ."""
+        x, ridge = point.tensor, jnp.zeros_like(point.tensor.core)
+        for k, (w, c, p) in enumerate(self._modes(x)):
+            ridge += along(w * _slope((point.singular_values[k] / c) ** 2, p), k, x.ndim)
+        return ridge
+
+    def descent(self, point: Point) -> tuple[jax.Array, TuckerTensor]:
+        # The partials for the factors lie in the factors' own span, which every projection removes.
+        x, modes = point.tensor, zip(self._modes(point.tensor), point.singular_values, strict=True)
+        value = jnp.concatenate([w * c**2 * _phi((s / c) ** 2, p) for (w, c, p), s in modes]).sum()
+        return value, TuckerTensor(-self._ridge(point) * x.core, [jnp.zeros_like(u) for u in x.factors])
+
+    def diagonal(self, point: Point) -> TangentVector:
+        return TangentVector.spreading(point, self._ridge(point))
+
+    def curvature(self, v: TangentVector) -> jax.Array:
+        """That of the ridge penalty with the same gradient, as in iteratively reweighted least squares."""
+        return v.inner(v.times(self.diagonal(v.point)))
+
+
+def singular_value_penalty(
+    weight: ArrayLike | Sequence[float], scale: ArrayLike | Sequence[float] = 1.0, power: ArrayLike = 0.0
+) -> Objective:
+    """A penalty that shrinks the small singular values of each unfolding, and spares the large ones.
+
+    It is Σₖ weightₖ Σᵢ φ(σₖᵢ) with φ(σ) = c²((1 + σ²/c²)^(p/2) − 1)/p. Below the `scale` c this is
+    the ridge penalty σ²/2, and above it grows like σᵖ. It is smooth, and adds to any objective.
+
+    Args:
+        weight: One number, or one for each mode.
+        scale: The c above, in the units of the tensor's norm: one number, or one for each mode.
+        power: The p above, at most 2. The default 0 gives ½c² log(1 + σ²/c²), and 1 gives c times a
+            smoothed nuclear norm.
+    """
+    return SingularValuePenalty(
+        check_parameter(weight, "weight", 0),
+        check_parameter(scale, "scale", 0, strict=True),
+        -check_parameter(-jnp.asarray(power), "minus power", -2),
+    )
+
+
+def _phi(square: jax.Array, power: jax.Array) -> jax.Array:
+    half_log = jnp.log1p(square) / 2
+    return jnp.where(power == 0, half_log, divide(jnp.expm1(power * half_log), power))
+
+
+def _slope(square: jax.Array, power: jax.Array) -> jax.Array:
+    """φ'(σ)/σ at σ² = `square`."""
+    return jnp.exp((power / 2 - 1) * jnp.log1p(square))
+
+
+def _orthonormal_core(x: TuckerTensor) -> jax.Array:
+    """A core with the singular values of X, to second order, without differentiating a QR."""
+    matrices = []
+    for u in x.factors:
+        q = jnp.linalg.qr(jax.lax.stop_gradient(u))[0]
+        inside = matmul(q.T, u)
+        rest = u - matmul(q, inside)
+        tilt = matmul(rest - jax.lax.stop_gradient(rest), jnp.linalg.pinv(jax.lax.stop_gradient(inside)))
+        matrices.append(inside + matmul(matmul(tilt.T, tilt), inside) / 2)
+    return multiply_all(x.core, matrices)
+
+
+@jax.custom_jvp
+def _total(matrix: jax.Array, power: jax.Array) -> jax.Array:
+    return _phi(left_singular(matrix)[1] ** 2, power).sum()
+
+
+@_total.defjvp
+def _total_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    matrix, power = primals
+    return _total(*primals), jnp.sum(matmul(_slope_matrix(matrix, power), matrix) * tangents[0])
+
+
+@jax.custom_jvp
+def _slope_matrix(matrix: jax.Array, power: jax.Array) -> jax.Array:
+    """`_slope` of the matrix AAᵀ."""
+    u, s = left_singular(matrix)
+    return matmul(u * _slope(s**2, power)[None, :], u.T)
+
+
+@_slope_matrix.defjvp
+def _slope_matrix_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    # The Daleckii-Krein formula, with divided differences that stay accurate as two values meet.
+    matrix, power = primals
+    u, s = left_singular(jax.lax.stop_gradient(matrix))
+    shifted, exponent = 1 + s**2, power / 2 - 1
+    low, high = (
+        jnp.minimum(shifted[:, None], shifted[None, :]),
+        jnp.maximum(shifted[:, None], shifted[None, :]),
+    )
+    gap = (high - low) / low
+    ratio = jnp.where(gap == 0, exponent, divide(jnp.expm1(exponent * jnp.log1p(gap)), gap))
+    half = matmul(matmul(u.T, tangents[0]), matmul(matrix.T, u))
+    return _slope_matrix(*primals), matmul(matmul(u, low ** (exponent - 1) * ratio * (half + half.T)), u.T)
