@@ -13,7 +13,8 @@ import jaxtucker as jt
 from jaxtucker.sampling import blocks, dense, fibres, layout
 
 # Shape, rank and count select the arrangement: dense products for well-filled tensors, fibres for those
-# with several entries in each, and for sparser ones slice blocks, which are unrolled at small ranks and batched products at large ones.
+# with several entries in each, and for sparser ones slice blocks, which are unrolled
+# at small ranks and batched products at large ones.
 CASES = {
     "dense-2": ((9, 7), (3, 3), 40),
     "dense-3": ((7, 6, 5), (3, 2, 4), 100),

@@ -53,7 +53,7 @@ def first_bound(shape: Shape, count: int, limit: Shape) -> Shape:
 
 
 def next_bound(shape: Shape, count: int, limit: Shape, bound: Shape, needed: Shape) -> Shape | None:
-    """Grow the modes that need most of their bound and shrink the others, or `None` if that is not worth it."""
+    """Grow the modes that need most of their bound and shrink the others. `None` if not worth it."""
     full = [4 * r > 3 * b for r, b in zip(needed, bound, strict=True)]
     least = [b if f else min(b, r + 1 + r // 2) for r, b, f in zip(needed, bound, full, strict=True)]
     wanted = [min(_GROWTH * r, most) if f else r for r, most, f in zip(least, limit, full, strict=True)]
@@ -62,7 +62,7 @@ def next_bound(shape: Shape, count: int, limit: Shape, bound: Shape, needed: Sha
     if any(full) and step_cost(shape, count, everywhere) <= _EASY_COST:
         new = _lowered(shape, count, everywhere, bound, _EASY_COST)
     larger = any(r > 1.2 * b or r == most > b for r, b, most in zip(new, bound, limit, strict=True))
-    cheaper = step_cost(shape, count, bound) - step_cost(shape, count, new) > _FIRST_COST
+    cheaper = step_cost(shape, count, bound) > max(_EASY_COST, 2 * step_cost(shape, count, new))
     return new if larger or cheaper else None
 
 

@@ -16,6 +16,7 @@ from jaxtucker.completion.result import Completion
 from jaxtucker.completion.sample import Sample, read_sample
 from jaxtucker.completion.search import Search
 from jaxtucker.completion.trials import Judge, Trial
+from jaxtucker.completion.tuning import Tuner
 from jaxtucker.objectives.base import check_parameter
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.spectral import leading_subspace
@@ -93,7 +94,7 @@ def complete(
             judge = _judge(
                 sample, obs, folds, pieces, deadline, lambda t: advance(f"rank {t.rank}, error {t.error:.3g}")
             )
-            search = Search(judge, rng, limit, rank is not None, levels, power, smooth)
+            search = Search(judge, Tuner(judge, levels, power, smooth), rng, limit, rank is not None)
             fit = search.run(forms, lambda form: [Problem.build(sample, obs, held, form) for held in folds])
             path, timed_out = judge.path, judge.late
             whole = Problem.build(sample, obs, np.zeros_like(folds[0]), fit.problems[0].form)
@@ -180,7 +181,7 @@ def _smoothness(
 
 
 def _looks_ordered(sample: Sample, mode: int) -> bool:
-    """Whether neighbouring slices are more alike than chance would make them. Validation has the last word."""
+    """Whether neighbouring slices are more alike than chance would make them."""
     counts = sample.counts(mode)
     if (n := np.count_nonzero(counts)) < 6:
         return False

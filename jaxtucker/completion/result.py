@@ -103,7 +103,7 @@ class Completion:
                 "flat modes": ", ".join(map(str, chosen.flat)) or "none",
                 "smoothness": smooth or "none",
                 "validation": f"relative error {chosen.error:.3g}, gaps {self.gaps}",
-                "search": f"{len(self.path) - 1} fits{', cut short by max_seconds' if self.timed_out else ''}",
+                "search": f"{len(self.path) - 1} fits{', timed out' if self.timed_out else ''}",
             }
         return "\n".join(f"{name:<11} {text}" for name, text in lines.items())
 

@@ -138,7 +138,7 @@ class Judge:
         return gain > max(0.003 * old.error, self.floor, min(sigmas * doubt, old.error / 2))
 
     def tolerates(self, new: np.ndarray, old: np.ndarray, margin: float = 1e-3) -> bool:
-        """Whether the errors `new` of a simpler model are no worse than `old`, beyond `margin` and rounding."""
+        """Whether a simpler model's errors are no worse than `old`, beyond `margin` and rounding."""
         return -self.gain(new, old)[0] <= margin * old.sum() + self.floor
 
     def record(self, stage: str, fit: Fit, accepted: bool = True) -> bool:
