@@ -179,3 +179,9 @@ def test_the_exact_projection_for_matrices(kind, bound, rng):
     given = {"dense": a, "tucker": jt.hosvd(a, 8), "sparse": jt.Observations.from_dense(a, a != 0)}[kind]
     expected = ref.project_matrix_cone(np.asarray(x.to_dense()), a, bound)
     ref.assert_close(jt.project_cone_matrix(x, given, bound).to_dense(), expected)
+
+
+def test_a_tangent_vector_keeps_its_factor_terms_under_a_bound_as_large_as_the_shape(rng):
+    parts = ref.orthonormal_parts(rng, (5, 4, 3), (2, 2, 2))
+    x, a = jt.TuckerTensor(*ref.pad(*parts, (5, 4, 3))), rng.standard_normal((5, 4, 3))
+    ref.assert_close(jt.project_tangent(x, a).to_dense(), ref.project_tangent(ref.dense(*parts), a))

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxtucker._pytree import Pytree
 from jaxtucker.geometry.point import Point
-from jaxtucker.tensor.modes import divide
+from jaxtucker.tensor.modes import divide, matmul, multiply
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
@@ -64,8 +64,10 @@ class TangentVector(Pytree):
     def added_to(self, core: jax.Array) -> TuckerTensor:
         """V + `core` ×ₖ Sₖ."""
         g = self.base.core
-        # A mode whose factor is square has no room for a W.
+        # A square factor spans its mode, so there W needs no columns of its own.
         extra = [r if r < n else 0 for r, n in zip(g.shape, self.shape, strict=True)]
+        for mode in (k for k, e in enumerate(extra) if not e):
+            core += multiply(g, matmul(self.base.factors[mode].T, self.factors[mode]), mode)
         total, factors = jnp.pad(core + self.core, [(0, e) for e in extra]), list(self.base.factors)
         for mode in (k for k, e in enumerate(extra) if e):
             total += jnp.pad(g, [(e, 0) if k == mode else (0, e) for k, e in enumerate(extra)])
