@@ -8,14 +8,18 @@ from jaxtucker.geometry.maps import project_cone, project_partial, project_tange
 from jaxtucker.geometry.matrix import project_cone_matrix
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective
+from jaxtucker.objectives.check import check_gradient
 from jaxtucker.objectives.completion import completion_loss
+from jaxtucker.objectives.kronecker import KroneckerSum
 from jaxtucker.objectives.smoothness import smoothness_penalty
 from jaxtucker.objectives.spectrum import singular_value_penalty
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.spectral import spectral_start
 from jaxtucker.solvers.base import Solver, State
+from jaxtucker.solvers.callbacks import Progress
 from jaxtucker.solvers.grap import GRAP
 from jaxtucker.solvers.loop import minimize
+from jaxtucker.solvers.optax import Optax
 from jaxtucker.solvers.rank_change import decrease_rank, increase_rank
 from jaxtucker.solvers.rcg import RCG
 from jaxtucker.solvers.rfgrap import RFGRAP
@@ -38,14 +42,18 @@ __all__ = [
     "TRAM",
     "Completion",
     "History",
+    "KroneckerSum",
     "Objective",
     "Observations",
+    "Optax",
+    "Progress",
     "Solution",
     "Solver",
     "State",
     "Status",
     "TangentVector",
     "TuckerTensor",
+    "check_gradient",
     "compact",
     "complete",
     "completion_loss",

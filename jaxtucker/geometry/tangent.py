@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from jaxtucker._pytree import Pytree
 from jaxtucker.geometry.point import Point
 from jaxtucker.tensor.modes import divide, matmul, multiply
-from jaxtucker.tensor.tucker import TuckerTensor
+from jaxtucker.tensor.tucker import TuckerTensor, product_rule
 
 
 class TangentVector(Pytree):
@@ -63,16 +63,12 @@ class TangentVector(Pytree):
 
     def added_to(self, core: jax.Array) -> TuckerTensor:
         """V + `core` ×ₖ Sₖ."""
-        g = self.base.core
-        # A square factor spans its mode, so there W needs no columns of its own.
-        extra = [r if r < n else 0 for r, n in zip(g.shape, self.shape, strict=True)]
-        for mode in (k for k, e in enumerate(extra) if not e):
-            core += multiply(g, matmul(self.base.factors[mode].T, self.factors[mode]), mode)
-        total, factors = jnp.pad(core + self.core, [(0, e) for e in extra]), list(self.base.factors)
-        for mode in (k for k, e in enumerate(extra) if e):
-            total += jnp.pad(g, [(e, 0) if k == mode else (0, e) for k, e in enumerate(extra)])
-            factors[mode] = jnp.hstack([factors[mode], self.factors[mode]])
-        return TuckerTensor(total, factors)
+        x, core, moving = self.base, core + self.core, list[jax.Array | None](self.factors)
+        for mode, (u, w) in enumerate(zip(x.factors, self.factors, strict=True)):
+            if u.shape[0] == u.shape[1]:
+                # A square factor spans its mode, so W needs no columns of its own.
+                core, moving[mode] = core + multiply(x.core, matmul(u.T, w), mode), None
+        return product_rule(x, core, moving)
 
     def to_dense(self) -> jax.Array:
         """The full array."""

@@ -45,6 +45,10 @@ class Objective(Pytree):
         """`evaluate` at a point in padded form, whose singular values a subclass may put to use."""
         return evaluate(self, point.tensor)
 
+    def minibatch(self, key: jax.Array, size: int) -> "Objective | None":
+        """An unbiased estimate of the objective from `size` random terms, if it is a sum over data."""
+        return None
+
     def error(self, value: jax.Array) -> jax.Array | None:
         """The relative error that a value of f stands for, if f is a squared error."""
         return None
@@ -106,6 +110,13 @@ class _Sum(Objective):
         first, second = self.first.diagonal(point), self.second.diagonal(point)
         return first + second if first and second else first or second
 
+    def minibatch(self, key: jax.Array, size: int) -> Objective | None:
+        first, second = (
+            self.first.minibatch(key, size),
+            self.second.minibatch(jax.random.fold_in(key, 1), size),
+        )
+        return _Sum(first or self.first, second or self.second) if first or second else None
+
     @property
     def dtype(self) -> np.dtype | None:
         return self.second.dtype if self.first.dtype is None else self.first.dtype
@@ -130,6 +141,10 @@ class _Multiple(Objective):
     def diagonal(self, point: Point) -> TangentVector | None:
         diagonal = self.term.diagonal(point)
         return diagonal and diagonal * self.weight
+
+    def minibatch(self, key: jax.Array, size: int) -> Objective | None:
+        batch = self.term.minibatch(key, size)
+        return batch and _Multiple(batch, self.weight)
 
     @property
     def dtype(self) -> np.dtype | None:

@@ -33,6 +33,14 @@ class CompletionLoss(Objective):
         factors = [jnp.broadcast_to(s[:, None], u.shape) for s, u in zip(shares, x.factors, strict=True)]
         return TangentVector(point, jnp.full(x.rank, shares[0].mean()), tuple(factors))
 
+    def minibatch(self, key: jax.Array, size: int) -> Objective:
+        obs = self.obs
+        rows = jax.random.randint(key, (size,), 0, len(obs.values))
+        weights = (
+            len(obs.values) / size * (jnp.ones(size, obs.dtype) if obs.weights is None else obs.weights[rows])
+        )
+        return _Minibatch(obs.indices[rows], obs.values[rows], weights)
+
     def error(self, value: jax.Array) -> jax.Array:
         """The training error ε_Ω."""
         size = self.obs.total(self.obs.values**2)
@@ -51,6 +59,15 @@ class CompletionLoss(Objective):
     @property
     def dtype(self) -> np.dtype:
         return self.obs.dtype
+
+
+class _Minibatch(Objective):
+    indices: jax.Array
+    values: jax.Array
+    weights: jax.Array
+
+    def __call__(self, x: TuckerTensor) -> jax.Array:
+        return jnp.sum(self.weights * (x.entries(self.indices) - self.values) ** 2) / 2
 
 
 def completion_loss(obs: Observations) -> Objective:

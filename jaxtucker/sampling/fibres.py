@@ -7,6 +7,7 @@ those numbers are read in order.
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,18 +44,17 @@ def suits(shape: Shape, count: int) -> bool:
     return 2 * others(shape, long_mode(shape)) <= count
 
 
-def build_fibres(indices: np.ndarray, shape: Shape) -> Fibres:
-    """The layout of validated `indices` that are sorted by fibre."""
-    mode, count = long_mode(shape), len(indices)
+def build_fibres(indices: np.ndarray, shape: Shape, devices: int) -> Fibres:
+    """The layout of validated `indices` that are sorted by fibre, in equal parts for the `devices`."""
+    mode, count = long_mode(shape), len(indices) // devices
     chunks = 2 * -(-count // (2 * _CHUNK))
-    fibre, position = np.zeros((2, chunks * -(-count // chunks)), np.uint32)
-    position[:count] = indices[:, mode]
+    fibre, position = np.zeros((2, devices, chunks * -(-count // chunks)), np.uint32)
     for k, n in enumerate(shape):
-        if k != mode:
-            fibre[:count] = fibre[:count] * np.uint32(n) + indices[:, k].astype(np.uint32)
-    return Fibres(
-        jax.device_put(fibre.reshape(chunks, -1)), jax.device_put(position.reshape(chunks, -1)), mode, count
-    )
+        target = position if k == mode else fibre
+        target *= np.uint32(n)
+        target[:, :count] += indices[:, k].astype(np.uint32).reshape(devices, count)
+    arrays: Any = fibre.reshape(devices * chunks, -1), position.reshape(devices * chunks, -1)
+    return Fibres(arrays[0], arrays[1], mode, count)
 
 
 def cost(layout: Fibres, rank: Shape) -> float:

@@ -5,6 +5,9 @@ Within a segment, and for each mode, the entries of a slice are padded to whole 
 entries of a block share one row of that mode's factor.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -15,6 +18,9 @@ _SEGMENT_LENGTH = 2**20
 _BLOCK_SIZES = (1, 2, 4, 8, 16, 32, 64, 128, 256)
 # What a block costs beside its slots, in slots: its product with the core.
 BLOCK_OVERHEAD = 10
+
+# Gives the largest of some integers over all processes, whose arrays must have the same shapes.
+Agree = Callable[[Any], np.ndarray]
 
 
 class Blocks(Pytree):
@@ -44,7 +50,7 @@ class Layout(Pytree):
         modes: The copies.
         lead: The mode whose copy is cheapest, and is used for reading.
         slot: For each entry, its slot in that copy.
-        count: The number of entries.
+        count: The number of entries on each device.
     """
 
     modes: tuple[Blocks, ...]
@@ -53,18 +59,23 @@ class Layout(Pytree):
     count: int = static()
 
 
-def build_layout(indices: np.ndarray, shape: Shape) -> Layout:
-    """Sort validated `indices` into blocks."""
-    segments = max(1, round(len(indices) / max(_SEGMENT_LENGTH, 64 * max(shape))))
-    length = -(-len(indices) // segments)
-    parts = [indices[start : start + length] for start in range(0, segments * length, length)]
-    modes = tuple(_sort_mode(parts, mode, shape) for mode in range(len(shape)))
+def build_layout(indices: np.ndarray, shape: Shape, devices: int, agree: Agree) -> Layout:
+    """Sort validated `indices` into blocks, in equal parts for this process's `devices`."""
+    count = len(indices) // devices
+    segments = max(1, round(count / max(_SEGMENT_LENGTH, 64 * max(shape))))
+    length = -(-count // segments)
+    parts = [
+        own[start : start + length]
+        for own in np.split(indices, devices)
+        for start in range(0, segments * length, length)
+    ]
+    modes = tuple(_sort_mode(parts, mode, shape, agree) for mode in range(len(shape)))
     # The entries come sorted by mode 0, which makes its copy cheaper to reorder.
     lead = min(range(len(shape)), key=lambda k: modes[k].cost * (1.25 if k else 1))
-    slot = np.zeros((segments, length + 1), np.uint32)
+    slot = np.zeros((len(parts), length + 1), np.uint32)
     for row, entry in zip(slot, np.asarray(modes[lead].entry), strict=True):
         row[entry.ravel()] = np.arange(entry.size, dtype=np.uint32)
-    return Layout(modes, jax.device_put(slot[:, :length]), lead, len(indices))
+    return Layout(modes, slot[:, :length], lead, count)  # type: ignore[arg-type]
 
 
 def _index_dtype(n: int) -> type:
@@ -77,15 +88,14 @@ def _round_up(blocks: int) -> int:
     return -(-blocks // unit) * unit
 
 
-def _sort_mode(parts: list[np.ndarray], mode: int, shape: Shape) -> Blocks:
+def _sort_mode(parts: list[np.ndarray], mode: int, shape: Shape, agree: Agree) -> Blocks:
     tallies = [_tally(part[:, mode], shape[mode]) for part in parts]
 
-    def block_count(size: int) -> int:
-        return max(int((-(-counts // size)).sum()) for _, counts in tallies)
-
+    needed = agree([max((-(-counts // size)).sum() for _, counts in tallies) for size in _BLOCK_SIZES])
     # Size 1 has no padding, so the cheapest size keeps the slots linear in the entries.
-    size = min(_BLOCK_SIZES, key=lambda size: block_count(size) * (size + BLOCK_OVERHEAD))
-    full = (len(parts), _round_up(block_count(size)), size)
+    best = int(np.argmin(needed * (np.array(_BLOCK_SIZES) + BLOCK_OVERHEAD)))
+    size = _BLOCK_SIZES[best]
+    full = (len(parts), _round_up(int(needed[best])), size)
     slices = np.zeros(full[:2], np.uint32)
     entry = np.full(full, len(parts[0]), np.uint32)
     others: dict[int, np.ndarray] = {
@@ -100,7 +110,7 @@ def _sort_mode(parts: list[np.ndarray], mode: int, shape: Shape) -> Blocks:
         entry[s].ravel()[slot] = order
         for k, index in others.items():
             index[s].ravel()[slot] = part[:, k][order]
-    return Blocks(*jax.device_put((slices, tuple(others.values()), entry)))
+    return Blocks(slices, tuple(others.values()), entry)  # type: ignore[arg-type]
 
 
 def _tally(index: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,14 +1,17 @@
 """`Observations`: the known entries P_Ω(A) of a tensor."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxtucker._pytree import Pytree, is_concrete
+from jaxtucker._pytree import Pytree, is_concrete, static
+from jaxtucker.sampling import sharding
 from jaxtucker.sampling.entries import Merge, check_values, merge_duplicates, observed_mask, sorting
 from jaxtucker.sampling.pattern import Pattern, build_pattern, read, sort_order
 from jaxtucker.tensor import checks
@@ -35,6 +38,9 @@ class Observations(Pytree):
     _pattern: Pattern
     # Where each entry stands in the sorted pattern, or `None` if they are in that order.
     _place: jax.Array | None
+    # Once sharded: 1 at an entry and 0 at the padding that evens out the devices, and how much that is.
+    _real: jax.Array | None = None
+    _padding: int = static(default=0)
 
     @classmethod
     def from_coo(
@@ -69,7 +75,7 @@ class Observations(Pytree):
                 raise TypeError("duplicates can only be merged outside jit, grad and vmap")
             return cls.from_coo(rows, np.zeros(len(rows)), shape).with_values(values).with_weights(weights)
         data = check_values(values, len(rows), "values", rows)
-        scale = None if weights is None else _check_weights(weights, len(rows), data.dtype)
+        scale = None if weights is None else _check_weights(weights, len(rows), "weights", data.dtype)
         rows, data, scale = merge_duplicates(rows, data, scale, shape, duplicates)
         with jax.ensure_compile_time_eval():
             return lay_out(rows, data, shape).with_weights(scale)
@@ -113,7 +119,7 @@ class Observations(Pytree):
     @property
     def count(self) -> int:
         """The number of entries, m."""
-        return self.values.shape[-1]
+        return self.values.shape[-1] - self._padding
 
     @property
     def dtype(self) -> np.dtype:
@@ -128,7 +134,8 @@ class Observations(Pytree):
         if not isinstance(x, TuckerTensor):
             raise TypeError(f"entries reads a TuckerTensor, not {type(x).__name__}")
         check_same_shape(x, self)
-        return self._in_given_order(read(self._pattern, x))
+        entries = self._in_given_order(read(self._pattern, x))
+        return entries if self._real is None else entries * self._real.astype(x.dtype)
 
     def sorted(self) -> "Observations":
         """The same entries in the order of the kernels, which spares `entries` a reordering."""
@@ -136,6 +143,27 @@ class Observations(Pytree):
             return self
         values, weights = jax.tree.map(lambda a: _scatter(a, self._place), (self.values, self.weights))
         return Observations(values, weights, self._pattern, None)
+
+    def shard(self, mesh: Mesh | None = None) -> "Observations":
+        """The entries spread evenly over the devices of `mesh`, by default all. Call it outside `jit`.
+
+        Under `jax.distributed` every process calls it on its own entries, and the result stands for
+        all of them. It is sorted, and padded by entries with value and weight 0: sum with `total`.
+        """
+        if self._real is not None:
+            raise ValueError("these Observations are already sharded")
+        if not is_concrete(self):
+            raise TypeError("entries are laid out on the host: shard outside jit, then use with_values")
+        own, mesh = self.sorted(), sharding.flat_mesh(mesh)
+        devices = len(mesh.local_devices)
+        extra = devices * -(-int(sharding.largest(mesh)(own.count)) // devices) - own.count
+        ones = np.ones(own.count, own.dtype)
+        padded = [
+            np.pad(a, (0, extra)) for a in (own.values, ones if own.weights is None else own.weights, ones)
+        ]
+        values, weights, real = sharding.distribute(padded, mesh)
+        pattern = build_pattern(np.pad(own.indices, ((0, extra), (0, 0)), "edge"), own.shape, mesh)
+        return Observations(values, weights, pattern, None, real, int(_count_zeros(real)))
 
     def _in_given_order(self, array: jax.Array) -> jax.Array:
         return array if self._place is None else gather(array, self._place)
@@ -155,23 +183,25 @@ class Observations(Pytree):
 
     def with_values(self, values: ArrayLike) -> "Observations":
         """The same positions with other values. This works under `jit`, `grad` and `vmap`."""
-        if is_concrete(values):
-            values = check_values(values, self.count, "values")
-        return self.replace(values=self._per_entry(values, "values"))
+        return self.replace(values=self._per_entry(values, "values", check_values))
 
     def with_weights(self, weights: ArrayLike | None) -> "Observations":
         """The same entries with other weights. Weight 0 leaves an entry out, without compiling again."""
         if weights is None:
-            return self.replace(weights=None)
-        if is_concrete(weights):
-            weights = _check_weights(weights, self.count, self.dtype)
-        return self.replace(weights=self._per_entry(weights, "weights").astype(self.dtype))
+            return self.replace(weights=self._real)
+        check = functools.partial(_check_weights, dtype=self.dtype)
+        return self.replace(weights=self._per_entry(weights, "weights", check).astype(self.dtype))
 
-    def _per_entry(self, array: ArrayLike, name: str) -> jax.Array:
-        array = checks.as_float(array, name)
-        if array.shape != (self.count,):
-            raise ValueError(f"{name} must have shape ({self.count},), one for each entry, not {array.shape}")
-        return array
+    def _per_entry(self, given: Any, name: str, check: Callable[..., np.ndarray]) -> jax.Array:
+        length = self.values.shape[-1]
+        if is_concrete(given):
+            given = check(sharding.to_host(given) if isinstance(given, jax.Array) else given, length, name)
+            if self._real is not None and is_concrete(self._real):
+                given = sharding.place_like(given, self._real)
+        array = checks.as_float(given, name)
+        if array.shape != (length,):
+            raise ValueError(f"{name} must have shape ({length},), one for each entry, not {array.shape}")
+        return array if self._real is None else array * self._real.astype(array.dtype)
 
     def __repr__(self) -> str:
         if not hasattr(self.values, "dtype"):
@@ -191,12 +221,17 @@ def lay_out(indices: np.ndarray, values: np.ndarray, shape: checks.Shape) -> Obs
 
 
 @jax.jit
+def _count_zeros(array: jax.Array) -> jax.Array:
+    return jnp.sum(array == 0)
+
+
+@jax.jit
 def _scatter(array: jax.Array, place: jax.Array) -> jax.Array:
     return jnp.zeros_like(array).at[place].set(array, unique_indices=True, mode="promise_in_bounds")
 
 
-def _check_weights(weights: Any, count: int, dtype: np.dtype) -> np.ndarray:
-    weights = check_values(weights, count, "weights", dtype=dtype)
+def _check_weights(weights: Any, count: int, name: str, dtype: np.dtype) -> np.ndarray:
+    weights = check_values(weights, count, name, dtype=dtype)
     if (weights < 0).any():
         raise ValueError(
             f"weights must not be negative, but the one at entry {np.argmin(weights)} is {weights.min()}"

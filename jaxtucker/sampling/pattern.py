@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxtucker._pytree import Pytree, static
-from jaxtucker.sampling import blocks, dense, fibres
+from jaxtucker.sampling import blocks, dense, fibres, sharding
 from jaxtucker.sampling.layout import Layout, build_layout
 from jaxtucker.sampling.linear import linear_map
 from jaxtucker.tensor.checks import Shape
@@ -19,11 +20,12 @@ _TINY = 2**16
 
 
 class Pattern(Pytree):
-    """The index set Ω, sorted by the modes in `sort_order`."""
+    """The index set Ω, sorted by the modes in `sort_order`. With a mesh, each array is split over it."""
 
     indices: jax.Array
     layout: Layout | fibres.Fibres | None
     shape: Shape = static()
+    mesh: Mesh | None = static()
 
     def kernels(self, rank: Shape) -> tuple[ModuleType, Any]:
         """The cheapest kernels at this rank, and the first argument that they take."""
@@ -40,12 +42,21 @@ def sort_order(shape: Shape, count: int) -> list[int]:
     return sorted(range(len(shape)), key=lambda k: k == last)
 
 
-def build_pattern(indices: np.ndarray, shape: Shape) -> Pattern:
-    """Lay out validated and sorted `indices`."""
+def build_pattern(indices: np.ndarray, shape: Shape, mesh: Mesh | None = None) -> Pattern:
+    """Lay out validated and sorted `indices`: with a mesh, this process's share of them."""
+    devices = 1 if mesh is None else len(mesh.local_devices)
     layout: Layout | fibres.Fibres | None = None
     if math.prod(shape) > _TINY:
-        layout = (fibres.build_fibres if fibres.suits(shape, len(indices)) else build_layout)(indices, shape)
-    return Pattern(jax.device_put(indices), layout, shape)
+        if fibres.suits(shape, len(indices) // devices):
+            layout = fibres.build_fibres(indices, shape, devices)
+        else:
+            layout = build_layout(
+                indices, shape, devices, np.asarray if mesh is None else sharding.largest(mesh)
+            )
+    arrays = (
+        jax.device_put((indices, layout)) if mesh is None else sharding.distribute((indices, layout), mesh)
+    )
+    return Pattern(*arrays, shape, mesh)  # type: ignore[call-arg]
 
 
 @jax.custom_jvp
@@ -60,19 +71,35 @@ def _read_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return entries, linear_map(_read_tangent, _spread, primals, tangents[1], entries)
 
 
+def _run(kernel: str, pattern: Pattern, x: TuckerTensor, *more: Any) -> Any:
+    """One of the kernels, on each device's own entries."""
+
+    def local(own: Pattern, x: TuckerTensor, *more: Any) -> Any:
+        module, data = own.kernels(x.rank)
+        result = getattr(module, kernel)(data, x, *more)
+        return jax.lax.psum(result, sharding.AXIS) if own.mesh is not None and kernel == "spread" else result
+
+    if pattern.mesh is None:
+        return local(pattern, x, *more)
+    given, result = (
+        (sharding.SPLIT, sharding.WHOLE) if kernel == "spread" else (sharding.WHOLE, sharding.SPLIT)
+    )
+    specs = (sharding.SPLIT, sharding.WHOLE, *[given] * len(more))
+    return jax.shard_map(local, mesh=pattern.mesh, in_specs=specs, out_specs=result, check_vma=False)(
+        pattern, x, *more
+    )
+
+
 @jax.jit
 def _read(pattern: Pattern, x: TuckerTensor) -> jax.Array:
-    module, data = pattern.kernels(x.rank)
-    return module.read(data, x)
+    return _run("read", pattern, x)
 
 
 @jax.jit
 def _read_tangent(at: tuple[Pattern, TuckerTensor], dx: TuckerTensor) -> jax.Array:
-    module, data = at[0].kernels(dx.rank)
-    return module.read_tangent(data, at[1], dx)
+    return _run("read_tangent", *at, dx)
 
 
 @jax.jit
 def _spread(at: tuple[Pattern, TuckerTensor], weights: jax.Array) -> TuckerTensor:
-    module, data = at[0].kernels(at[1].rank)
-    return module.spread(data, at[1], weights)
+    return _run("spread", *at, weights)

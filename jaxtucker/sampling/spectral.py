@@ -9,6 +9,7 @@ import scipy.sparse
 
 from jaxtucker.sampling.entries import group_rows
 from jaxtucker.sampling.observations import Observations
+from jaxtucker.sampling.sharding import to_host
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.modes import divide
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -24,9 +25,9 @@ def spectral_start(obs: Observations, rank: checks.RankLike) -> TuckerTensor:
     Nothing dense is formed, and the result is deterministic. It runs on the host, outside `jit`.
     """
     rank = checks.check_rank(rank, obs.shape)
-    indices, values = np.asarray(obs.indices), np.asarray(obs.values, np.float64)
+    indices, values = to_host(obs.indices), to_host(obs.values).astype(float)
     if obs.weights is not None:
-        values = values * np.asarray(obs.weights)
+        values = values * to_host(obs.weights)
     values = values / (np.abs(values).max() or 1)
     factors = [
         leading_subspace(indices, values, obs.shape, k, r).astype(obs.dtype) for k, r in enumerate(rank)

@@ -1,7 +1,7 @@
 """What all solvers share: the state between steps, and the `init` and `step` protocol."""
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -70,6 +70,9 @@ class State(Pytree):
 
 class Solver(Pytree):
     """Base class of solvers. `minimize` drives one, or you can call `init` and `step` yourself."""
+
+    # Whether steps go downhill, so that a small change is a sign of convergence.
+    descends: ClassVar[bool] = True
 
     def init(
         self,

@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     LINE_SEARCH_FAILED = 7
     NON_FINITE = 8
     RANK_DEFICIENT = 9
+    STOPPED = 10
 
     @property
     def message(self) -> str:
@@ -32,12 +33,13 @@ _MESSAGES = {
     Status.SMALL_GRADIENT: "The projected gradient fell below gradient_tol.",
     Status.SMALL_CHANGE: "The objective changed by less than change_tol in a step.",
     Status.PRECISION_LIMIT: "What is left to gain is below rounding error. For more digits use float64.",
-    Status.MAX_STEPS: "max_steps was reached. Raise it, or go on from this result.",
-    Status.MAX_SECONDS: "max_seconds was reached. Raise it, or go on from this result.",
+    Status.MAX_STEPS: "max_steps was reached. Raise it, or pass this solution as the start.",
+    Status.MAX_SECONDS: "max_seconds was reached. Raise it, or pass this solution as the start.",
     Status.LINE_SEARCH_FAILED: (
         "No step lowered the objective. Check that it is smooth, "
         "and depends on the tensor rather than on its factors."
     ),
+    Status.STOPPED: "The callback asked to stop. Pass this solution as the start to go on.",
     Status.RANK_DEFICIENT: (
         "Algorithm 7 stops where the iterate is nearly rank-deficient but every truncation raises the "
         "objective. Lower its threshold, or use TRAM()."

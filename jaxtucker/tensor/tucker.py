@@ -186,6 +186,17 @@ def inner(x: TuckerTensor, y: "TuckerTensor | ArrayLike") -> jax.Array:
     return jnp.sum(x.core * multiply_all(dense, [u.T for u in x.factors]))
 
 
+def product_rule(x: TuckerTensor, core: jax.Array, factors: Sequence[jax.Array | None]) -> TuckerTensor:
+    """`core` ×ₖ Uₖ + Σₖ G ×ₖ `factors[k]` ×_{j≠k} Uⱼ, with twice the rank in each mode that is not `None`."""
+    extra = [0 if w is None else r for w, r in zip(factors, x.rank, strict=True)]
+    total = jnp.pad(core, [(0, e) for e in extra])
+    for mode in np.flatnonzero(extra):
+        total += jnp.pad(x.core, [(e, 0) if k == mode else (0, e) for k, e in enumerate(extra)])
+    return TuckerTensor(
+        total, [u if w is None else jnp.hstack([u, w]) for u, w in zip(x.factors, factors, strict=True)]
+    )
+
+
 def orthonormalize(x: TuckerTensor) -> TuckerTensor:
     """The same tensor with orthonormal factors."""
     qs, rs = zip(*(jnp.linalg.qr(u) for u in x.factors), strict=True)

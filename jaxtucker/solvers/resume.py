@@ -1,0 +1,44 @@
+"""Going on from an earlier `Solution`, which may have come from a file."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxtucker.objectives.base import Objective
+from jaxtucker.solvers.base import Solver, _init
+from jaxtucker.solvers.solution import History, Solution
+from jaxtucker.tensor import checks
+
+
+def named_memory(memory: Any) -> dict[str, Any]:
+    """A solver's memory as arrays by name, the form in which it is stored. That form stays as it is."""
+    if isinstance(memory, dict):
+        return memory
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(memory)}
+
+
+def resumable(past: Solution, solver: Solver, f: Objective, max_rank: checks.RankLike | None) -> Solution:
+    """`past` with its memory in the structure that `solver` needs."""
+    x, advice = past.tensor, "To start afresh from its result, pass solution.tensor"
+    if max_rank is not None and checks.check_rank(max_rank, x.shape, "max_rank") != x.rank:
+        raise ValueError(f"a solve under the bound {x.rank} cannot go on under {max_rank}. {advice}")
+    fresh = jax.eval_shape(lambda: _init(solver, f, x, past.state.key, x.rank))
+    have, need = named_memory(past.state.memory), named_memory(fresh.memory)
+    if fresh.value.dtype != x.dtype:
+        raise ValueError(f"a solve in {x.dtype} cannot go on in {fresh.value.dtype}. {advice}")
+    if {name: a.shape for name, a in have.items()} != {name: a.shape for name, a in need.items()}:
+        raise ValueError(f"this solution comes from another solver than {type(solver).__name__}. {advice}")
+    memory = jax.tree.unflatten(jax.tree.structure(fresh.memory), [have[name] for name in need])
+    return past.replace(state=past.state.replace(memory=memory))
+
+
+def continued(past: History, history: History) -> History:
+    """`history` with the rows of `past` at its top, in the fields that both have."""
+    fields = {}
+    for name, new in vars(history).items():
+        if new is not None and (old := getattr(past, name)) is not None:
+            fields[name] = jax.tree.map(
+                lambda a, b: jnp.concatenate([a.astype(b.dtype), b[len(a) :]]), old, new
+            )
+    return history.replace(**fields)
