@@ -1,75 +1,142 @@
-"""Speed in the unit U, and memory, beside TensorLy. All in float64. Run nothing else meanwhile."""
+"""Speed in the unit U, scaling and memory, beside TensorLy. Run nothing else meanwhile."""
 
 import argparse
 import functools
-import math
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
 import jaxtucker as jt
+from experiments import workloads
 from experiments.problems import indian_pines, synthetic, training_mask
-from experiments.timing import Unit, in_new_process, peak_gigabytes, seconds
+from experiments.timing import Unit, in_new_process, seconds
+
+LARGE = (15000, 15000, 10000)
+PARTS = ("speed", "kernels", "scaling", "memory")
 
 
-def start(obs: jt.Observations, rank: int) -> jt.TuckerTensor:
-    return jt.random_tucker(jax.random.key(1), obs.shape, rank)
+def table(*columns: str) -> None:
+    print(f"\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
 
 
-def solve(obs: jt.Observations, solver: jt.Solver, rank: int, **options: Any) -> Callable[[], jt.Solution]:
-    """A solve from a random start, already compiled."""
-    run = functools.partial(jt.minimize, jt.completion_loss(obs), start(obs, rank), solver, **options)
-    run(error_tol=math.inf)
-    return functools.partial(run, error_tol=1e-12)
+def speed(unit: Unit, movielens: Path | None) -> None:
+    def row(name: str, measure: Callable[[], float], target: str = "", repeats: int = 3) -> None:
+        print("| {} | {:.3g} | {:.3g} | {} |".format(name, *unit.ratio(measure, repeats), target), flush=True)
+
+    table("Work", "Seconds", "U", "Target")
+    paper = synthetic().train
+    for name, solver, rank, bound, target in [
+        ("RCG", jt.RCG(), 6, 6, "3.5"),
+        ("GRAP", jt.GRAP(), 6, 6, "5"),
+        ("rfGRAP", jt.RFGRAP(), 6, 6, ""),
+        ("TRAM from rank 1 under bound 12", jt.TRAM(), 1, 12, "14"),
+    ]:
+        run = workloads.solve(paper, solver, rank, max_rank=bound)
+        assert (sol := run()).status == jt.Status.SMALL_ERROR
+        row(
+            f"The paper's problem to 1e-12, {name} ({sol.steps} steps)",
+            functools.partial(seconds, run),
+            target,
+        )
+    row("The same with RCG on a first call", lambda: in_new_process(workloads.first_solve), "20")
+    row("One sweep of TensorLy on it", lambda: workloads.tensorly_step_time(paper, 6), repeats=1)
+
+    cube = indian_pines()
+    pines = jt.Observations.from_dense(cube, training_mask(cube, 0.1))
+    row("One GRAP step on Indian Pines at rank 30", workloads.step_time(pines, 30), "0.5")
+    row("One sweep of TensorLy on it", lambda: workloads.tensorly_step_time(pines, 30), repeats=1)
+    if movielens is None:
+        print("| One GRAP step on MovieLens 1M at rank 9 | needs --data | | 0.35 |")
+    else:
+        ratings = jt.datasets.load_movielens(movielens)
+        kept = np.random.default_rng(0).random(ratings.count) < 0.8
+        train = jt.Observations.from_coo(ratings.indices[kept], ratings.values[kept], ratings.shape)
+        row("One GRAP step on MovieLens 1M at rank 9", workloads.step_time(train, 9), "0.35")
+    row("A first `complete` on 20×20×20", lambda: in_new_process(workloads.first_complete), "30")
 
 
-def step_time(obs: jt.Observations, rank: int, steps: int = 10) -> Callable[[], float]:
-    """The mean time of a GRAP step. The solve's start is counted in."""
-    run = solve(obs, jt.GRAP(), rank, max_steps=steps)
-    return lambda: seconds(run) / steps
+def kernels(unit: Unit) -> None:
+    """The limit is the time to stream a kernel's bytes once, as if arithmetic and random access were free."""
+    table("Kernel on the paper's problem", "U", "Estimated limit, U")
+    paper = synthetic().train
+    # Two indices and a value for each entry, and six numbers for each fibre, written and then read.
+    entries, fibres = 16 * paper.count, 2 * 8 * 6 * 400**2
+    sizes = {"read": entries + fibres, "transpose": 2 * (entries + fibres)}
+    for name, kernel in workloads.kernels(paper, 6).items():
+        measured = unit.ratio(functools.partial(seconds, kernel), 5)[1]
+        print(
+            f"| {name} | {measured:.3g} | {unit.ratio(workloads.copy_time(sizes[name]))[1]:.2g} |", flush=True
+        )
 
 
-def tensorly_step_time(obs: jt.Observations, rank: int) -> float:
-    """The time of one sweep of TensorLy's masked Tucker, which works on the dense array."""
-    from tensorly.decomposition import tucker
+def scaling(unit: Unit, out: Path) -> None:
+    table("One GRAP step", "Entries", "U", "U per million entries")
 
-    data, mask = np.zeros(obs.shape), np.zeros(obs.shape)
-    data[tuple(np.asarray(obs.indices).T)], mask[tuple(np.asarray(obs.indices).T)] = obs.values, 1
-    run = functools.partial(tucker, data, [rank] * 3, mask=mask, init="random", random_state=0, tol=0)
-    return (seconds(lambda: run(n_iter_max=4)) - seconds(lambda: run(n_iter_max=1))) / 3
+    def row(name: str, obs: jt.Observations, rank: int) -> tuple[int, float]:
+        cost = unit.ratio(workloads.step_time(obs, rank, 5))[1]
+        print(f"| {name} | {obs.count:,} | {cost:.3g} | {1e6 * cost / obs.count:.3g} |", flush=True)
+        return obs.count, cost
+
+    figure = Figure(figsize=(5, 3.5), layout="constrained")
+    axes = figure.subplots()
+    for name, shape, count in [
+        ("400³, rank 6", (400,) * 3, 640_000),
+        ("15000×15000×10000, rank 6", LARGE, 10**6),
+    ]:
+        counts, costs = np.transpose(
+            [row(name, workloads.noise(shape, factor * count), 6) for factor in (1, 3, 10)]
+        )
+        (line,) = axes.loglog(counts, costs, "o-", label=name)
+        axes.loglog(counts, costs[0] * counts / counts[0], ":", color=line.get_color())
+    axes.set(xlabel="entries", ylabel="one GRAP step, U", title="Dotted: in proportion to the entries")
+    axes.legend()
+    out.mkdir(parents=True, exist_ok=True)
+    figure.savefig(out / "scaling.png", dpi=90)
+    row("The same, half of the entries in 1% of the slices", workloads.noise(LARGE, 10**6, 6.6), 6)
+    row(
+        "1000000×2000×2000, most slices with one entry or none",
+        workloads.noise((10**6, 2000, 2000), 10**6),
+        6,
+    )
+    row("200⁴, rank 4", workloads.noise((200,) * 4, 10**6), 4)
+    row("200⁴, rank 6", workloads.noise((200,) * 4, 10**6), 6)
+    row("60⁵, rank 3", workloads.noise((60,) * 5, 10**6), 3)
+    row("60⁵, rank 4", workloads.noise((60,) * 5, 10**6), 4)
 
 
-def peak_memory(shape: tuple[int, ...], count: int) -> float:
-    """Gigabytes for making the data, laying them out, compiling, and five GRAP steps at rank 6."""
-    jax.config.update("jax_enable_x64", True)
-    obs = synthetic(shape, 6, count / math.prod(shape)).train
-    jax.block_until_ready(jt.minimize(jt.completion_loss(obs), start(obs, 6), max_steps=5))
-    return peak_gigabytes()
+def memory() -> None:
+    table("Peak memory of the process, 15000×15000×10000", "GB", "Target")
+    for count, target in [(10**6, 2), (50 * 10**6, 6)]:
+        print(
+            f"| {count:,} entries | {in_new_process(workloads.peak_memory, LARGE, count):.2f} | {target} |",
+            flush=True,
+        )
 
 
 def main(argv: list[str] | None = None) -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args(argv)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--data",
+        type=Path,
+        help="MovieLens 1M: ml-1m.zip from grouplens.org, or another file that load_movielens reads",
+    )
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the plot")
+    options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     unit = Unit()
-    print(f"JAX {jax.__version__}, U = {unit.seconds(7):.3f} s\n\n| Work | Seconds | U |\n|---|---|---|")
-
-    def row(name: str, measure: Callable[[], float], repeats: int = 3) -> None:
-        print("| {} | {:.3g} | {:.3g} |".format(name, *unit.ratio(measure, repeats)), flush=True)
-
-    paper = synthetic().train
-    for solver in (jt.GRAP(), jt.RFGRAP()):
-        run = solve(paper, solver, 6)
-        name = f"The paper's problem to 1e-12, {type(solver).__name__} ({run().steps} steps)"
-        row(name, functools.partial(seconds, run))
-    row("One sweep of TensorLy on it", lambda: tensorly_step_time(paper, 6), 1)
-    cube = indian_pines()
-    pines = jt.Observations.from_dense(cube, training_mask(cube, 0.1))
-    row("One GRAP step on Indian Pines at rank 30", step_time(pines, 30))
-    row("One sweep of TensorLy on it", lambda: tensorly_step_time(pines, 30), 1)
-    memory = in_new_process(peak_memory, (15000, 15000, 10000), 10**6)
-    print(f"\n15000×15000×10000 with a million entries: {memory:.2f} GB")
+    print(f"JAX {jax.__version__}, U = {unit.seconds(7):.3f} s")
+    parts: dict[str, Callable[[], None]] = {
+        "speed": lambda: speed(unit, options.data),
+        "kernels": lambda: kernels(unit),
+        "scaling": lambda: scaling(unit, options.out),
+        "memory": memory,
+    }
+    for part in options.parts:
+        parts[part]()
 
 
 if __name__ == "__main__":

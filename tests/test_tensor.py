@@ -150,3 +150,20 @@ def test_hosvd_resolves_singular_values_below_the_root_of_eps(rng):
     core[0, 0, 0], core[1, 1, 1] = 1, 1e-11
     a = ref.dense(core, ref.orthonormal_parts(rng, (5, 20, 20), (2, 2, 2))[1])
     assert np.linalg.norm(dense(jt.hosvd(a, 2)) - a) < 1e-14
+
+
+@pytest.mark.parametrize("rows", [3001, 200_003])
+def test_tall_factors_with_dependent_columns_become_orthonormal(rows, rng):
+    tall = rng.standard_normal((rows, 2)) @ rng.standard_normal((2, 20))
+    tall[:, -3:] = 0
+    x = jt.TuckerTensor(rng.standard_normal((20, 20)), [tall, np.eye(20)])
+    y = jt.hosvd(x, 20)
+    assert np.abs(y.factors[0].T @ y.factors[0] - np.eye(20)).max() < 1e-12
+    assert np.abs(y.to_dense() - tall @ x.core).max() < 1e-10
+
+
+def test_singular_values_of_a_large_core_are_resolved_below_the_root_of_eps(rng):
+    values = np.logspace(0, -13, 30)
+    left, right = (np.linalg.qr(rng.standard_normal((n, 30)))[0] for n in (30, 900))
+    array = (left * values @ right.T).reshape(30, 30, 30)
+    assert np.linalg.norm(jt.hosvd(array, (28, 30, 30)).to_dense() - array) < 1.2 * values[28]

@@ -55,6 +55,23 @@ def khatri_rao(rows: Sequence[jax.Array]) -> jax.Array:
     return functools.reduce(lambda a, b: (a[..., :, None] * b[..., None, :]).reshape(*a.shape[:-1], -1), rows)
 
 
+def thin_qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The reduced QR decomposition. A tall matrix goes in blocks of rows, whose R factors are then joined.
+
+    On a large matrix BLAS starts threads that spin while they wait, and take the cores from XLA.
+    """
+    rows, columns = matrix.shape
+    blocks = -(-rows // max(2 * _LAPACK_SIZE // columns - 1, 8 * columns))
+    if blocks == 1:
+        q, r = jnp.linalg.qr(matrix)
+        return q, r
+    # Dealt out in turn, each block gets at most one row of padding, as its last. It stays 0 in Q.
+    dealt = jnp.pad(matrix, ((0, -rows % blocks), (0, 0))).reshape(-1, blocks, columns)
+    qs, rs = jnp.linalg.qr(dealt.swapaxes(0, 1))
+    top, r = thin_qr(rs.reshape(-1, columns))
+    return matmul(qs, top.reshape(blocks, columns, columns)).swapaxes(0, 1).reshape(-1, columns)[:rows], r
+
+
 def left_singular(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Left singular vectors and singular values, one for each row, accurate to eps times the largest."""
     rows, columns = matrix.shape

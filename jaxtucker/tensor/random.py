@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker.tensor import checks
+from jaxtucker.tensor.modes import thin_qr
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
@@ -41,7 +42,7 @@ def normal_arrays(key: jax.Array, shapes: Sequence[Sequence[int]], dtype: Any) -
 
 def orthonormal_columns(matrix: jax.Array) -> jax.Array:
     """Gram-Schmidt on the columns, by QR. Leading columns that are orthonormal stay as they are."""
-    q, r = jnp.linalg.qr(matrix)
+    q, r = thin_qr(matrix)
     return jnp.where(jnp.diagonal(r)[None, :] < 0, -q, q)
 
 

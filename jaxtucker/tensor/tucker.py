@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxtucker._pytree import Pytree, is_concrete
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.modes import divide, khatri_rao, matmul, multiply_all
+from jaxtucker.tensor.modes import divide, khatri_rao, matmul, multiply_all, thin_qr
 
 _CHUNK_ELEMENTS = 2**18
 
@@ -199,7 +199,7 @@ def product_rule(x: TuckerTensor, core: jax.Array, factors: Sequence[jax.Array |
 
 def orthonormalize(x: TuckerTensor) -> TuckerTensor:
     """The same tensor with orthonormal factors."""
-    qs, rs = zip(*(jnp.linalg.qr(u) for u in x.factors), strict=True)
+    qs, rs = zip(*(thin_qr(u) for u in x.factors), strict=True)
     return TuckerTensor(multiply_all(x.core, rs), qs)
 
 

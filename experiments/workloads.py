@@ -1,0 +1,110 @@
+"""The pieces of work that the benchmark times. All are in float64."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxtucker as jt
+from experiments.problems import synthetic
+from experiments.timing import peak_gigabytes, seconds
+
+Shape = tuple[int, ...]
+
+
+def start(shape: Shape, rank: int) -> jt.TuckerTensor:
+    return jt.random_tucker(jax.random.key(1), shape, rank)
+
+
+def solve(obs: jt.Observations, solver: jt.Solver, rank: int, **options: Any) -> Callable[[], jt.Solution]:
+    """A solve from a random start, already compiled."""
+    run = functools.partial(jt.minimize, jt.completion_loss(obs), start(obs.shape, rank), solver, **options)
+    jax.block_until_ready(
+        run(gradient_tol=math.inf) if type(solver) is not jt.TRAM else run(gradient_tol=0.0)
+    )
+    return functools.partial(run, gradient_tol=0.0)
+
+
+def step_time(obs: jt.Observations, rank: int, steps: int = 10) -> Callable[[], float]:
+    """The mean time of a GRAP step. The solve's start is counted in."""
+    run = solve(obs, jt.GRAP(), rank, max_steps=steps, change_tol=0.0)
+    assert run().steps == steps
+    return lambda: seconds(run) / steps
+
+
+def tensorly_step_time(obs: jt.Observations, rank: int) -> float:
+    """The time of one sweep of TensorLy's masked Tucker, which works on the dense array."""
+    from tensorly.decomposition import tucker
+
+    data, mask, where = np.zeros(obs.shape), np.zeros(obs.shape), tuple(np.asarray(obs.indices).T)
+    data[where], mask[where] = obs.values, 1
+    run = functools.partial(tucker, data, [rank] * 3, mask=mask, init="random", random_state=0, tol=0)
+    return (seconds(lambda: run(n_iter_max=3)) - seconds(lambda: run(n_iter_max=1))) / 2
+
+
+def noise(shape: Shape, count: int, skew: float = 1.0) -> jt.Observations:
+    """Random values at about `count` positions, in random order. With `skew` above 1, most are in few slices."""
+    rng = np.random.default_rng(0)
+    indices = np.empty((count, len(shape)), np.int32)
+    for mode, n in enumerate(shape):
+        indices[:, mode] = n * rng.random(count) ** skew
+    return jt.Observations.from_coo(indices, rng.standard_normal(count), shape, duplicates="first")
+
+
+def peak_memory(shape: Shape, count: int) -> float:
+    """Gigabytes for making the data, laying them out, compiling, and three GRAP steps at rank 6."""
+    jax.config.update("jax_enable_x64", True)
+    obs = noise(shape, count)
+    jax.block_until_ready(jt.minimize(jt.completion_loss(obs), start(shape, 6), max_steps=3))
+    return peak_gigabytes()
+
+
+def first_solve() -> float:
+    """Seconds for the paper's problem in a new process: the layout, the start, compiling and RCG."""
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    given = synthetic().train
+    indices, values = np.asarray(given.indices), np.asarray(given.values)
+    jax.clear_caches()
+
+    def work() -> None:
+        obs = jt.Observations.from_coo(indices, values, given.shape)
+        assert (
+            jt.minimize(jt.completion_loss(obs), start(obs.shape, 6), jt.RCG()).status
+            == jt.Status.SMALL_ERROR
+        )
+
+    return seconds(work)
+
+
+def first_complete() -> float:
+    """Seconds for `complete` in a new process, on 30% of a noisy 20×20×20 array of rank 3."""
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    rng = np.random.default_rng(0)
+    data = np.einsum("abc,ia,jb,kc->ijk", rng.normal(size=(3, 3, 3)), *rng.normal(size=(3, 20, 3)))
+    data = np.where(
+        rng.random(data.shape) < 0.3, data + 0.1 * data.std() * rng.normal(size=data.shape), np.nan
+    )
+    return seconds(lambda: jt.complete(data, progress=False).filled())
+
+
+def kernels(obs: jt.Observations, rank: int) -> dict[str, Callable[[], Any]]:
+    """Reading a tensor at the entries, and the transpose of that, already compiled."""
+    obs, x = obs.sorted(), start(obs.shape, rank)
+    read = jax.jit(jt.Observations.entries)
+    spread = jax.jit(lambda obs, x: jax.grad(lambda y: obs.entries(y) @ obs.values)(x))
+    jax.block_until_ready((read(obs, x), spread(obs, x)))
+    return {"read": lambda: read(obs, x), "transpose": lambda: spread(obs, x)}
+
+
+def copy_time(size: int) -> Callable[[], float]:
+    """The time for one pass that reads and writes `size` bytes in all, in place."""
+    rounds = 20
+    passes = jax.jit(lambda a: jax.lax.fori_loop(0, rounds, lambda _, b: 1 + b * 0.5, a))
+    array = jax.block_until_ready(passes(jnp.zeros(size // 16)))
+    return lambda: seconds(lambda: passes(array)) / rounds
