@@ -22,6 +22,9 @@ from jaxtucker.solvers.solution import Solution
 from jaxtucker.tensor.modes import divide
 from jaxtucker.tensor.tucker import TuckerTensor
 
+# Its cache spares each call of `minimize` a new trace of the user's function.
+_cached_value = jax.jit(value_of)
+
 
 def _hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
     """`function` with every array that it closes over as a first argument, and those arrays."""
@@ -37,7 +40,7 @@ def _hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any]
 def differentiable(run: Callable[[], Solution], f: Objective, like: TuckerTensor, others: Any) -> Solution:
     """`run()`, with implicit derivatives in whatever `f` holds or closes over, and none in `others`."""
     with jax.default_matmul_precision("highest"):
-        function, parameters = _hoist(lambda x: value_of(f, x), like)
+        function, parameters = _hoist(lambda x: _cached_value(f, x), like)
     if is_concrete((parameters, others)):
         return run()
     solve, inputs = _hoist(run)
@@ -56,8 +59,9 @@ def _minimizer(
 
 @_minimizer.defjvp
 def _minimizer_jvp(function: Any, primals: Any, tangents: Any) -> Any:
-    parameters, point, value = primals
-    x = point.tensor
+    parameters, point, _ = primals
+    # Not `point.tensor`, which would stand still in a second derivative.
+    x, value = _minimizer(function, *primals)
 
     def velocity(z: TuckerTensor) -> TuckerTensor:
         # Scaled by the singular values, the coordinates are isometric and H is well conditioned.
@@ -74,7 +78,11 @@ def _minimizer_jvp(function: Any, primals: Any, tangents: Any) -> Any:
         def hessian(z: TuckerTensor) -> TuckerTensor:
             return jax.jvp(lambda z: value_and_gradient(parameters, z)[1], (zero,), (z,))[1]
 
-        move = cg(hessian, jax.tree.map(jnp.negative, d_gradient), tol=float(jnp.finfo(x.dtype).eps) ** 0.7)[
-            0
-        ]
+        def invert(product: Any, right: TuckerTensor) -> TuckerTensor:
+            return cg(product, right, tol=float(jnp.finfo(x.dtype).eps) ** 0.7)[0]
+
+        # JAX cannot transpose a bare `cg`, whose start counts as a function of the right-hand side.
+        move = jax.lax.custom_linear_solve(
+            hessian, jax.tree.map(jnp.negative, d_gradient), invert, symmetric=True
+        )
     return (x, value), (velocity(move), d_value)

@@ -51,8 +51,8 @@ def minimize(
     Args:
         f: A function `f(x, *args)` of a `TuckerTensor` that returns a scalar. It must depend only
             on the tensor that `x` stands for, not on how that is factored.
-        x0: The start, at the bound or below it. Given an earlier `Solution` and the same solver,
-            the solve goes on as if it had not stopped, for `max_steps` more.
+        x0: The start, at the bound or below it. Given an earlier `Solution` and the same solver and
+            objective, the solve goes on as if it had not stopped, for `max_steps` more.
         solver: The method. The default is `GRAP()`.
         max_rank: The bound: one integer, or one for each mode. The default is `x0.rank`.
         max_steps: The most steps to take.

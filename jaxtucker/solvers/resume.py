@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtucker.objectives.base import Objective
+from jaxtucker._pytree import is_concrete
+from jaxtucker.objectives.base import Objective, evaluate
 from jaxtucker.solvers.base import Solver, _init
 from jaxtucker.solvers.solution import History, Solution
 from jaxtucker.tensor import checks
@@ -29,6 +30,14 @@ def resumable(past: Solution, solver: Solver, f: Objective, max_rank: checks.Ran
         raise ValueError(f"a solve in {x.dtype} cannot go on in {fresh.value.dtype}. {advice}")
     if {name: a.shape for name, a in have.items()} != {name: a.shape for name, a in need.items()}:
         raise ValueError(f"this solution comes from another solver than {type(solver).__name__}. {advice}")
+    if solver.descends and is_concrete((past, value := evaluate(f, x)[0])):
+        # The stored value and gradient would mislead the line search of any other objective.
+        then, first = float(past.value), float(past.history.value[0])
+        eps = float(jnp.finfo(x.dtype).eps)
+        if abs(float(value) - then) > eps**0.5 * abs(then) + 100 * eps * abs(first):
+            raise ValueError(
+                f"this solution comes from another objective: its value was {then}, and is {value}. {advice}"
+            )
     memory = jax.tree.unflatten(jax.tree.structure(fresh.memory), [have[name] for name in need])
     return past.replace(state=past.state.replace(memory=memory))
 
