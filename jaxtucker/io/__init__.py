@@ -1,0 +1,1 @@
+"""Files, and the types of other libraries."""

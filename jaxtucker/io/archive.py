@@ -1,0 +1,94 @@
+"""The container of a saved file: a ZIP archive of one JSON manifest and `.npy` arrays."""
+
+import contextlib
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtucker._pytree import is_concrete
+from jaxtucker.io.atomic import PathLike, replacing
+
+FORMAT = 1
+_MANIFEST = "jaxtucker.json"
+
+# A part of the manifest. Where it holds an array, the file holds {"$array": the member's name}.
+Record = dict[str, Any]
+
+# What zipfile, NumPy and the readers of records raise on wrong bytes.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
+_NONSENSE = (LookupError, TypeError, ValueError, AttributeError)
+
+
+def write(path: PathLike, record: Record) -> None:
+    """Write `record`, which is made of JSON values and arrays."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def refer(array: Any) -> Any:
+        if not is_concrete(array):
+            raise TypeError("a traced value cannot be saved: call save outside jit, grad and vmap")
+        if isinstance(array, np.generic):
+            return array.item()
+        arrays[name := f"{len(arrays)}.npy"] = np.asarray(array)
+        return {"$array": name}
+
+    manifest = json.dumps({"format": FORMAT} | record, default=refer, allow_nan=False, indent=1)
+    with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as zipped:
+        with zipped.open(_MANIFEST, "w") as member:
+            member.write(manifest.encode())
+        for name, array in arrays.items():
+            with zipped.open(name, "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def read(path: PathLike) -> Record:
+    """The record in a file, with NumPy arrays. Every member's checksum is verified."""
+    with open(path, "rb") as file:
+        # The first member's name starts at byte 30, so a file that is cut short is still recognised.
+        ours = file.read(30 + len(_MANIFEST))[30:] == _MANIFEST.encode()
+        with damage_reported(path):
+            zipped = zipfile.ZipFile(file) if ours or zipfile.is_zipfile(file) else None
+        if zipped is None or not (ours or _MANIFEST in zipped.namelist()):
+            raise ValueError(f"{path} is not a file written by jaxtucker.save; for text files use read_tns")
+
+        def resolve(node: Record) -> Any:
+            if "$array" not in node:
+                return node
+            return np.lib.format.read_array(io.BytesIO(zipped.read(node["$array"])), allow_pickle=False)
+
+        with damage_reported(path):
+            manifest = zipped.read(_MANIFEST)
+            if (version := json.loads(manifest)["format"]) <= FORMAT:
+                return json.loads(manifest, object_hook=resolve)
+    raise ValueError(
+        f"{path} has format {version}, but this release reads formats up to {FORMAT}; upgrade jaxtucker"
+    )
+
+
+@contextlib.contextmanager
+def damage_reported(path: PathLike) -> Iterator[None]:
+    """Turn whatever wrong content causes into one `ValueError` that names the file."""
+    try:
+        yield
+    except _DAMAGE + _NONSENSE as error:
+        raise ValueError(f"{path} is damaged or incomplete ({type(error).__name__}: {error})") from error
+
+
+class Placer:
+    """Puts stored arrays on the device, and notes what that does to float64 while x64 is off."""
+
+    def __init__(self) -> None:
+        self.rounded = self.overflowed = False
+
+    def __call__(self, array: np.ndarray) -> jax.Array:
+        with np.errstate(over="ignore"):
+            cast = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+        if array.dtype == np.float64 and cast.dtype != np.float64:
+            self.rounded = True
+            self.overflowed |= bool((np.isinf(cast) & np.isfinite(array)).any())
+        return jax.device_put(cast)

@@ -1,0 +1,94 @@
+"""Sparse tensors and Tucker tensors of other libraries."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from jaxtucker._extras import require
+from jaxtucker.sampling.entries import Merge
+from jaxtucker.sampling.observations import Observations
+from jaxtucker.tensor.tucker import TuckerTensor
+
+_SPARSE = (
+    ("scipy.sparse", "sparray"),
+    ("scipy.sparse", "spmatrix"),
+    ("jax.experimental.sparse", "BCOO"),
+    ("pyttb", "sptensor"),
+)
+
+
+def is_a(x: Any, module: str, name: str) -> bool:
+    """`isinstance` without an import: if the module is not loaded, `x` cannot come from it."""
+    return isinstance(x, getattr(sys.modules.get(module), name, ()))
+
+
+def is_sparse(x: Any) -> bool:
+    """Whether `x` is another library's sparse tensor."""
+    return any(is_a(x, *kind) for kind in _SPARSE)
+
+
+def as_observations(x: Any, *, duplicates: Merge = "error") -> Observations:
+    """The stored entries of a sparse tensor. Those not stored, and NaN, are missing, not zero.
+
+    Args:
+        x: A SciPy sparse array of any order, a JAX `BCOO` or a pyttb `sptensor`. `Observations` are
+            returned as they are, and anything else goes to `Observations.from_dense`.
+        duplicates: As in `Observations.from_coo`. SciPy and JAX themselves take the "sum".
+    """
+    if isinstance(x, Observations):
+        return x
+    if is_a(x, "pandas", "DataFrame"):
+        raise TypeError("Observations have no labels; pass a DataFrame to complete, with index= and value=")
+    if not is_sparse(x):
+        return Observations.from_dense(x.data if is_a(x, "pyttb", "tensor") else x)
+    indices, values = _stored(x)
+    known = values == values
+    return Observations.from_coo(indices[known], values[known], x.shape, duplicates=duplicates)
+
+
+def _stored(x: Any) -> tuple[np.ndarray, np.ndarray]:
+    if is_a(x, "pyttb", "sptensor"):
+        return x.subs.reshape(-1, len(x.shape)), x.vals.ravel()
+    if is_a(x, "jax.experimental.sparse", "BCOO"):
+        flat = x.update_layout(n_batch=0, n_dense=0)
+        indices, values = np.asarray(flat.indices), np.asarray(flat.data)
+        real = (indices < x.shape).all(axis=1)  # BCOO pads with indices out of range.
+        return indices[real], values[real]
+    coo = x.tocoo()
+    return np.column_stack(coo.coords), coo.data
+
+
+def as_tucker(x: Any) -> TuckerTensor:
+    """A `TuckerTensor` from TensorLy's `TuckerTensor`, pyttb's `ttensor` or a pair (core, factors)."""
+    if isinstance(x, TuckerTensor):
+        return x
+    if is_a(x, "pyttb", "ttensor"):
+        factors = [u.toarray() if is_sparse(u) else u for u in x.factor_matrices]
+        return TuckerTensor(x.core.full().data, factors)
+    if is_a(x, "tensorly.tucker_tensor", "TuckerTensor") or (isinstance(x, tuple | list) and len(x) == 2):
+        core, factors = x
+        return TuckerTensor(core, factors)
+    raise TypeError(
+        f"as_tucker takes a Tucker tensor of TensorLy or pyttb, or (core, factors), not {type(x).__name__}; "
+        "to compress a dense array use hosvd"
+    )
+
+
+def to_tensorly(x: TuckerTensor) -> Any:
+    """A copy as TensorLy's `TuckerTensor`, in its current backend."""
+    core, *factors = map(require("tensorly", "tensorly").tensor, _parts(x))
+    return require("tensorly.tucker_tensor", "tensorly").TuckerTensor((core, factors))
+
+
+def to_pyttb(x: TuckerTensor) -> Any:
+    """A copy as pyttb's `ttensor`, in float64."""
+    ttb = require("pyttb", "pyttb")
+    core, *factors = (np.asfortranarray(part, float) for part in _parts(x))
+    return ttb.ttensor(ttb.tensor(core), factors)
+
+
+def _parts(x: TuckerTensor) -> list[np.ndarray]:
+    if not isinstance(x, TuckerTensor):
+        raise TypeError(f"expected a TuckerTensor, such as a result's .tensor, not {type(x).__name__}")
+    return [np.array(part) for part in (x.core, *x.factors)]

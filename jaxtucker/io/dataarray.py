@@ -1,0 +1,80 @@
+"""xarray DataArrays."""
+
+import copy
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxtucker._extras import require
+from jaxtucker.io.convert import is_a
+from jaxtucker.io.labels import Axes, check_new, positions
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ArrayLabels:
+    """All of a DataArray but its data. `coords` is a Dataset without data variables."""
+
+    sizes: dict[Any, int]
+    coords: Any
+    name: Any
+    attrs: dict[Any, Any]
+
+    @classmethod
+    def of(cls, array: Any) -> "ArrayLabels":
+        """A copy of the labels of `array`."""
+        coords = array.coords.to_dataset().copy(deep=True)
+        return cls(dict(array.sizes), coords, array.name, copy.deepcopy(array.attrs))
+
+    @property
+    def axes(self) -> Axes:
+        """A dimension without a coordinate is labelled by position."""
+        pd, indexes = require("pandas", "xarray"), self.coords.indexes
+        return {d: indexes[d] if d in indexes else pd.RangeIndex(n, name=d) for d, n in self.sizes.items()}
+
+    def wrap(self, array: np.ndarray) -> Any:
+        """`array` with these labels."""
+        coords, attrs = self.coords.copy(deep=True).coords, copy.deepcopy(self.attrs)
+        return require("xarray", "xarray").DataArray(array, coords, tuple(self.sizes), self.name, attrs)
+
+    def aligned(self, other: Any, fill: Any, what: str) -> Any:
+        """A DataArray's values in the order of these labels, with `fill` where it has none."""
+        if not is_a(other, "xarray", "DataArray"):
+            return other
+        if extra := [d for d in other.dims if d not in self.sizes]:
+            raise ValueError(f"{what} has the dimensions {extra}, but the data have {list(self.sizes)}")
+        for dim, axis in self.axes.items():
+            if dim not in other.dims:
+                other = other.expand_dims({dim: len(axis)})
+            elif dim in other.indexes and dim in self.coords.indexes:
+                if not other.indexes[dim].equals(axis):
+                    positions(dim, axis, other.indexes[dim])
+                    other = other.reindex({dim: axis}, fill_value=fill)
+            elif other.sizes[dim] != len(axis):
+                raise ValueError(f"{dim!r} has {len(axis)} slices, but {other.sizes[dim]} in {what}")
+        return other.transpose(*self.sizes).to_numpy()
+
+    def extended(self, array: Any, mode: int) -> tuple["ArrayLabels", Any, None]:
+        """The labels with those of `array` appended along `mode`, and the new slices."""
+        xr, dim = require("xarray", "xarray"), list(self.sizes)[mode]
+        if not isinstance(array, xr.DataArray):
+            raise TypeError(f"a model of a DataArray folds in a DataArray, not {type(array).__name__}")
+        array = array if dim in array.dims else array.expand_dims(dim)
+        along = [name for name, c in self.coords.coords.items() if dim in c.dims]
+        missing = [d for d in self.sizes if d not in array.dims] + [c for c in along if c not in array.coords]
+        if missing:
+            raise ValueError(f"the new slices lack the dimensions or coordinates {missing}")
+        if dim in self.coords.indexes:
+            check_new(dim, self.axes[dim], array.indexes[dim])
+        new = array.coords.to_dataset()
+        new = new.drop_vars([c for c in new.coords if c not in along and c not in self.coords.indexes])
+        new = new.assign_coords({c: new[c].expand_dims(dim) for c in along if dim not in new[c].dims})
+        kept = self.coords.drop_vars(along)
+        part = ArrayLabels(self.sizes | {dim: array.sizes[dim]}, kept, None, {})
+        values = part.aligned(array, np.nan, "the new slices")
+        coords = self.coords
+        if along:
+            new = new.reindex({d: i for d, i in kept.indexes.items() if d in new.indexes})
+            coords = xr.concat([coords, new], dim, coords="minimal", compat="override", join="override")
+        sizes = self.sizes | {dim: self.sizes[dim] + array.sizes[dim]}
+        return ArrayLabels(sizes, coords, self.name, self.attrs), values, None

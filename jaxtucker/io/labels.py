@@ -1,0 +1,111 @@
+"""From the names of modes and the labels of slices to positions, and back."""
+
+import contextlib
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxtucker._extras import require
+
+# For each mode, by name and in order, a pandas Index.
+Axes = dict[Any, Any]
+
+_EMPTY = re.compile(r"(slices? )(\d+(?:, \d+)*)((?: and \d+ more)?) of mode (\d+)")
+
+
+def mode_number(axes: Axes, mode: Any) -> Any:
+    """The position of a mode that is named by text. Anything else is taken for a position."""
+    if not isinstance(mode, str):
+        return mode
+    if mode not in axes:
+        raise ValueError(f"no mode is named {mode!r}; the modes are {list(axes)}")
+    return list(axes).index(mode)
+
+
+def numbered(axes: Axes, options: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `complete`, with positions for the names of modes."""
+    result, modes = dict(options), range(len(axes))
+    for name, given in options.items():
+        if name in ("ordered", "flat") and given is not None:
+            result[name] = [mode_number(axes, k) for k in (given if np.ndim(given) else [given])]
+        elif name == "gaps" and isinstance(given, tuple | list) and len(given) > 1:
+            result[name] = (given[0], mode_number(axes, given[1]), *given[2:])
+        elif name in ("smoothness", "rank", "max_rank", "penalty") and isinstance(given, Mapping):
+            result[name] = by_mode = {mode_number(axes, k): v for k, v in given.items()}
+            if name != "smoothness":
+                if set(by_mode) != set(modes):
+                    raise ValueError(f"{name} must name each of the modes {list(axes)}, not {list(given)}")
+                result[name] = [by_mode[k] for k in modes]
+    return result
+
+
+def like(axis: Any, labels: Any) -> Any:
+    """`labels` as an Index. Text is read as dates, in the zone of `axis`, if that holds dates."""
+    pd = require("pandas", "pandas")
+    index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
+    if isinstance(axis, pd.DatetimeIndex) and index.inferred_type in ("string", "date"):
+        with contextlib.suppress(ValueError):  # Then the labels are reported as unknown.
+            index = pd.to_datetime(index, format="ISO8601")
+            index = index.tz_localize(axis.tz) if index.tz is None else index
+    if getattr(axis, "tz", None) is not None and getattr(index, "tz", None) is not None:
+        return index.tz_convert(axis.tz)
+    return index
+
+
+def positions(name: Any, axis: Any, labels: Any) -> np.ndarray:
+    """Where each label stands in `axis`."""
+    if not axis.is_unique:
+        raise ValueError(f"the labels of {name!r} repeat, so they do not identify a slice")
+    wanted = like(axis, labels)
+    found = axis.get_indexer(wanted)
+    if (found < 0).any():
+        raise KeyError(
+            f"unknown label {listed(wanted[found < 0].unique())} in {name!r}, whose labels are "
+            f"{listed(axis)}; fold_in adds new slices"
+        )
+    return found
+
+
+def locate(axes: Axes, query: Any) -> np.ndarray:
+    """Indices of shape (m, d) for a DataFrame or dict of labels. A single label is repeated."""
+    if missing := [name for name in axes if name not in query]:
+        raise KeyError(f"labels are needed for each of {list(axes)}, but there are none for {missing}")
+    is_list = require("pandas", "pandas").api.types.is_list_like
+    columns = [positions(n, axis, query[n] if is_list(query[n]) else [query[n]]) for n, axis in axes.items()]
+    if len({len(c) for c in columns} - {1}) > 1:
+        raise ValueError(f"the labels for {list(axes)} differ in number: {[len(c) for c in columns]}")
+    return np.column_stack(np.broadcast_arrays(*columns))
+
+
+def check_new(name: Any, axis: Any, new: Any) -> None:
+    """Refuse labels that `axis` already has."""
+    if (known := new.isin(axis)).any():
+        raise ValueError(f"fold_in adds new slices, but {name!r} already has {listed(new[known])}")
+
+
+def listed(labels: Any, most: int = 5) -> str:
+    """The first few labels, for a message."""
+    shown = ", ".join(repr(v) if isinstance(v, str) else str(v) for v in labels[:most])
+    return shown + (f" and {len(labels) - most} more" if len(labels) > most else "")
+
+
+@contextlib.contextmanager
+def warnings_relayed(axes: Axes) -> Iterator[None]:
+    """Issue the block's warnings at the user's line, with labels for the numbers of empty slices."""
+
+    def relabel(match: re.Match[str]) -> str:
+        name, axis = list(axes.items())[int(match[4])]
+        return f"{match[1]}{listed(axis[[int(i) for i in match[2].split(',')]], 10)}{match[3]} of {name!r}"
+
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            yield
+    finally:
+        for warning in caught:
+            text = str(warning.message)
+            renamed = _EMPTY.sub(relabel, text) if axes else text
+            warnings.warn(warning.message if renamed == text else renamed, warning.category, stacklevel=4)

@@ -1,0 +1,51 @@
+"""`save` and `load`."""
+
+import os
+import warnings
+from typing import Any
+
+from jaxtucker.completion.result import Completion
+from jaxtucker.io import archive, completion_record, solution_record, tensor_record
+from jaxtucker.io.atomic import PathLike
+from jaxtucker.solvers.solution import Solution
+from jaxtucker.tensor.tucker import TuckerTensor
+
+_KINDS: dict[str, tuple[type, Any]] = {
+    "tensor": (TuckerTensor, tensor_record),
+    "solution": (Solution, solution_record),
+    "completion": (Completion, completion_record),
+}
+
+
+def save(path: PathLike, x: TuckerTensor | Solution | Completion) -> None:
+    """Write a tensor, a solution or a fitted model to exactly `path`, for `load` in any later release.
+
+    An existing file is replaced only once the new one is whole. A model's file includes the known
+    entries and the labels.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"save takes the path first, but was given a {type(path).__name__}")
+    for kind, (cls, record) in _KINDS.items():
+        if isinstance(x, cls):
+            return archive.write(path, {"kind": kind, "content": record.write(x)})
+    raise TypeError(
+        f"save takes a TuckerTensor, a Solution or a Completion, not {type(x).__name__}; "
+        "for Observations use write_tns"
+    )
+
+
+def load(path: PathLike) -> Any:
+    """The `TuckerTensor`, `Solution` or `Completion` that `save` wrote. No code in the file is run.
+
+    A damaged, foreign or newer file raises `ValueError`. While x64 is off, float64 is rounded to
+    float32 with a warning.
+    """
+    stored, place = archive.read(path), archive.Placer()
+    with archive.damage_reported(path):
+        x = _KINDS[stored["kind"]][1].read(stored["content"], place)
+    if place.rounded:
+        advice = 'to keep it, call jax.config.update("jax_enable_x64", True) first'
+        if place.overflowed:
+            raise ValueError(f"{path} holds float64 that overflows float32, and x64 is off; {advice}")
+        warnings.warn(f"{path} holds float64, rounded to float32 because x64 is off; {advice}", stacklevel=2)
+    return x
