@@ -40,6 +40,10 @@ def complete(
         if options.get("mask") is not None:
             raise ValueError("a DataFrame takes no mask; leave rows out, or set their value to NaN")
         labels, data, exact = read_frame(data, index, value, options.pop("weights", None), duplicates)
+    elif is_a(data, "pandas", "Series"):
+        raise TypeError(
+            "for a Series, pass series.to_frame(name), index=[the levels of its index], value=name"
+        )
     elif index is not None or value is not None:
         raise TypeError(f"index and value name columns of a pandas DataFrame, not of {type(data).__name__}")
     elif is_sparse(data):

@@ -14,6 +14,7 @@ _SPARSE = (
     ("scipy.sparse", "sparray"),
     ("scipy.sparse", "spmatrix"),
     ("jax.experimental.sparse", "BCOO"),
+    ("jax.experimental.sparse", "BCSR"),
     ("pyttb", "sptensor"),
 )
 
@@ -32,8 +33,8 @@ def as_observations(x: Any, *, duplicates: Merge = "error") -> Observations:
     """The stored entries of a sparse tensor. Those not stored, and NaN, are missing, not zero.
 
     Args:
-        x: A SciPy sparse array of any order, a JAX `BCOO` or a pyttb `sptensor`. `Observations` are
-            returned as they are, and anything else goes to `Observations.from_dense`.
+        x: A SciPy sparse array of any order, a JAX `BCOO` or `BCSR`, or a pyttb `sptensor`.
+            `Observations` are returned as they are, and anything else goes to `Observations.from_dense`.
         duplicates: As in `Observations.from_coo`. SciPy and JAX themselves take the "sum".
     """
     if isinstance(x, Observations):
@@ -50,6 +51,8 @@ def as_observations(x: Any, *, duplicates: Merge = "error") -> Observations:
 def _stored(x: Any) -> tuple[np.ndarray, np.ndarray]:
     if is_a(x, "pyttb", "sptensor"):
         return x.subs.reshape(-1, len(x.shape)), x.vals.ravel()
+    if is_a(x, "jax.experimental.sparse", "BCSR"):
+        x = x.to_bcoo()
     if is_a(x, "jax.experimental.sparse", "BCOO"):
         flat = x.update_layout(n_batch=0, n_dense=0)
         indices, values = np.asarray(flat.indices), np.asarray(flat.data)

@@ -36,12 +36,16 @@ class LabelledCompletion(Completion):
         """The model at m entries. An unknown label raises `KeyError`.
 
         Args:
-            indices: A DataFrame or a dict with labels for each mode; a single label is repeated.
-                Bare rows of shape (m, d) are labels for a DataFrame's model, and positions for a
-                DataArray's.
+            indices: A DataFrame, one of its rows, a MultiIndex or a dict, with labels for each mode
+                by name; a single label is repeated. Bare rows of shape (m, d) are labels for a
+                DataFrame's model, and positions for a DataArray's.
         """
         axes = self._labels.axes
-        if is_a(indices, "pandas", "DataFrame"):
+        if is_a(indices, "pandas", "MultiIndex"):
+            indices = indices.to_frame(index=False)
+        elif is_a(indices, "pandas", "Series"):
+            indices = indices.to_dict()
+        elif is_a(indices, "pandas", "DataFrame"):
             indices = indices.reset_index([n for n in indices.index.names if n in axes and n not in indices])
         elif not isinstance(indices, Mapping):
             if isinstance(self._labels, ArrayLabels):

@@ -1,14 +1,17 @@
 """From the names of modes and the labels of slices to positions, and back."""
 
 import contextlib
+import datetime
 import re
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxtucker._extras import require
+from jaxtucker.io.convert import is_a
 
 # For each mode, by name and in order, a pandas Index.
 Axes = dict[Any, Any]
@@ -46,10 +49,17 @@ def like(axis: Any, labels: Any) -> Any:
     """`labels` as an Index. Text is read as dates, in the zone of `axis`, if that holds dates."""
     pd = require("pandas", "pandas")
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
-    if isinstance(axis, pd.DatetimeIndex) and index.inferred_type in ("string", "date"):
-        with contextlib.suppress(ValueError):  # Then the labels are reported as unknown.
+    if isinstance(index, pd.CategoricalIndex) and not isinstance(axis, pd.CategoricalIndex):
+        index = index.categories.take(index.codes).where(index.notna()).rename(index.name)
+    axis = axis.categories if isinstance(axis, pd.CategoricalIndex) else axis
+    with contextlib.suppress(ValueError):  # Then the labels are reported as unknown.
+        if isinstance(axis, pd.DatetimeIndex) and index.inferred_type in ("string", "date"):
             index = pd.to_datetime(index, format="ISO8601")
             index = index.tz_localize(axis.tz) if index.tz is None else index
+        elif index.inferred_type == "string" and isinstance(axis, pd.PeriodIndex):
+            index = pd.PeriodIndex(index, freq=axis.freq)
+        elif index.inferred_type == "string" and axis.inferred_type == "date":
+            index = pd.Index([datetime.date.fromisoformat(text) for text in index], name=index.name)
     if getattr(axis, "tz", None) is not None and getattr(index, "tz", None) is not None:
         return index.tz_convert(axis.tz)
     return index
@@ -73,17 +83,45 @@ def locate(axes: Axes, query: Any) -> np.ndarray:
     """Indices of shape (m, d) for a DataFrame or dict of labels. A single label is repeated."""
     if missing := [name for name in axes if name not in query]:
         raise KeyError(f"labels are needed for each of {list(axes)}, but there are none for {missing}")
-    is_list = require("pandas", "pandas").api.types.is_list_like
-    columns = [positions(n, axis, query[n] if is_list(query[n]) else [query[n]]) for n, axis in axes.items()]
+    columns = [positions(name, axis, _several(axis, query[name])) for name, axis in axes.items()]
     if len({len(c) for c in columns} - {1}) > 1:
         raise ValueError(f"the labels for {list(axes)} differ in number: {[len(c) for c in columns]}")
     return np.column_stack(np.broadcast_arrays(*columns))
 
 
+def _several(axis: Any, labels: Any) -> Any:
+    """`labels` as a sequence, also if it is a single label, which may be a tuple or a 0-d array."""
+    if is_a(labels, "xarray", "DataArray") or isinstance(labels, jax.Array):
+        labels = np.asarray(labels)
+    if isinstance(labels, np.ndarray):
+        return np.atleast_1d(labels)
+    if isinstance(labels, tuple) and isinstance(axis[0], tuple) and labels in axis:
+        return [labels]
+    return labels if require("pandas", "pandas").api.types.is_list_like(labels) else [labels]
+
+
 def check_new(name: Any, axis: Any, new: Any) -> None:
-    """Refuse labels that `axis` already has."""
+    """Refuse labels that `axis` already has, or that are of another kind than its own."""
+    if (kind := _kind(axis)) != "mixed" and len(new) and _kind(new) != kind:
+        raise ValueError(
+            f"the labels of {name!r} are {kind}, such as {listed(axis, 1)}, unlike {listed(new)}"
+        )
     if (known := new.isin(axis)).any():
         raise ValueError(f"fold_in adds new slices, but {name!r} already has {listed(new[known])}")
+
+
+def _kind(index: Any) -> str:
+    index = getattr(index, "categories", index)
+    if index.inferred_type == "datetime64":
+        return "times without a zone" if index.tz is None else "times with a zone"
+    kinds = {
+        "string": "text",
+        "integer": "numbers",
+        "floating": "numbers",
+        "date": "dates",
+        "period": "periods",
+    }
+    return kinds.get(index.inferred_type, "mixed")
 
 
 def listed(labels: Any, most: int = 5) -> str:

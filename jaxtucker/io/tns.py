@@ -41,9 +41,10 @@ def read_tns(
             raise ValueError(f"the file states the shape {stated}, but shape={shape} was given")
         shape = shape or stated
         width = len(shape) + 1 if shape else len(fields(line))
+        reason = f"for the shape {shape}" if shape else f"as in line {start}"
         parts = []
         for lines in itertools.chain([[line]], iter(lambda: text.readlines(_READ_CHARACTERS), [])):
-            table, numbers = parse(lines, start, width)
+            table, numbers = parse(lines, start, width, reason)
             parts.append((_indices(table[:, :-1], numbers, base, shape), _values(table, numbers), numbers))
             start += len(lines)
         indices, values, numbers = map(np.concatenate, zip(*parts, strict=True))

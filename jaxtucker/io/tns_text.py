@@ -17,6 +17,13 @@ _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
+_NOT_TEXT = {
+    b"PK\x03\x04": "a ZIP archive, not text; for a file from save use load",
+    b"\x93NUM": "a NumPy file, not text; use Observations.from_dense(np.load(path))",
+    b"BZh": "packed with bzip2; unpack it, or use gzip",
+    b"\xfd7zX": "packed with xz; unpack it, or use gzip",
+    b"\x28\xb5\x2f\xfd": "packed with Zstandard; unpack it, or use gzip",
+}
 
 
 class BadLine(ValueError):
@@ -33,8 +40,9 @@ def open_text(path: PathLike) -> Iterator[TextIO]:
         try:
             stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
             start = stream.peek(4)[:4]
-            if start == b"PK\x03\x04":
-                raise ValueError("this is a ZIP archive, not text; for a file from save use load")
+            for mark, what in _NOT_TEXT.items():
+                if start.startswith(mark):
+                    raise ValueError(f"this is {what}")
             unmarked = "utf-16-be" if start[:1] == b"\0" else "utf-16-le" if start[1:2] == b"\0" else None
             encoding = next((name for marks, name in _MARKS if start.startswith(marks)), unmarked)
             # Numbers are ASCII in every code page, so only comments and headers can be replaced.
@@ -51,7 +59,8 @@ def separator(line: str) -> str | None:
     line = line.partition("#")[0]
     if ";" in line:
         return ";"
-    return "," if "," in line and all(len(part.split()) < 2 for part in line.split(",")) else None
+    spaced = [len(part.split()) > 1 for part in line.split(",")]
+    return "," if len(spaced) > 1 and not any(spaced[:2]) else None
 
 
 def fields(line: str) -> list[str]:
@@ -73,8 +82,11 @@ def number(field: str) -> float | None:
         return None
 
 
-def parse(lines: list[str], start: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of `width` numbers, and the line number of each. The first line has number `start`."""
+def parse(lines: list[str], start: int, width: int, reason: str) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of `width` numbers, and the line number of each.
+
+    The first line has number `start`. `reason` tells an error's reader where the width comes from.
+    """
     numbers = np.arange(start, start + len(lines))
     with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
         delimiter = separator(next((line for line in lines if fields(line)), ""))
@@ -83,13 +95,17 @@ def parse(lines: list[str], start: int, width: int) -> tuple[np.ndarray, np.ndar
             numbers = numbers[[bool(line.partition("#")[0].strip()) for line in lines]]
         if table.shape == (len(numbers), width):
             return table, numbers
-    rows = {n: _row(parts, n, width) for n, line in enumerate(lines, start) if (parts := fields(line))}
+    rows = {
+        n: _row(parts, n, width, reason) for n, line in enumerate(lines, start) if (parts := fields(line))
+    }
     return np.array(list(rows.values()), float).reshape(-1, width), np.array(list(rows), int)
 
 
-def _row(parts: list[str], line: int, width: int) -> list[float | None]:
+def _row(parts: list[str], line: int, width: int, reason: str) -> list[float | None]:
     if len(parts) != width:
-        raise BadLine(line, f"expected {width - 1} indices and a value, but found {len(parts)} fields")
+        raise BadLine(
+            line, f"expected {width - 1} indices and a value, {reason}, but found {len(parts)} fields"
+        )
     row = [number(part) for part in parts]
     if None in row:
         field = parts[row.index(None)]

@@ -1,0 +1,306 @@
+"""`save` and `load`."""
+
+import datetime
+import decimal
+import io
+import json
+import os
+import pickle
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+import pandas as pd
+import pytest
+import xarray as xr
+from fixtures import small
+from fixtures.small import CORE, DAYS, FACTORS, GAPPY, KNOWN, LARGER, LEVELS, SITES, TRUTH, without_x64
+from reference import assert_close
+
+import jaxtucker as jt
+
+pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.filterwarnings("error::UserWarning")]
+
+FORMAT_1 = Path(__file__).parent / "fixtures/format1"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "saved.jt"
+
+
+@pytest.fixture
+def again(path):
+    def again(x):
+        jt.save(path, x)
+        return jt.load(path)
+
+    return again
+
+
+def tensor(dtype=np.float64, scale=1):
+    return jt.TuckerTensor(dtype(scale * CORE / 3), [dtype(u) for u in FACTORS])
+
+
+def assert_identical(tree, other):
+    assert jax.tree.structure(tree) == jax.tree.structure(other)
+    for a, b in zip(jax.tree.leaves(tree), jax.tree.leaves(other), strict=True):
+        np.testing.assert_array_equal(a, b, strict=True)
+
+
+def rewrite(path, change):
+    """Let `change` edit the manifest and the other members, and keep the checksums right."""
+    with zipfile.ZipFile(path) as file:
+        members = {name: file.read(name) for name in file.namelist()}
+    change(manifest := json.loads(members.pop("jaxtucker.json")), members)
+    with zipfile.ZipFile(path, "w") as file:
+        for name, data in ({"jaxtucker.json": json.dumps(manifest)} | members).items():
+            file.writestr(name, data)
+
+
+def npy(array):
+    np.save(buffer := io.BytesIO(), array)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_tensor_comes_back_bit_for_bit(again, dtype):
+    assert_identical(again(tensor(dtype)), tensor(dtype))
+
+
+def test_a_batch_of_tensors(again):
+    batch = jax.tree.map(lambda a, b: np.stack([a, b]), tensor(), tensor(scale=2))
+    assert_identical(again(batch), batch)
+
+
+def test_the_file_can_be_read_with_numpy_alone(path):
+    jt.save(str(path), tensor())
+    with np.load(path) as file:
+        manifest = json.loads(file["jaxtucker.json"])
+        assert (manifest["format"], manifest["kind"]) == (1, "tensor")
+        np.testing.assert_array_equal(file[manifest["content"]["core"]["$array"]], CORE / 3)
+    assert os.listdir(path.parent) == [path.name]
+
+
+SOLVERS = {
+    "GRAP": jt.GRAP(),
+    "RFGRAP": jt.RFGRAP(),
+    "RGD": jt.RGD(),
+    "RCG": jt.RCG(),
+    "TRAM": jt.TRAM(inner_steps=2),
+    "paper's TRAM": jt.TRAM.paper(),
+    "Optax": jt.Optax(optax.adam(optax.linear_schedule(0.1, 0.01, 6), mu_dtype="bfloat16")),
+}
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_solve_that_is_saved_and_resumed_equals_the_uninterrupted_one(again, name):
+    """Without jit the solvers share their operations, where three programs each would take minutes."""
+    f = jt.completion_loss(jt.Observations.from_dense(GAPPY[:4, :4, 1]))
+    x0 = jt.TuckerTensor(np.eye(2), [u[:4] for u in small.start().factors[:2]])
+    with jax.disable_jit():
+        whole, first = (jt.minimize(f, x0, SOLVERS[name], max_steps=n, key=jax.random.key(5)) for n in (4, 2))
+        loaded = again(first)
+        rest = jt.minimize(f, loaded, SOLVERS[name], max_steps=2)
+    assert repr(loaded) == repr(first)
+    assert_identical((loaded.tensor, loaded.history), (first.tensor, first.history))
+    assert (loaded.steps, rest.steps, whole.steps) == (2, 4, 4)
+    assert_close(rest.tensor.to_dense(), np.asarray(whole.tensor.to_dense()))
+    assert_close(rest.history.value, np.asarray(whole.history.value))
+    np.testing.assert_array_equal(*(jax.random.key_data(s.state.key) for s in (rest, whole)))
+
+
+def test_the_metric_and_the_times_are_kept(again):
+    solution = jt.load(FORMAT_1 / "solution.jt")
+    history = solution.history.replace(metric=np.arange(4.0), seconds=np.float32([0, 1, 2, 4]))
+    assert_identical(again(solution.replace(history=history)).history, history)
+
+
+def test_a_model_keeps_its_search_and_its_entries(again):
+    fit = small.complete(GAPPY, penalty=1e-3, weights=np.linspace(1, 2, 4))
+    loaded = again(fit)
+    for name in ("path", "gaps", "validation_error", "timed_out", "settings"):
+        assert getattr(loaded, name) == getattr(fit, name)
+    assert loaded.summary() == fit.summary()
+    np.testing.assert_array_equal(*(m.fold_in(LARGER[6, :5], 0).filled() for m in (loaded, fit)))
+
+
+_NAIVE = DAYS.tz_localize(None)
+AXES = {
+    "text": pd.Index(list("abcdé")),
+    "nullable text": pd.Index(list("abcde"), dtype="string"),
+    "large integers": pd.Index(2**60 + np.arange(5)),
+    "nullable integers": pd.Index(range(5), dtype="Int32"),
+    "floats": pd.Index([0.1, 0.2, 1 / 3, 7, np.inf]),
+    "nanoseconds": _NAIVE + pd.Timedelta(1, "ns"),
+    "named zone": DAYS,
+    "UTC": DAYS.tz_convert("UTC"),
+    "fixed offset": DAYS.tz_convert(datetime.timezone(datetime.timedelta(hours=5.5))),
+    "dates": pd.Index(DAYS.date),
+    "times of day": pd.Index([datetime.time(hour, 30) for hour in range(5)]),
+    "durations": _NAIVE - _NAIVE[0],
+    "periods": pd.period_range("2024-01", periods=5, freq="M"),
+    "bins": pd.CategoricalIndex(pd.cut(np.arange(5), 5)),
+    "mixed": pd.Index([1, "1", (1, "a"), b"1", decimal.Decimal("1.5")], tupleize_cols=False),
+}
+
+
+@pytest.mark.parametrize("name", AXES)
+def test_the_labels_of_a_frame_keep_their_type(again, name):
+    rows = small.frame(axes=(SITES, range(5), LEVELS))
+    rows["day"] = AXES[name].take(rows.day)
+    fit = small.complete_frame(rows)
+    loaded = again(fit)
+    assert list(loaded.labels["day"]) == list(AXES[name]) and loaded.labels["day"].dtype == AXES[name].dtype
+    pd.testing.assert_frame_equal(loaded.filled(), fit.filled(), check_exact=True)
+    assert_close(loaded.predict(rows), TRUTH.ravel(), 1e-5)
+
+
+@pytest.mark.parametrize("kind", ["plain", "stacked", "zoned", "grid"])
+def test_the_labels_of_a_data_array_are_kept(again, kind):
+    array = small.data_array().assign_attrs(fill=np.float32("nan"), valid=np.arange(2), notes={"by": None})
+    array = {
+        "plain": lambda: array,
+        "stacked": lambda: array.assign_coords(
+            a=("level", [1, 1, 2, 2]), b=("level", list("xyxy"))
+        ).set_index(level=["a", "b"]),
+        "zoned": lambda: array.assign_coords(day=DAYS),
+        "grid": lambda: array.assign_coords(area=(("site", "level"), TRUTH[:, 0])),
+    }[kind]()
+    loaded = again(small.complete(array))
+    xr.testing.assert_identical(loaded.filled().where(KNOWN), array)
+    assert_close(loaded.filled(), TRUTH, 1e-5)
+
+
+def test_format_1_tensor():
+    assert_identical(jt.load(FORMAT_1 / "tensor.jt"), jt.TuckerTensor(CORE, FACTORS))
+
+
+def test_format_1_solution():
+    solution = jt.load(FORMAT_1 / "solution.jt")
+    assert (solution.status, solution.steps, solution.rank.tolist()) == (jt.Status.MAX_STEPS, 3, [2, 2, 2])
+    for row, x in ((0, small.start()), (3, solution.tensor)):
+        assert_close(solution.history.value[row], np.nansum((np.asarray(x.to_dense()) - GAPPY) ** 2) / 2)
+    assert_close(jt.minimize(small.loss(), solution, jt.RCG()).tensor.to_dense(), TRUTH, 1e-6)
+
+
+def test_format_1_frame():
+    fit = jt.load(FORMAT_1 / "frame.jt")
+    filled, expected = fit.filled(), small.frame(TRUTH)
+    assert filled[small.INDEX].to_numpy().tolist() == expected[small.INDEX].to_numpy().tolist()
+    assert (str(filled.day.dt.tz), filled.level.dtype.ordered) == ("Europe/Paris", True)
+    assert_close(filled.ozone, expected.ozone, 1e-5)
+    assert_close(fit.predict({"site": "Łódź", "day": "2024-04-01", "level": LEVELS}), TRUTH[5, 3], 1e-5)
+    assert (fit.settings["rank"], fit.settings["offsets"], fit.gaps.kind) == ((2, 2, 2), False, "scattered")
+
+
+def test_format_1_data_array():
+    filled = jt.load(FORMAT_1 / "data_array.jt").filled()
+    xr.testing.assert_identical(filled.where(KNOWN), small.data_array())
+    assert_close(filled, TRUTH, 1e-5)
+
+
+def test_float64_is_rounded_with_a_warning_while_x64_is_off(path):
+    jt.save(path, tensor())
+    with without_x64(), pytest.warns(UserWarning, match="rounded to float32 .*jax_enable_x64"):
+        assert_identical(jt.load(path), tensor(np.float32))
+    with without_x64(), pytest.warns(UserWarning, match="rounded to float32"):
+        assert jt.load(FORMAT_1 / "solution.jt").value.dtype == np.float32
+    jt.save(path, tensor(scale=1e100))
+    with without_x64(), pytest.raises(ValueError, match="overflows float32"):
+        jt.load(path)
+    jt.save(path, tensor(np.float32))
+    with without_x64():
+        assert_identical(jt.load(path), tensor(np.float32))
+
+
+@pytest.mark.parametrize("step", ["numpy.save", "os.fsync", "os.replace"])
+@pytest.mark.parametrize("error", [OSError(28, "No space left on device"), KeyboardInterrupt()], ids=repr)
+def test_a_failed_write_leaves_the_old_file_and_no_other(path, monkeypatch, step, error):
+    def fail(*args, **options):
+        raise error
+
+    path.write_bytes(b"old")
+    with monkeypatch.context() as patch, pytest.raises(type(error)):
+        patch.setattr(step, fail)
+        jt.save(path, tensor())
+    assert (path.read_bytes(), os.listdir(path.parent)) == (b"old", [path.name])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs links and permission bits")
+def test_saving_over_a_file_keeps_links_and_permissions(path):
+    path.touch(0o600)
+    (link := path.with_name("latest.jt")).symlink_to(path)
+    jt.save(link, tensor())
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600
+    assert_identical(jt.load(path), tensor())
+
+
+def test_what_cannot_be_saved(path):
+    with pytest.raises(TypeError, match="the path first"):
+        jt.save(tensor(), path)
+    with pytest.raises(TypeError, match="for Observations use write_tns"):
+        jt.save(path, jt.Observations.from_dense(GAPPY))
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(lambda x: jt.save(path, x))(tensor())
+    with pytest.raises(TypeError, match=r"attribute .* of type range"):
+        jt.save(path, small.complete(small.data_array().assign_attrs(rows=range(3))))
+    with pytest.raises(FileNotFoundError, match=r"absent.*x\.jt"):
+        jt.save(path.parent / "absent/x.jt", tensor())
+    assert os.listdir(path.parent) == []
+
+
+def test_a_file_cut_short_anywhere_is_refused(path):
+    data = (FORMAT_1 / "tensor.jt").read_bytes()
+    for length in range(0, len(data), 3):
+        path.write_bytes(data[:length])
+        with pytest.raises(
+            ValueError, match="damaged or incomplete" if length > 44 else "not a file written"
+        ):
+            jt.load(path)
+
+
+def test_no_changed_bit_gives_another_tensor(path):
+    data, refused = (FORMAT_1 / "tensor.jt").read_bytes(), 0
+    for place in range(0, len(data), 3):
+        path.write_bytes(data[:place] + bytes([data[place] ^ 1 << place % 8]) + data[place + 1 :])
+        try:
+            x = jt.load(path)
+        except ValueError as error:
+            refused += "saved.jt is damaged" in str(error)
+        else:  # The bit was in a date or another field that is not read.
+            assert all(map(np.array_equal, (x.core, *x.factors), (CORE, *FACTORS)))
+    assert refused > len(data) / 6
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda manifest, _: manifest.update(format=2, content=0), "format 2, but .* up to 1; upgrade"),
+        (lambda manifest, _: manifest.pop("format"), "damaged"),
+        (lambda manifest, _: manifest.update(kind="other"), "damaged"),
+        (lambda manifest, _: manifest["content"]["factors"].pop(), "damaged"),
+        (lambda _, members: members.pop("1.npy"), "damaged"),
+        (lambda _, members: members.update({"1.npy": npy(np.eye(3))}), "damaged"),
+        (lambda _, members: members.update({"0.npy": npy(CORE.astype(object))}), "damaged.*pickle"),
+    ],
+)
+def test_newer_and_inconsistent_files(path, change, cause):
+    jt.save(path, tensor())
+    rewrite(path, change)
+    with pytest.raises(ValueError, match=cause):
+        jt.load(path)
+
+
+def test_foreign_files(path):
+    np.savez(npz := io.BytesIO(), core=CORE)
+    for data in (b"1 1 1 2.5\n", npy(CORE), npz.getvalue(), pickle.dumps(CORE)):
+        path.write_bytes(data)
+        with pytest.raises(ValueError, match=r"saved\.jt is not a file written by jaxtucker\.save"):
+            jt.load(path)
+    with pytest.raises(ValueError, match="use load"):
+        jt.read_tns(FORMAT_1 / "tensor.jt")
+    with pytest.raises(FileNotFoundError):
+        jt.load(path.with_name("absent.jt"))
