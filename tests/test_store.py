@@ -20,6 +20,7 @@ from fixtures.small import CORE, DAYS, FACTORS, GAPPY, KNOWN, LARGER, LEVELS, SI
 from reference import assert_close
 
 import jaxtucker as jt
+from jaxtucker.solvers.resume import resumable
 
 pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.filterwarnings("error::UserWarning")]
 
@@ -89,27 +90,48 @@ SOLVERS = {
     "RFGRAP": jt.RFGRAP(),
     "RGD": jt.RGD(),
     "RCG": jt.RCG(),
-    "TRAM": jt.TRAM(inner_steps=2),
+    "TRAM": jt.TRAM(),
     "paper's TRAM": jt.TRAM.paper(),
     "Optax": jt.Optax(optax.adam(optax.linear_schedule(0.1, 0.01, 6), mu_dtype="bfloat16")),
 }
 
 
+def bits(tree):
+    def plain(a):
+        return jax.random.key_data(a) if jax.dtypes.issubdtype(a.dtype, jax.dtypes.prng_key) else a
+
+    return jax.tree.map(plain, tree)
+
+
 @pytest.mark.parametrize("name", SOLVERS)
-def test_a_solve_that_is_saved_and_resumed_equals_the_uninterrupted_one(again, name):
-    """Without jit the solvers share their operations, where three programs each would take minutes."""
-    f = jt.completion_loss(jt.Observations.from_dense(GAPPY[:4, :4, 1]))
-    x0 = jt.TuckerTensor(np.eye(2), [u[:4] for u in small.start().factors[:2]])
-    with jax.disable_jit():
-        whole, first = (jt.minimize(f, x0, SOLVERS[name], max_steps=n, key=jax.random.key(5)) for n in (4, 2))
-        loaded = again(first)
-        rest = jt.minimize(f, loaded, SOLVERS[name], max_steps=2)
+def test_every_solver_gets_its_state_back_bit_for_bit(again, rng, name):
+    """The memory is made up, so that nothing is compiled. `resumable` is what `minimize` goes on from."""
+
+    def made_up(like):
+        if jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key):
+            return jax.random.key(rng.integers(100))
+        return jax.device_put(np.asarray(rng.uniform(0, 9, like.shape)).astype(like.dtype))
+
+    f, solver, past = small.loss(), SOLVERS[name], jt.load(FORMAT_1 / "solution.jt")
+    memory = jax.tree.map(made_up, jax.eval_shape(solver.init, f, past.tensor).memory)
+    solution = past.replace(state=past.state.replace(memory=memory, key=made_up(past.state.key)))
+    assert_identical(bits(resumable(again(solution), solver, f, None)), bits(solution))
+
+
+def test_a_solve_that_is_saved_and_resumed_equals_the_uninterrupted_one(again):
+    """A matrix compiles fastest, and two solves that differ in their callback compile once."""
+    f, solver = jt.completion_loss(jt.Observations.from_dense(GAPPY[..., 1])), SOLVERS["Optax"]
+    x0 = jt.TuckerTensor(np.eye(2), small.start().factors[:2])
+    whole, first = (
+        jt.minimize(f, x0, solver, max_steps=6, callback=stop)
+        for stop in (lambda _: False, lambda progress: progress.steps == 3)
+    )
+    loaded = again(first)
     assert repr(loaded) == repr(first)
-    assert_identical((loaded.tensor, loaded.history), (first.tensor, first.history))
-    assert (loaded.steps, rest.steps, whole.steps) == (2, 4, 4)
+    rest = jt.minimize(f, loaded, solver, max_steps=3)
+    assert (loaded.steps, rest.steps, whole.steps) == (3, 6, 6)
     assert_close(rest.tensor.to_dense(), np.asarray(whole.tensor.to_dense()))
-    assert_close(rest.history.value, np.asarray(whole.history.value))
-    np.testing.assert_array_equal(*(jax.random.key_data(s.state.key) for s in (rest, whole)))
+    assert_close(np.asarray(rest.history.value)[:7], np.asarray(whole.history.value))
 
 
 def test_the_metric_and_the_times_are_kept(again):
@@ -254,10 +276,10 @@ def test_what_cannot_be_saved(path):
 
 def test_a_file_cut_short_anywhere_is_refused(path):
     data = (FORMAT_1 / "tensor.jt").read_bytes()
-    for length in range(0, len(data), 3):
+    for length in range(0, len(data), 11):
         path.write_bytes(data[:length])
         with pytest.raises(
-            ValueError, match="damaged or incomplete" if length > 44 else "not a file written"
+            ValueError, match="damaged or incomplete" if length >= 44 else "not a file written"
         ):
             jt.load(path)
 

@@ -73,9 +73,10 @@ class FrameLabels:
         first, group = group_rows(indices, shape)
         if len(first) < len(rows):
             row = int(np.argmax(first[group] != np.arange(len(rows))))
+            earlier = rows[first[group[row]]]
             labels = [axis[i] for axis, i in zip(self.axes.values(), indices[row], strict=True)]
             raise ValueError(
-                f"rows {rows[first[group[row]]]} and {rows[row]} have the same labels ({listed(labels, 12)}); "
+                f"rows {earlier} and {rows[row]} have the same labels ({listed(labels, 12)}); "
                 'merge them, or pass duplicates="mean", "sum", "first" or "last" to complete'
             )
 
@@ -104,9 +105,8 @@ def _with_columns(frame: Any, names: list[Any]) -> Any:
         frame = frame.reset_index(levels)
     for name in names:
         if (count := list(frame.columns).count(name)) != 1:
-            raise ValueError(
-                f"the DataFrame has {count or 'no'} columns named {name!r}; it has {listed(frame.columns, 12)}"
-            )
+            columns = listed(frame.columns, 12)
+            raise ValueError(f"the DataFrame has {count or 'no'} columns named {name!r}; it has {columns}")
     return frame
 
 

@@ -134,8 +134,9 @@ def _refuse_repeats(indices: np.ndarray, numbers: np.ndarray, base: int, shape: 
     first, group = group_rows(indices, shape)
     if len(first) < len(indices):
         row = np.argmax(first[group] != np.arange(len(indices)))
+        coordinate = tuple((indices[row] + base).tolist())
         raise BadLine(
             numbers[row],
-            f"the coordinate {tuple((indices[row] + base).tolist())} repeats line {numbers[first[group[row]]]}; "
+            f"the coordinate {coordinate} repeats line {numbers[first[group[row]]]}; "
             'pass duplicates="sum", "mean", "first" or "last" to merge repeated entries',
         )
