@@ -140,6 +140,8 @@ def test_single_labels(table):
 def test_dates_of_every_kind_can_be_asked_for_as_text(days):
     fit = complete_frame(frame(axes=(SITES, days, LEVELS)))
     assert_close(fit.predict({"site": "Bern", "day": "2024-04-01", "level": LEVELS}), TRUTH[1, 3])
+    with pytest.raises(KeyError, match="unknown label '04/01/2024'"):
+        fit.predict({"site": "Bern", "day": "04/01/2024", "level": "low"})
     more = fit.fold_in(frame(LARGER[:6, 5:], (SITES, ["2024-04-03"], LEVELS)), "day")
     assert_close(more.predict({"site": "Bern", "day": "2024-04-03", "level": LEVELS}), LARGER[1, 5])
     assert len({type(day) for day in more.labels["day"]}) == 1
@@ -203,7 +205,7 @@ def test_a_frame_folds_in_a_new_category(table):
     ("query", "error", "cause"),
     [
         ({"site": "Rome", "day": DAYS, "level": "low"}, KeyError, "unknown label 'Rome' in 'site'"),
-        ({"site": "Bern", "day": "01/04/2024", "level": "low"}, KeyError, "unknown label '01/04/2024'"),
+        ({"site": "Bern", "day": "04/01/2024", "level": "low"}, KeyError, "'04/01/2024' .*ISO 8601"),
         ({"site": "Bern", "day": DAYS}, KeyError, r"none for \['level'\]"),
         ({"site": SITES, "day": DAYS, "level": "low"}, ValueError, r"differ in number: \[6, 5, 1\]"),
         ([[0, 0, 0]], KeyError, "unknown label 0 in 'site'"),

@@ -6,6 +6,7 @@ import io
 import json
 import os
 import pickle
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -219,6 +220,7 @@ def test_format_1_frame():
 
 
 def test_format_1_data_array():
+    warnings.filterwarnings("ignore", "Converting non-nanosecond")  # xarray 2025.1; pytest undoes this.
     filled = jt.load(FORMAT_1 / "data_array.jt").filled()
     xr.testing.assert_identical(filled.where(KNOWN), small.data_array())
     assert_close(filled, TRUTH, 1e-5)

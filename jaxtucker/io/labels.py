@@ -16,6 +16,7 @@ from jaxtucker.io.convert import is_a
 # For each mode, by name and in order, a pandas Index.
 Axes = dict[Any, Any]
 
+_OFFSET = r"[T ]\d.*(?:Z|[+-]\d\d)"
 _EMPTY = re.compile(r"(slices? )(\d+(?:, \d+)*)((?: and \d+ more)?) of mode (\d+)")
 
 
@@ -54,10 +55,14 @@ def like(axis: Any, labels: Any) -> Any:
     axis = axis.categories if isinstance(axis, pd.CategoricalIndex) else axis
     with contextlib.suppress(ValueError):  # Then the labels are reported as unknown.
         if isinstance(axis, pd.DatetimeIndex) and index.inferred_type in ("string", "date"):
-            index = pd.to_datetime(index, format="ISO8601")
+            # Text with offsets goes through UTC, since daylight saving mixes two of them.
+            zoned = index.astype(str).str.contains(_OFFSET, na=True)
+            if zoned.any() and not zoned.all():
+                return index
+            index = pd.to_datetime(index, format="ISO8601", utc=bool(zoned.any()))
             index = index.tz_localize(axis.tz) if index.tz is None else index
         elif index.inferred_type == "string" and isinstance(axis, pd.PeriodIndex):
-            index = pd.PeriodIndex(index, freq=axis.freq)
+            index = pd.PeriodIndex(index, freq=axis.freq) if index.str.match(r"\d{4}").all() else index
         elif index.inferred_type == "string" and axis.inferred_type == "date":
             index = pd.Index([datetime.date.fromisoformat(text) for text in index], name=index.name)
     if getattr(axis, "tz", None) is not None and getattr(index, "tz", None) is not None:
@@ -70,6 +75,12 @@ def positions(name: Any, axis: Any, labels: Any) -> np.ndarray:
     if not axis.is_unique:
         raise ValueError(f"the labels of {name!r} repeat, so they do not identify a slice")
     wanted = like(axis, labels)
+    if len(wanted) and _kind(wanted) == "text" and _kind(axis) not in ("text", "mixed"):
+        # pandas would guess whether 01/04/2024 is in January or in April.
+        raise KeyError(
+            f"unknown label {listed(wanted.unique())} in {name!r}, whose labels are {_kind(axis)}, such as "
+            f"{listed(axis, 1)}; text is read only as dates, all in one form of ISO 8601"
+        )
     found = axis.get_indexer(wanted)
     if (found < 0).any():
         raise KeyError(
