@@ -1,7 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
+# For `make matrix`: the two interpreters, and the lowest JAX that pyproject.toml allows.
+PYTHON_311 ?= python3.11
+PYTHON_313 ?= python3.13
+LOWEST = jax==0.7.0 jaxlib==0.7.0
 
-.PHONY: demo test benchmark clean
+.PHONY: demo test pytest matrix benchmark docs notebooks clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python -m experiments.demo
@@ -10,7 +14,23 @@ test: $(VENV)/installed
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
-	$(VENV)/bin/pytest -q -n 2 --dist loadfile
+	$(MAKE) pytest
+
+# With BLAS threads, two workers on two cores would spend their time waiting for each other.
+pytest: $(VENV)/installed
+	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest -q -n 2 --dist loadfile $(ARGS)
+
+matrix:
+	$(MAKE) pytest PYTHON=$(PYTHON_311) VENV=.venv-lowest PINS="$(LOWEST)"
+	$(MAKE) pytest PYTHON=$(PYTHON_311) VENV=.venv-311
+	$(MAKE) pytest PYTHON=$(PYTHON_313) VENV=.venv-313
+
+docs: $(VENV)/installed
+	$(VENV)/bin/python docs/make_api.py
+
+notebooks: $(VENV)/installed
+	$(VENV)/bin/pip install -q ipykernel nbclient
+	PATH="$(abspath $(VENV))/bin:$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 benchmark: .venv-demo/installed
 	.venv-demo/bin/python -m experiments.benchmark $(ARGS)
@@ -25,5 +45,5 @@ clean:
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/pip install -q -e ".[test]"
+	$(VENV)/bin/pip install -q -e ".[test]" $(PINS)
 	touch $@

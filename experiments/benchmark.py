@@ -24,7 +24,8 @@ def table(*columns: str) -> None:
 
 def speed(unit: Unit, movielens: Path | None) -> None:
     def row(name: str, measure: Callable[[], float], target: str = "", repeats: int = 3) -> None:
-        print("| {} | {:.3g} | {:.3g} | {} |".format(name, *unit.ratio(measure, repeats), target), flush=True)
+        time, units = unit.ratio(measure, repeats)
+        print(f"| {name} | {time:.3g} | {units:.3g} | {target} |", flush=True)
 
     table("Work", "Seconds", "U", "Target")
     paper = synthetic().train
@@ -35,7 +36,8 @@ def speed(unit: Unit, movielens: Path | None) -> None:
         ("TRAM from rank 1 under bound 12", jt.TRAM(), 1, 12, "14"),
     ]:
         run = workloads.solve(paper, solver, rank, max_rank=bound)
-        assert (sol := run()).status == jt.Status.SMALL_ERROR
+        sol = run()
+        assert sol.status == jt.Status.SMALL_ERROR
         row(
             f"The paper's problem to 1e-12, {name} ({sol.steps} steps)",
             functools.partial(seconds, run),

@@ -23,9 +23,9 @@ def main(argv: list[str] | None = None) -> None:
     print(f"Indian Pines, shape {truth.shape}: completing from {seen.sum():,} entries")
 
     start = time.perf_counter()
-    obs = jt.Observations.from_dense(sample)
-    x0 = jt.spectral_start(obs, (4, 4, 2) if options.quick else (30, 30, 6))
-    result = np.asarray(jt.minimize(jt.completion_loss(obs), x0, max_steps=150).tensor.to_dense())
+    fit = jt.complete(sample, max_rank=(4, 4, 2) if options.quick else None)
+    result = fit.filled()
+    print(fit.summary())
     error = np.linalg.norm((result - truth)[~seen]) / np.linalg.norm(truth[~seen])
     print(f"relative error on the other entries: {error:.4f} ({time.perf_counter() - start:.0f} s)")
 

@@ -1,7 +1,6 @@
 """The pieces of work that the benchmark times. All are in float64."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -23,10 +22,8 @@ def start(shape: Shape, rank: int) -> jt.TuckerTensor:
 def solve(obs: jt.Observations, solver: jt.Solver, rank: int, **options: Any) -> Callable[[], jt.Solution]:
     """A solve from a random start, already compiled."""
     run = functools.partial(jt.minimize, jt.completion_loss(obs), start(obs.shape, rank), solver, **options)
-    jax.block_until_ready(
-        run(gradient_tol=math.inf) if type(solver) is not jt.TRAM else run(gradient_tol=0.0)
-    )
-    return functools.partial(run, gradient_tol=0.0)
+    jax.block_until_ready(run())
+    return run
 
 
 def step_time(obs: jt.Observations, rank: int, steps: int = 10) -> Callable[[], float]:
@@ -47,7 +44,7 @@ def tensorly_step_time(obs: jt.Observations, rank: int) -> float:
 
 
 def noise(shape: Shape, count: int, skew: float = 1.0) -> jt.Observations:
-    """Random values at about `count` positions, in random order. With `skew` above 1, most are in few slices."""
+    """Random values at about `count` positions, in random order. A `skew` above 1 crowds few slices."""
     rng = np.random.default_rng(0)
     indices = np.empty((count, len(shape)), np.int32)
     for mode, n in enumerate(shape):

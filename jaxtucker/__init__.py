@@ -1,12 +1,15 @@
 """Optimization over tensors of bounded Tucker rank, in JAX."""
 
-from jaxtucker import datasets
-from jaxtucker.completion.complete import complete
+from jaxtucker import datasets, plot
 from jaxtucker.completion.result import Completion
 from jaxtucker.geometry.compact import compact
 from jaxtucker.geometry.maps import project_cone, project_partial, project_tangent, retract
 from jaxtucker.geometry.matrix import project_cone_matrix
 from jaxtucker.geometry.tangent import TangentVector
+from jaxtucker.io.complete import complete
+from jaxtucker.io.convert import as_observations, as_tucker, to_pyttb, to_tensorly
+from jaxtucker.io.store import load, save
+from jaxtucker.io.tns import read_tns, write_tns
 from jaxtucker.objectives.base import Objective
 from jaxtucker.objectives.check import check_gradient
 from jaxtucker.objectives.completion import completion_loss
@@ -53,6 +56,8 @@ __all__ = [
     "Status",
     "TangentVector",
     "TuckerTensor",
+    "as_observations",
+    "as_tucker",
     "check_gradient",
     "compact",
     "complete",
@@ -62,15 +67,22 @@ __all__ = [
     "hosvd",
     "increase_rank",
     "inner",
+    "load",
     "minimize",
+    "plot",
     "project_cone",
     "project_cone_matrix",
     "project_partial",
     "project_tangent",
     "random_tucker",
+    "read_tns",
     "retract",
+    "save",
     "singular_value_penalty",
     "smoothness_penalty",
     "spectral_start",
     "stationarity",
+    "to_pyttb",
+    "to_tensorly",
+    "write_tns",
 ]

@@ -128,7 +128,7 @@ def slices(
         mode: The mode to slice along. Above order 3, all modes but two.
     """
     given = {"truth": truth, "sample": sample, "result": result}
-    arrays = {
+    arrays: dict[str, Any] = {
         name: np.ma.masked_invalid(np.ma.asanyarray(a, float)) for name, a in given.items() if a is not None
     }
     if len(shapes := {a.shape for a in arrays.values()}) > 1:

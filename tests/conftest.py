@@ -4,6 +4,8 @@ Compiling is most of the suite's time. Both problems therefore fix their shapes 
 vary only what is traced, so that each solver compiles once for each of them.
 """
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,11 @@ from hypothesis import settings
 import jaxtucker as jt
 
 jax.config.update("jax_enable_x64", True)
+
+USER_ENVIRONMENT = dict(os.environ)
+if jax.__version_info__[:2] == (0, 10):
+    # XLA's older code generator compiles these programs three times as fast. Other versions lack the choice.
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
 settings.register_profile("repeatable", derandomize=True, database=None, deadline=None, max_examples=10)
 settings.load_profile("repeatable")
@@ -101,3 +108,18 @@ def completion():
 @pytest.fixture(scope="session")
 def approximation():
     return Approximation()
+
+
+@pytest.fixture(scope="session")
+def user_environment(tmp_path_factory):
+    """For a new process that compiles as a user's does. Such processes share compiled programs."""
+    return USER_ENVIRONMENT | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.mktemp("compiled"))}
+
+
+@pytest.fixture(scope="session")
+def plain_environment():
+    """For a new process with JAX's default precision, which compiles quickly."""
+    return os.environ | {
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+        "MPLBACKEND": "agg",
+    }

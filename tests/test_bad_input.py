@@ -1,5 +1,7 @@
 """Bad input raises an error that names the cause."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -160,3 +162,15 @@ def test_negative_tolerances_and_budgets(name):
 def test_solver_parameters_out_of_range(name, value):
     with pytest.raises(ValueError, match=name):
         jt.GRAP(**{name: value})
+
+
+def test_too_few_entries_for_the_rank_give_a_warning_with_both_numbers():
+    f = jt.completion_loss(jt.Observations.from_dense(np.where(np.eye(5, 4), 1.0, np.nan)))
+    x0 = jt.TuckerTensor(np.eye(2), [np.eye(5, 2), np.eye(4, 2)])
+    with pytest.warns(UserWarning, match="14 free parameters, but only 4 entries") as caught:
+        jax.eval_shape(lambda: jt.minimize(f, x0))
+    assert caught[0].filename == __file__
+    # For TRAM the bound is only a limit, and a penalty determines the rest.
+    with warnings.catch_warnings(action="error"):
+        jax.eval_shape(lambda: jt.minimize(f, x0, jt.TRAM.practical()))
+        jax.eval_shape(lambda: jt.minimize(f + jt.singular_value_penalty(1.0), x0))

@@ -18,6 +18,7 @@ from jaxtucker.completion.search import Search
 from jaxtucker.completion.trials import Judge, Trial
 from jaxtucker.completion.tuning import Tuner
 from jaxtucker.objectives.base import check_parameter
+from jaxtucker.sampling.gathered import spans_processes
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.spectral import leading_subspace
 from jaxtucker.solvers.line_search import check_range
@@ -75,12 +76,17 @@ def complete(
         progress: Whether to show a progress bar. By default long runs do, if tqdm is installed.
     """
     check_range("validation", validation, 0, 1)
-    check_range("power", power, -math.inf, 2, closed=True)
+    if power is not None and not -math.inf < power <= 2:
+        raise ValueError(f"power must be finite and at most 2, not {power}")
     check_range("max_seconds", max_seconds, 0, math.inf, closed=True)
     deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
     sample, obs = read_sample(data, mask, weights)
+    if max_seconds is not None and spans_processes(obs):
+        raise ValueError("max_seconds cannot be used across processes, whose clocks could disagree")
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
     limit, levels = _limit(sample.shape, rank, max_rank), _levels(penalty, len(sample.shape))
+    if rank is not None and not any(levels or ()):
+        checks.warn_too_few(int((sample.weights > 0).sum()), sample.shape, limit)
     smooth = _smoothness(sample, ordered, smoothness)
     forms = _forms(sample, offsets, () if flat is None and rank is not None else flat)
     pattern = holdout.find_gaps(sample) if gaps is None else _gaps(gaps, sample.shape)
@@ -154,7 +160,7 @@ def _forms(sample: Sample, offsets: bool | None, flat: Sequence[int] | None) -> 
 
 
 def _gaps(gaps: str | tuple[Any, ...], shape: checks.Shape) -> holdout.Gaps:
-    kind, *rest = (gaps,) if isinstance(gaps, str) else gaps
+    kind, *rest = gaps if isinstance(gaps, tuple | list) and gaps else (gaps,)
     if kind == "scattered":
         return holdout.Gaps(kind)
     if kind == "fibres" and rest:

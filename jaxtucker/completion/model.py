@@ -11,7 +11,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker.completion.offsets import Offsets, fit_offsets
@@ -21,7 +20,9 @@ from jaxtucker.objectives.base import Objective
 from jaxtucker.objectives.completion import completion_loss
 from jaxtucker.objectives.smoothness import SmoothnessPenalty
 from jaxtucker.objectives.spectrum import SingularValuePenalty
-from jaxtucker.sampling.observations import Observations, lay_out
+from jaxtucker.sampling.gathered import host_entries, lay_out_like, per_entry
+from jaxtucker.sampling.observations import Observations
+from jaxtucker.sampling.sharding import to_host
 from jaxtucker.sampling.spectral import leading_subspace
 from jaxtucker.solvers.base import State
 from jaxtucker.solvers.loop import solve
@@ -83,19 +84,21 @@ class Problem:
         if form.flat:
             varies = [k not in form.flat for k in range(len(sample.shape))]
             indices, shape = indices * np.array(varies, np.int32), np.where(varies, sample.shape, 1)
-            obs = lay_out(indices, np.asarray(obs.values), tuple(shape.tolist()))
+            obs = lay_out_like(obs, indices, np.zeros(len(indices), obs.dtype), tuple(shape.tolist()))
         counts = [np.bincount(indices[:, k], sample.weights, n) for k, n in enumerate(obs.shape)]
         gains = [np.sqrt((1 + count / count.mean()) / 2) for count in counts]
         gain = np.prod([g[indices[:, k]] for k, g in enumerate(gains)], axis=0)
-        obs = obs.with_values((values * gain / unit).astype(obs.dtype)).with_weights(weights / gain**2)
-        checked = jnp.asarray((sample.weights * held / gain**2).astype(obs.dtype))
+        obs = obs.replace(
+            values=per_entry(obs, values * gain / unit), weights=per_entry(obs, weights / gain**2)
+        )
+        checked = per_entry(obs, sample.weights * held / gain**2)
         rate = float(np.sum(weights / gain**2)) / math.prod(obs.shape)
         return cls(obs, checked, form, fitted, gains, unit, rate, sample.shape)
 
     def start(self) -> TuckerTensor:
         """A first iterate of rank 1. At a higher rank it would take the gaps for structure."""
-        indices, values = np.asarray(self.obs.indices), np.asarray(self.obs.values, float)
-        weights, shape = np.asarray(self.obs.weights, float), self.obs.shape
+        indices, values, weights = host_entries(self.obs)
+        values, weights, shape = values.astype(float), weights.astype(float), self.obs.shape
         factors = [leading_subspace(indices, weights * values, shape, k, 1) for k in range(len(shape))]
         fitted = np.prod([u[indices[:, k], 0] for k, u in enumerate(factors)], axis=0)
         size = (weights * fitted) @ values / max((weights * fitted) @ fitted, self.rate / 2)
@@ -113,9 +116,7 @@ class Problem:
     def objective(self, penalties: Penalties, bound: Shape) -> Objective:
         """The loss plus the penalties. Only the ordered modes and the bound change its compiled program."""
         dtype, shape, tiny = self.obs.dtype, self.obs.shape, float(np.finfo(self.obs.dtype).eps) ** 2
-        # Noise of variance v gives an unfolding singular values up to √(v/rate) (√nₖ + √r₋ₖ).
-        edges = np.array([math.sqrt(n) + math.sqrt(others(bound, k)) for k, n in enumerate(shape)])
-        levels = np.array(penalties.levels)
+        edges, levels = noise_edges(shape, bound), np.array(penalties.levels)
         scale = edges * np.sqrt(np.where(levels > 0, np.maximum(levels, tiny), 1) / (4 * _RIDGE * self.rate))
         weight, scale, power = (
             jax.device_put(np.asarray(p, dtype))
@@ -134,9 +135,9 @@ class Problem:
         f, stopping = self.objective(penalties, x.rank), Stopping(steps, change_tol=tolerance)
         return solve(RCG(preconditioner="diagonal"), f, x, jax.random.key(0), stopping, None, x.rank, 1).state
 
-    def errors(self, x: TuckerTensor, rank: Shape) -> jax.Array:
+    def errors(self, x: TuckerTensor, rank: Shape) -> np.ndarray:
         """The weighted squared error of `x`, cut to `rank`, at each entry: 0 but for those held out."""
-        return _errors(self.obs, self.held, x, np.array(rank, np.int32))
+        return to_host(_errors(self.obs, self.held, x, np.array(rank, np.int32)))
 
     def restore(self, x: TuckerTensor) -> tuple[np.ndarray, list[np.ndarray]]:
         """The core and factors of X, in float64."""
@@ -148,6 +149,11 @@ class Problem:
         extra, columns = self.offsets.tucker()
         core = np.pad(core, (0, 2)) + np.pad(extra, [(r, 0) for r in core.shape])
         return core, [np.hstack(pair) for pair in zip(factors, columns, strict=True)]
+
+
+def noise_edges(shape: Shape, bound: Shape) -> np.ndarray:
+    """√nₖ + √r₋ₖ. Noise of variance v gives an unfolding singular values up to √(v/rate) times this."""
+    return np.array([math.sqrt(n) + math.sqrt(others(bound, k)) for k, n in enumerate(shape)])
 
 
 def spread(sample: Sample) -> float:

@@ -22,14 +22,17 @@ class Offsets(NamedTuple):
         """Its core and factors, of rank 2 in each mode."""
         order = len(self.modes)
         core = np.zeros((2,) * order)
-        core[tuple(np.eye(order, dtype=int))] = 1
-        return core, [np.stack([np.ones_like(offset), offset], axis=1) for offset in self.modes]
+        size = max(np.abs(offset).max() for offset in self.modes) or 1.0
+        core[tuple(np.eye(order, dtype=int))] = size
+        return core, [np.stack([np.ones_like(offset), offset / size], axis=1) for offset in self.modes]
 
 
 def fit_offsets(sample: Sample, weights: np.ndarray) -> Offsets:
     """Backfitting with a ridge for each mode, which empirical Bayes sets from the spread of its offsets."""
-    mean = np.average(sample.values, weights=weights)
-    residual = sample.values.astype(float) - mean
+    size = sample.size()
+    residual = sample.values.astype(float) / size
+    mean = np.average(residual, weights=weights)
+    residual -= mean
     columns = [np.ascontiguousarray(column, np.intp) for column in sample.indices.T]
     counts = [np.bincount(column, weights, n) for column, n in zip(columns, sample.shape, strict=True)]
     modes, ridges = [np.zeros(n) for n in sample.shape], [1.0] * len(columns)
@@ -43,4 +46,4 @@ def fit_offsets(sample: Sample, weights: np.ndarray) -> Offsets:
             noise, freedom = np.average(residual**2, weights=weights), np.sum(count / (count + ridges[k]))
             if noise > 0 and new @ new > 1e-12 * noise:
                 ridges[k] = noise * freedom / (new @ new)
-    return Offsets([modes[0] + mean, *modes[1:]])
+    return Offsets([size * offset for offset in (modes[0] + mean, *modes[1:])])

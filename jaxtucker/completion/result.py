@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxtucker.completion.holdout import Gaps
+from jaxtucker.completion.model import noise_edges
 from jaxtucker.completion.sample import Sample, read_sample
 from jaxtucker.completion.slices import fit_rows, warn_empty
 from jaxtucker.completion.trials import Trial
@@ -43,9 +44,16 @@ class Completion:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The choices, as keywords for `complete`."""
-        names = ("rank", "penalty", "power", "smoothness", "offsets", "flat")
-        return {name: getattr(self.path[-1], name) for name in names} if self.path else {}
+        """The choices, as keywords with which `complete` fits the same model without a search.
+
+        A penalty is relative to the bound on the rank, so here it is restated for the chosen rank.
+        """
+        if not self.path:
+            return {}
+        chosen, names = self.path[-1], ("rank", "penalty", "power", "smoothness", "offsets", "flat")
+        shape = tuple(1 if k in chosen.flat else n for k, n in enumerate(self.tensor.shape))
+        penalty = chosen.penalty * (noise_edges(shape, chosen.bound) / noise_edges(shape, chosen.rank)) ** 2
+        return {name: getattr(chosen, name) for name in names} | {"penalty": tuple(penalty.tolist())}
 
     def filled(self) -> Any:
         """The data as a NumPy array, with the gaps filled and the observed entries unchanged."""
@@ -72,7 +80,7 @@ class Completion:
             raise ValueError(f"slices of shape {new.shape} do not fit shape {old.shape} along mode {mode}")
         if (empty := np.flatnonzero(new.counts(mode) == 0)).size:
             warn_empty(mode, (old.shape[mode] + empty).tolist(), "the mean slice")
-        size = np.sqrt(np.average(old.values.astype(float) ** 2, weights=old.weights))
+        size = old.size() * np.sqrt(np.average((old.values / old.size()) ** 2, weights=old.weights))
         factors = [np.asarray(u, float) for u in self.tensor.factors]
         rows = fit_rows(
             np.asarray(self.tensor.core, float), factors, mode, new, (self.validation_error or 0) * size

@@ -100,7 +100,7 @@ class Judge:
     def errors(self, problems: Sequence[Problem], tensors: Sequence[TuckerTensor], rank: Shape) -> np.ndarray:
         """`Fit.errors` of the tensors, cut to `rank`."""
         folds = zip(problems, tensors, self.held, strict=True)
-        errors = np.concatenate([np.asarray(p.errors(x, rank))[rows] for p, x, rows in folds]).astype(float)
+        errors = np.concatenate([p.errors(x, rank)[rows] for p, x, rows in folds]).astype(float)
         return np.bincount(self.pieces, np.where(np.isnan(errors), np.inf, errors)) / self.weight
 
     def fit(

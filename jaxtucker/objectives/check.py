@@ -1,5 +1,6 @@
 """A check of an objective and its gradient."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,12 +10,15 @@ import numpy as np
 from jaxtucker.geometry.point import as_point, check_bound
 from jaxtucker.geometry.projection import project
 from jaxtucker.objectives.base import Function, Objective, as_objective, evaluate, value_of
+from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.hosvd import widen
 from jaxtucker.tensor.modes import divide, matmul, multiply_all
 from jaxtucker.tensor.random import as_key, normal_arrays, orthonormal_columns
 from jaxtucker.tensor.tucker import TuckerTensor, inner
 
-_STEPS = np.logspace(-9, -0.5, 35)
+# Steps of a few eps leave nothing but rounding in the remainder, and so measure it.
+_TINY = np.arange(1, 9)
+_STEPS_PER_DECADE, _FITTED = 4, 6
 
 
 def check_gradient(
@@ -22,52 +26,61 @@ def check_gradient(
 ) -> float:
     """The slope of the Taylor remainder of `f` at `x`, on a log-log scale. It runs outside `jit`.
 
-    The slope is 2 or more if the gradient is right, and 1 if it is wrong. It is `inf` if the
-    remainder is nothing but rounding.
+    The slope is about 2, or more, if the gradient is right, and about 1 if it is wrong. It is `inf`
+    if the remainder is nothing but rounding.
 
     Raises:
-        ValueError: If `f` changes when `x` is factored differently, or is not finite at `x`.
+        ValueError: If `f` changes when `x` is factored differently, if it is not finite at `x`, or
+            if `x` is 0.
     """
-    objective, point = as_objective(f, args), as_point(x, check_bound(x, None))
-    value, descent = evaluate(objective, point.tensor)
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((value, descent))):
+    objective, bound = as_objective(f, args), check_bound(x, None)
+    eps = float(jnp.finfo(x.dtype).eps)
+    ladder = 10 ** np.arange(np.log10(10 * eps), -0.5, 1 / _STEPS_PER_DECADE)
+    steps = np.concatenate([eps * _TINY, ladder]).astype(x.dtype)
+    both_ways = np.concatenate([steps, -steps])
+    norm, value, slope, values, refactored = jax.tree.map(
+        lambda a: np.asarray(a, float), _probe(objective, x, as_key(key), both_ways, bound)
+    )
+    if norm == 0:
+        raise ValueError("x is 0, where there is no tangent direction to check; use random_tucker")
+    if not np.isfinite([value, slope]).all():
         raise ValueError("the objective or its gradient is not finite at x")
-    x, eps = point.tensor, float(jnp.finfo(x.dtype).eps)
-    shapes = [x.rank, *(u.shape for u in x.factors)]
-    core, *factors = normal_arrays(as_key(key), shapes, x.dtype)
-    noise = project(point, jax.grad(inner)(x, TuckerTensor(core, factors)), point.rank)
-    steepest = project(point, descent, point.rank)
-    # Along a random direction alone the slope would be too faint to tell a wrong one.
-    v = noise * divide(point.norm(), noise.norm()) + steepest * divide(point.norm(), 2 * steepest.norm())
-    values = np.asarray(_along(objective, x, v.velocity, _STEPS.astype(x.dtype)), float)
-    size = abs(float(value)) + np.abs(values[np.isfinite(values)] - float(value)).max(initial=0)
 
-    for change, other in _refactored(x, as_key(key)).items():
-        if not abs(float(changed := value_of(objective, other)) - float(value)) <= eps**0.5 * size:
+    changes = np.where(np.isfinite(values), values - value, np.nan)
+    size = abs(value) + np.nanmax(np.abs(changes), initial=0)
+    for change, other in refactored.items():
+        if not abs(other - value) <= eps**0.5 * size:
             raise ValueError(
                 f"the objective depends on the factorization, not only on the tensor: it goes from "
-                f"{value:.6g} to {changed:.6g} when {change}. Use norm, entries, inner or to_dense"
+                f"{value:.6g} to {other:.6g} when {change}. Use norm, entries, inner or to_dense"
             )
 
-    remainder = np.abs(values - float(value) + _STEPS * float(steepest.inner(v)))
-    # At the smallest steps a right gradient leaves only rounding, whose size they thus reveal.
-    rounding = max(
-        eps * size,
-        np.abs(
-            np.diff(values[:4] - float(value))
-            - np.diff(_STEPS[:4]) * (values[3] - values[0]) / (_STEPS[3] - _STEPS[0])
-        ).max(),
-    )
-    clear = np.flatnonzero(remainder > 100 * rounding)[:6]
-    return (
-        float(np.polyfit(np.log(_STEPS[clear]), np.log(remainder[clear]), 1)[0]) if len(clear) > 1 else np.inf
-    )
+    # On one side a wrong slope and the curvature cancel, and on the other they add up.
+    remainder = np.fmax(*np.abs(changes - both_ways * slope).reshape(2, -1))
+    rounding = np.nanmax(remainder[: len(_TINY)], initial=eps * abs(value))
+    clear = np.flatnonzero(remainder > 100 * rounding)[:_FITTED]
+    if len(clear) < 2:
+        return np.inf
+    return float(np.polyfit(np.log(steps[clear]), np.log(remainder[clear]), 1)[0])
 
 
-@jax.jit
-def _along(f: Objective, x: TuckerTensor, velocity: TuckerTensor, steps: jax.Array) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=4)
+def _probe(f: Objective, x: TuckerTensor, key: jax.Array, steps: jax.Array, bound: Shape) -> tuple[Any, ...]:
+    """‖X‖, f(X), its slope and its values along a curve, and its values for other factorizations."""
     with jax.default_matmul_precision("highest"):
-        return jax.lax.map(lambda t: value_of(f, jax.tree.map(lambda a, b: a + t * b, x, velocity)), steps)
+        point = as_point(x, bound)
+        x, norm = point.tensor, point.norm()
+        value, descent = evaluate(f, x)
+        core, *factors = normal_arrays(key, [x.rank, *(u.shape for u in x.factors)], x.dtype)
+        noise = project(point, jax.grad(inner)(x, TuckerTensor(core, factors)), point.rank)
+        steepest = project(point, descent, point.rank)
+        # Along a random direction alone the slope would be too faint to tell a wrong one.
+        v = noise * divide(norm, noise.norm()) + steepest * divide(norm, 2 * steepest.norm())
+        values = jax.lax.map(
+            lambda t: value_of(f, jax.tree.map(lambda a, b: a + t * b, x, v.velocity)), steps
+        )
+        refactored = {change: value_of(f, other) for change, other in _refactored(x, key).items()}
+        return norm, value, -steepest.inner(v), values, refactored
 
 
 def _refactored(x: TuckerTensor, key: jax.Array) -> dict[str, TuckerTensor]:

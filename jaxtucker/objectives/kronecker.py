@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
-from jaxtucker._pytree import Pytree
+from jaxtucker._pytree import Pytree, is_concrete
 from jaxtucker.geometry.point import leading
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective
@@ -49,9 +50,15 @@ class KroneckerSum(Pytree):
     def preconditioner(self) -> "_BlockInverse":
         """For a solver's `preconditioner`: L inverted on each term of a tangent vector.
 
-        The matrices must be symmetric and positive definite. They are diagonalized once, here.
+        The matrices must be symmetric, and L positive definite. They are diagonalized once, here.
         """
         values, vectors = zip(*map(jnp.linalg.eigh, self.matrices), strict=True)
+        if is_concrete(values):
+            for mode, a in enumerate(map(np.asarray, self.matrices)):
+                if np.abs(a - a.T).max() > np.finfo(a.dtype).eps ** 0.5 * np.abs(a).max():
+                    raise ValueError(f"matrix {mode} must be symmetric for the preconditioner")
+            if (least := sum(np.asarray(v)[0] for v in values)) <= 0:
+                raise ValueError(f"the operator must be positive definite, but has eigenvalue {least:.3g}")
         return _BlockInverse(values, vectors)
 
     def _images(self, x: TuckerTensor) -> list[jax.Array]:

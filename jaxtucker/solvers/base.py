@@ -73,6 +73,8 @@ class Solver(Pytree):
 
     # Whether steps go downhill, so that a small change is a sign of convergence.
     descends: ClassVar[bool] = True
+    # Whether the method chooses a rank of its own, so that a loose bound does no harm.
+    adapts: ClassVar[bool] = False
 
     def init(
         self,

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtucker._pytree import is_concrete
 from jaxtucker.geometry.point import check_bound
 from jaxtucker.objectives.base import Function, Objective, as_objective
+from jaxtucker.objectives.completion import CompletionLoss
 from jaxtucker.solvers.base import Solver, State, _init, _step, code
 from jaxtucker.solvers.callbacks import Callback, forget, listen, notify
 from jaxtucker.solvers.grap import GRAP
@@ -90,6 +91,8 @@ def minimize(
             min(max_steps, _MAX_HISTORY) + 1,
             x0.dtype if objective.dtype is None else objective.dtype,
         )
+        if isinstance(objective, CompletionLoss) and not solver.adapts:
+            checks.warn_too_few(objective.obs.count, x0.shape, bound)
     listener = listen(callback, progress, max_steps) if callback is not None or progress else None
     inputs = solver, objective, start, as_key(key), stopping, measure
     shape = (x0.tensor if isinstance(x0, Solution) else x0).shape

@@ -2,6 +2,7 @@
 
 import math
 import operator
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -64,6 +65,16 @@ def possible_rank(rank: Sequence[int]) -> Shape:
 def dimension(shape: Sequence[int], rank: Sequence[int]) -> int:
     """The number of free parameters of a tensor with this Tucker rank."""
     return math.prod(rank) + sum(r * (n - r) for n, r in zip(shape, rank, strict=True))
+
+
+def warn_too_few(count: int, shape: Shape, rank: Shape) -> None:
+    """Warn the caller's caller if `count` entries cannot determine a tensor of this rank."""
+    if count < (free := dimension(shape, rank)):
+        warnings.warn(
+            f"rank {rank} has {free:,} free parameters, but only {count:,} entries are observed, so they do "
+            "not determine the gaps; lower the rank or add a penalty",
+            stacklevel=3,
+        )
 
 
 def parse_rank(rank: RankLike, shape: Shape, name: str = "rank") -> list[int | None]:

@@ -1,5 +1,7 @@
 """TRAM as printed: Algorithm 7, and the flowchart of section 6.6."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 
@@ -43,6 +45,8 @@ class PaperTRAM(LineSearchSolver, kw_only=True):
     increase_ratio: float = 0.01
     restart_ratio: float = 0.01
     inner_steps: int = 5
+
+    adapts: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

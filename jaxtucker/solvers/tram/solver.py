@@ -1,6 +1,6 @@
 """Our TRAM: conjugate gradients at a fixed rank, and a review of the rank every few steps."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,8 @@ class TRAM(RCG, kw_only=True):
     significance: float = 1.3
     inner_steps: int = 5
     sweeps: int = 3
+
+    adapts: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,0 +1,152 @@
+"""The test error of `complete`, with its defaults and in float32, beside TensorLy's masked Tucker.
+
+Indian Pines comes with TensorLy. The other cases read these files from --data:
+
+  hangzhou_tensor.mat    datasets/Hangzhou-data-set/tensor.mat of github.com/xinychen/transdim
+  birmingham_tensor.mat  datasets/Birmingham-data-set/tensor.mat of the same repository
+  ml-1m.zip              https://files.grouplens.org/datasets/movielens/ml-1m.zip, or in its place
+                         ratings.dat or a MovieLens_1M.mat by weeks
+
+Errors are relative, but the RMSE for MovieLens. Times include compiling. TensorLy gets the best of a
+few ranks on the test entries, which flatters it, and about 20 s a case.
+"""
+
+import argparse
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.io import loadmat
+
+import jaxtucker as jt
+from experiments.movielens import busiest, split_ratings
+from experiments.problems import Problem, indian_pines, split, training_mask
+from experiments.timing import Unit
+
+TENSORLY_SECONDS = 20.0
+# TensorLy has no time limit, so it runs this many steps at a time.
+_STEPS, _MOST_ROUNDS = 10, 30
+
+
+class Case(NamedTuple):
+    """The files that may hold a data set, how to split it, and the ranks that TensorLy tries."""
+
+    files: tuple[str, ...]
+    ranks: tuple[tuple[int, int, int], ...] = ()
+    keep: float = 0.6
+    whole_days: bool = False
+
+
+CASES = {
+    "indian-pines": Case((), ((10, 10, 3), (25, 25, 4)), keep=0.1),
+    "hangzhou": Case(("hangzhou_tensor.mat",), ((6, 6, 8), (12, 8, 12), (20, 10, 20), (30, 12, 30))),
+    "hangzhou-days": Case(("hangzhou_tensor.mat",), ((3, 3, 4), (6, 4, 8), (6, 6, 8)), whole_days=True),
+    "birmingham": Case(("birmingham_tensor.mat",), ((5, 5, 3), (10, 10, 4), (15, 20, 5), (20, 30, 6))),
+    "movielens": Case(("ml-1m.zip", "ratings.dat", "MovieLens_1M.mat")),
+}
+
+
+def load(name: str, folder: Path, quick: bool) -> Problem:
+    """The training and test entries of a case."""
+    case = CASES[name]
+    path = next((folder / file for file in case.files if (folder / file).is_file()), None)
+    if path is None and case.files:
+        raise FileNotFoundError(f"{name} needs {' or '.join(case.files)} in {folder}; see --help")
+    if name == "movielens":
+        ratings = jt.datasets.load_movielens(path)
+        return split_ratings(busiest(ratings, 40) if quick else ratings)
+    data = indian_pines() if path is None else loadmat(path)["tensor"].astype(float)
+    if path is not None:
+        data[data == 0] = np.nan
+    data = data[:12, :12, :12] if quick else data
+    return split(data, training_mask(data, case.keep, whole_fibres=case.whole_days))
+
+
+def error(predicted: np.ndarray, test: jt.Observations, relative: bool = True) -> float:
+    """The relative error on the test entries, or else the RMSE."""
+    values = np.asarray(test.values, float)
+    return float(np.sqrt(np.mean((predicted - values) ** 2) / (np.mean(values**2) if relative else 1)))
+
+
+def tensorly_fit(problem: Problem, rank: tuple[int, ...], seconds: float, rounds: int) -> float:
+    """The test error of TensorLy's masked Tucker, from gaps filled with the mean."""
+    from tensorly import tucker_to_tensor
+    from tensorly.decomposition import tucker
+
+    train, test = problem
+    known, values = tuple(np.asarray(train.indices).T), np.asarray(train.values, float)
+    filled, mask = np.full(train.shape, values.mean()), np.zeros(train.shape)
+    mask[known] = 1
+    deadline, model = time.perf_counter() + seconds, "svd"
+    for _ in range(rounds):
+        filled[known] = values
+        model = tucker(filled, rank, init=model, mask=mask, n_iter_max=_STEPS, tol=0, random_state=0)
+        filled = tucker_to_tensor(model)
+        if time.perf_counter() > deadline:
+            break
+    return error(filled[tuple(np.asarray(test.indices).T)], test)
+
+
+def tensorly_cells(case: Case, problem: Problem, quick: bool) -> tuple[object, ...]:
+    """The best error and its rank, and the time for all ranks."""
+    if not case.ranks:
+        return "too large", "", ""
+    ranks, rounds = (((2, 2, 2), (3, 3, 3)), 3) if quick else (case.ranks, _MOST_ROUNDS)
+    start = time.perf_counter()
+    best, rank = min((tensorly_fit(problem, r, TENSORLY_SECONDS / len(ranks), rounds), r) for r in ranks)
+    return f"{best:.4f}", rank, f"{time.perf_counter() - start:.1f}"
+
+
+def unit_seconds() -> float:
+    """U right now, in float64."""
+    with jax.enable_x64(True):
+        return Unit().seconds()
+
+
+def complete_cells(name: str, problem: Problem, seed: int, quick: bool) -> tuple[object, ...]:
+    """The error, rank and time of `complete`. Quick runs leave U out."""
+    units = []
+    if not quick:
+        units.append(unit_seconds())
+        # Cases of one shape would otherwise share compiled programs.
+        jax.clear_caches()
+    start = time.perf_counter()
+    fit = jt.complete(problem.train, key=seed)
+    seconds = time.perf_counter() - start
+    in_units = "" if quick else f"{seconds / np.mean([*units, unit_seconds()]):.0f}"
+    found = error(np.asarray(fit.predict(problem.test.indices)), problem.test, name != "movielens")
+    return f"{found:.4f}", fit.rank, f"{seconds:.1f}", in_units
+
+
+def print_row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--data", type=Path, default=Path("data"), metavar="DIR", help="the files' folder")
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES), help="the cases to run")
+    parser.add_argument("--seed", type=int, default=0, help="the key of complete; the splits are fixed")
+    parser.add_argument("--quick", action="store_true", help="use a corner of each data set, and skip U")
+    parser.add_argument("--no-tensorly", action="store_true", help="run only complete")
+    options = parser.parse_args(argv)
+
+    with jax.enable_x64(False):
+        try:
+            problems = {name: load(name, options.data, options.quick) for name in options.cases}
+        except (OSError, ValueError) as failure:
+            parser.error(str(failure))
+        columns = ["Case", "Error", "Rank", "Seconds", "U"]
+        columns += [] if options.no_tensorly else ["TensorLy error", "TensorLy rank", "TensorLy seconds"]
+        print_row(*columns)
+        print("|---" * len(columns) + "|")
+        for name, problem in problems.items():
+            ours = complete_cells(name, problem, options.seed, options.quick)
+            theirs = () if options.no_tensorly else tensorly_cells(CASES[name], problem, options.quick)
+            print_row(name, *ours, *theirs)
+
+
+if __name__ == "__main__":
+    main()

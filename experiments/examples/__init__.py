@@ -1,0 +1,1 @@
+"""Objectives of your own: scripts to copy, each checked against a known answer."""

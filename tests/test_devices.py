@@ -1,0 +1,239 @@
+"""Sharded entries on four devices and in two processes, and lowering for accelerators.
+
+Devices are fixed when JAX starts, so this file also runs as a script, which prints its findings as JSON.
+"""
+
+import functools
+import json
+import math
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+import pytest
+import reference as ref
+
+import jaxtucker as jt
+
+KERNELS = {"dense": ((12, 11, 10), 701), "fibres": ((300, 250), 8001), "blocks": ((50, 45, 40), 4001)}
+SOLVERS = {
+    "TRAM": jt.TRAM(preconditioner="diagonal"),
+    "minibatches": jt.Optax(optax.sgd(0.5), batch_size=32),
+}
+COLLECTIVE = r"= (.*?) (?:all-reduce|all-gather|all-to-all|reduce-scatter|collective-\w+)(?:-start)?\("
+
+
+def problem(shape, count):
+    """Entries in random order, and a start of rank 2."""
+    rng, rank = np.random.default_rng(0), (2,) * len(shape)
+    indices = np.column_stack(np.unravel_index(rng.permutation(math.prod(shape))[:count], shape))
+    values = ref.entries(*ref.random_parts(rng, shape, rank), indices) + 0.01 * rng.standard_normal(count)
+    entries = indices, values, rng.uniform(0.5, 2, count)
+    return entries, jt.TuckerTensor(*ref.random_parts(rng, shape, rank))
+
+
+def observations(entries, shape, rows=slice(None)):
+    indices, values, weights = (a[rows] for a in entries)
+    return jt.Observations.from_coo(indices, values, shape, weights=weights)
+
+
+def gap(actual, expected):
+    """The largest relative difference between two trees of arrays."""
+    pairs = zip(*(map(np.asarray, jax.tree.leaves(tree)) for tree in (actual, expected)), strict=True)
+    return max(float(np.linalg.norm(a - b) / np.linalg.norm(b)) for a, b in pairs)
+
+
+@jax.jit
+def derivatives(obs, x):
+    """The loss, its gradient and a product with its Hessian, which between them use every kernel."""
+    return jax.jvp(jax.value_and_grad(jt.completion_loss(obs)), (x,), (x,))
+
+
+def solve(obs, x0, solver):
+    solution = jt.minimize(jt.completion_loss(obs), x0, solver, max_steps=8)
+    return solution.history.value, solution.tensor.to_dense()
+
+
+def compare_kernels(name, rows=slice(None)):
+    shape, count = KERNELS[name]
+    entries, x = problem(shape, count)
+    sharded = observations(entries, shape, rows).shard()
+    kernels = {"NoneType": "dense", "Fibres": "fibres", "Layout": "blocks"}[
+        type(sharded._pattern.layout).__name__
+    ]
+    return {
+        "kernels": kernels,
+        "count": sharded.count,
+        "devices": len(sharded.values.sharding.device_set),
+        "gap": gap(derivatives(sharded, x), derivatives(observations(entries, shape), x)),
+    }
+
+
+def compare_solves(solver):
+    shape, count = KERNELS["fibres"]
+    entries, x0 = problem(shape, count)
+    sharded = observations(entries, shape).shard()
+    compiled = jax.jit(solve).lower(sharded, x0, solver).compile()
+    arrays = re.findall(r"\w\[([\d,]*)\]", " ".join(re.findall(COLLECTIVE, compiled.as_text())))
+    found = {"largest message": max(math.prod(map(int, re.findall(r"\d+", sizes))) for sizes in arrays)}
+    # Padding changes which entries a minibatch draws.
+    if not isinstance(solver, jt.Optax):
+        found["gap"] = gap(compiled(sharded, x0, solver), solve(observations(entries, shape), x0, solver))
+    return found
+
+
+def compare_completions(rows=slice(None)):
+    shape = (20, 15)
+    entries, _ = problem(shape, 241)
+    sharded = observations(entries, shape, rows).shard()
+    options = {"max_rank": 2, "ordered": (), "progress": False}
+    results = [
+        jt.complete(obs, **options).tensor.to_dense() for obs in (sharded, observations(entries, shape))
+    ]
+    try:
+        jt.complete(sharded, max_seconds=0, **options)
+        refusal = None
+    except ValueError as error:
+        refusal = str(error)
+    return {"gap": gap(*results), "refusal": refusal}
+
+
+def on_four_devices():
+    found = {name: compare_kernels(name) for name in KERNELS}
+    found |= {name: compare_solves(solver) for name, solver in SOLVERS.items()}
+    return found | {"complete": compare_completions()}
+
+
+def in_a_process(port, process):
+    from jaxlib import _jax
+
+    # Left alone, gloo listens on whatever address the host's name has.
+    _jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address, 2, process, coordinator_bind_address=address, cluster_detection_method="deactivate"
+    )
+
+    def share(cut):
+        return slice(cut, None) if process else slice(cut)
+
+    shape, count = KERNELS["fibres"]
+    entries, x0 = problem(shape, count)
+    both = observations(entries, shape, share(3500)).shard(), observations(entries, shape)
+    return {
+        "blocks": compare_kernels("blocks", share(1500)),
+        "solve": gap(*(solve(obs, x0, jt.RCG(preconditioner="diagonal")) for obs in both)),
+        "complete": compare_completions(share(100)),
+    }
+
+
+def launch(devices, *arguments):
+    """Run this file once for each list of arguments, all at the same time."""
+    environment = {
+        name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")
+    } | {
+        "JAX_PLATFORMS": "cpu",
+        "JAX_ENABLE_X64": "1",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+        "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count={devices}",
+        "PYTHONPATH": str(Path(jt.__file__).parents[1]),
+    }
+    processes = [
+        subprocess.Popen([sys.executable, __file__, *map(str, a)], env=environment, stdout=subprocess.PIPE)
+        for a in arguments
+    ]
+    try:
+        outputs = [process.communicate(timeout=300)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0] * len(processes)
+    return [json.loads(output.splitlines()[-1]) for output in outputs]
+
+
+@pytest.fixture(scope="module")
+def four():
+    return launch(4, [])[0]
+
+
+@pytest.fixture(scope="module")
+def two():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    return launch(1, [port, 0], [port, 1])
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_four_devices_give_the_derivatives_of_one(four, name):
+    assert four[name] == {
+        "kernels": name,
+        "count": KERNELS[name][1],
+        "devices": 4,
+        "gap": pytest.approx(0, abs=1e-12),
+    }
+
+
+def test_four_devices_give_the_solve_of_one(four):
+    assert four["TRAM"]["gap"] < 1e-9
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_no_message_is_larger_than_a_factor(four, name):
+    """A factor has 600 numbers, and each device 2001 entries."""
+    assert four[name]["largest message"] <= 600
+
+
+def test_two_processes_with_unequal_shares_give_the_result_of_one(two):
+    for found in two:
+        assert found["blocks"] == {
+            "kernels": "blocks",
+            "count": 4001,
+            "devices": 2,
+            "gap": pytest.approx(0, abs=1e-12),
+        }
+        assert found["solve"] < 1e-9
+
+
+def test_complete_on_four_devices(four):
+    assert four["complete"] == {"gap": pytest.approx(0, abs=1e-6), "refusal": None}
+
+
+def test_complete_in_two_processes(two):
+    for found in two:
+        assert found["complete"]["gap"] < 1e-6
+        assert "max_seconds" in found["complete"]["refusal"]
+
+
+@pytest.mark.parametrize(
+    ("solver", "kernels"),
+    [
+        (jt.GRAP(angle=0.1), "dense"),
+        (jt.RFGRAP(), "blocks"),
+        (jt.RGD(), "fibres"),
+        (jt.RCG(preconditioner="diagonal"), "fibres"),
+        (jt.TRAM(), "fibres"),
+        (jt.TRAM.paper(), "fibres"),
+        (jt.TRAM.practical(), "fibres"),
+        (jt.Optax(optax.adam(0.1), batch_size=8), "fibres"),
+    ],
+    ids=["GRAP", "RFGRAP", "RGD", "RCG", "TRAM", "TRAM.paper", "TRAM.practical", "Optax"],
+)
+def test_solvers_lower_for_accelerators_at_full_precision(solver, kernels):
+    shape, count = KERNELS[kernels]
+    entries, x0 = problem(shape, 2001 if kernels != "dense" else count)
+    obs = observations([entries[0], *(a.astype(np.float32) for a in entries[1:])], shape)
+    run = jax.jit(lambda: jt.minimize(jt.completion_loss(obs), x0.astype(np.float32), solver).tensor.core)
+    module = jax.export.export(run, platforms=["cuda", "tpu"])().mlir_module()
+    dots = re.findall(r"stablehlo\.dot.*", module)
+    assert dots
+    assert [dot for dot in dots if "precision = [HIGHEST, HIGHEST]" not in dot] == []
+
+
+if __name__ == "__main__":
+    print(json.dumps(in_a_process(*map(int, sys.argv[1:])) if sys.argv[1:] else on_four_devices()))
