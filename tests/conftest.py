@@ -17,6 +17,8 @@ import jaxtucker as jt
 
 jax.config.update("jax_enable_x64", True)
 
+# Optimizing the machine code costs tiny problems more than it saves. `user_environment` does without this.
+jax.config.update("jax_disable_most_optimizations", True)
 USER_ENVIRONMENT = dict(os.environ)
 if jax.__version_info__[:2] == (0, 10):
     # XLA's older code generator compiles these programs three times as fast. Other versions lack the choice.
@@ -84,15 +86,6 @@ class Approximation(Problem):
     ):
         args = (self.truth if target is None else target, *map(float, (scale, quartic, radius, slope)))
         return self.minimize(_distance, x0, solver, args=args, **{"gradient_tol": 0.0} | options)
-
-
-@pytest.fixture(scope="module")
-def quick_compile():
-    """Skip the optimization of machine code, which costs tiny problems more than it saves."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ def traffic(tmp_path, rng):
     return data
 
 
-def test_table(traffic, tmp_path, capsys, quick_compile):
+def test_table(traffic, tmp_path, capsys):
     accuracy.main(["--quick", "--data", str(tmp_path), "--cases", "hangzhou"])
     columns, _, cells = (line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines())
     row = {column.strip(): cell.strip() for column, cell in zip(columns, cells, strict=True)}

@@ -13,7 +13,7 @@ import jaxtucker as jt
 from jaxtucker.completion.holdout import Gaps, find_gaps, hold_out
 from jaxtucker.completion.sample import read_sample
 
-pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.filterwarnings("error")]
+pytestmark = pytest.mark.filterwarnings("error")
 
 SHAPE, RANK, SIGMA = (10, 9, 12), (3, 3, 2), 0.05
 _rng = np.random.default_rng(0)

@@ -14,8 +14,6 @@ from tensorly.decomposition import tucker
 
 import jaxtucker as jt
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 INDICES, VALUES = np.argwhere(KNOWN), TRUTH[KNOWN]
 
 
@@ -56,6 +54,12 @@ def test_repeats_are_refused_or_merged(sparse):
     with pytest.raises(ValueError, match=r"duplicate index \(0, 0, 1\)"):
         jt.as_observations(twice)
     np.testing.assert_array_equal(with_gaps(jt.as_observations(twice, duplicates="sum")), 3 * GAPPY)
+
+
+@pytest.mark.parametrize("guess", [jt.Observations.from_coo, jt.Observations.from_dense])
+def test_the_constructors_point_to_as_observations(sparse, guess):
+    with pytest.raises(TypeError, match="as_observations"):
+        guess(sparse(INDICES, VALUES))
 
 
 def test_complete_takes_sparse_tensors(sparse):

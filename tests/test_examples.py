@@ -1,11 +1,8 @@
 """Each worked example against its known answer."""
 
 import numpy as np
-import pytest
 
 from experiments.examples import learn_penalty, logistic, poisson, regression, robust
-
-pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
 def test_poisson_finds_the_solution_and_its_rank():

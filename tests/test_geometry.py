@@ -13,8 +13,6 @@ from reference import assert_close
 
 import jaxtucker as jt
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 # The shape and bound of each order. In order 4, the bound of mode 1 is its dimension.
 VARIETIES = {2: ((8, 7), (4, 4)), 3: ((7, 6, 5), (4, 3, 3)), 4: ((5, 3, 4, 4), (3, 3, 2, 2))}
 AT_THE_BOUND = [bound for _, bound in VARIETIES.values()]

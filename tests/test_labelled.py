@@ -20,7 +20,7 @@ from fixtures.small import (
     frame,
 )
 
-pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.filterwarnings("error::UserWarning")]
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 NEXT_DAY = pd.DatetimeIndex(["2024-04-03"], tz="Europe/Paris")
 

@@ -11,7 +11,7 @@ from reference import assert_close
 
 import jaxtucker as jt
 
-pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.filterwarnings("error::UserWarning")]
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 @pytest.mark.parametrize("hidden", [np.nan, 1e30, 1e300])

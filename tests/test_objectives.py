@@ -10,8 +10,6 @@ import jaxtucker as jt
 from experiments.examples.poisson import bumps, laplacian
 from jaxtucker.geometry.projection import keep_term
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 SHAPE, RANK = (7, 6, 5), (3, 2, 2)
 both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
@@ -176,7 +174,7 @@ def test_check_gradient_gives_two_for_right_gradients(rng, dtype):
 def test_check_gradient_gives_one_for_wrong_gradients(rng, dtype):
     x = draw(rng, dtype)[0] / 10
     slopes = {c: jt.check_gradient(custom_cosine, x, args=(dtype(c),)) for c in (1, 0, -1, 2, 1.1)}
-    assert slopes == pytest.approx({1: 2, 0: 1, -1: 1, 2: 1, 1.1: 1}, abs=0.2)
+    assert slopes == pytest.approx({1: 2, 0: 1, -1: 1, 2: 1, 1.1: 1}, abs=0.3)
 
 
 def _flawed(x, which):

@@ -8,8 +8,6 @@ import reference as ref
 
 import jaxtucker as jt
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 SHAPE, RANK, STEPS = (12, 10), (3, 3), 400
 RNG = np.random.default_rng(0)
 BASES = ref.orthonormal_parts(RNG, SHAPE, RANK)[1]

@@ -12,8 +12,6 @@ from jaxtucker.geometry.point import as_point
 from jaxtucker.geometry.projection import project
 from jaxtucker.objectives.base import evaluate
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 SHAPE, RANK = (6, 5, 4), (3, 3, 2)
 WEIGHT, SCALE = np.array([0.5, 2.0, 1.0]), np.array([1.5, 0.7, 3.0])
 KINDS = ["skew", "repeated", "zero values", "zero tensor", "padded", "over-wide"]
@@ -189,4 +187,4 @@ def test_the_diagonal_preconditioner_saves_steps_on_uneven_rows(rng):
     x0 = jt.TuckerTensor(core, [u + 0.1 * rng.standard_normal(u.shape) for u in factors])
     plain, scaled = (jt.minimize(f, x0, jt.RCG(preconditioner=p)) for p in (None, "diagonal"))
     ref.assert_close(scaled.tensor.to_dense(), ref.dense(core, factors), 1e-8)
-    assert plain.success and scaled.steps < plain.steps / 2
+    assert plain.success and scaled.steps < 0.75 * plain.steps

@@ -10,7 +10,6 @@ import reference as ref
 import jaxtucker as jt
 
 matplotlib.use("agg")
-pytestmark = pytest.mark.usefixtures("quick_compile")
 
 
 @pytest.fixture(autouse=True)

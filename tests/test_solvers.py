@@ -11,8 +11,6 @@ from reference import assert_close
 
 import jaxtucker as jt
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 each_solver = pytest.mark.parametrize("solver", [jt.GRAP, jt.RFGRAP, jt.RGD])
 each_cone_solver = pytest.mark.parametrize("solver", [jt.GRAP, jt.RFGRAP])
 

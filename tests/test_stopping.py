@@ -13,8 +13,6 @@ from reference import assert_close
 import jaxtucker as jt
 from jaxtucker import Status
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def rows(sol, name):
     return np.asarray(getattr(sol.history, name))[: int(sol.steps) + 1]

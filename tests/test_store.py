@@ -23,7 +23,7 @@ from reference import assert_close
 import jaxtucker as jt
 from jaxtucker.solvers.resume import resumable
 
-pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.filterwarnings("error::UserWarning")]
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 FORMAT_1 = Path(__file__).parent / "fixtures/format1"
 

@@ -12,7 +12,7 @@ from fixtures.small import without_x64
 import jaxtucker as jt
 from jaxtucker.io import tns
 
-pytestmark = [pytest.mark.usefixtures("quick_compile"), pytest.mark.filterwarnings("error")]
+pytestmark = pytest.mark.filterwarnings("error")
 
 CLEAN = "2 3 1 -2.25\n1 1 1 1.5\n4 2 2 1000\n"
 CSV = CLEAN.replace(" ", ",")

@@ -8,8 +8,6 @@ import reference as ref
 
 import jaxtucker as jt
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 SHAPE, BOUND = (36, 35, 34), (7, 7, 7)
 MASK = np.random.default_rng(0).random(SHAPE) < 0.3
 

@@ -9,8 +9,6 @@ import reference as ref
 
 import jaxtucker as jt
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 SHAPE, RANK, STEPS = (9, 8), (3, 3), 150
 RNG = np.random.default_rng(0)
 LEFT, RIGHT = (np.linalg.qr(RNG.standard_normal((n, 8)))[0] for n in SHAPE)

@@ -4,9 +4,10 @@ import inspect
 from collections.abc import Sequence
 from typing import Any
 
+from jaxtucker._extras import is_a, is_sparse
 from jaxtucker.completion.complete import complete as _complete
 from jaxtucker.completion.result import Completion
-from jaxtucker.io.convert import as_observations, is_a, is_sparse
+from jaxtucker.io.convert import as_observations
 from jaxtucker.io.dataarray import ArrayLabels
 from jaxtucker.io.dataframe import FrameLabels, read_frame
 from jaxtucker.io.labelled import with_labels

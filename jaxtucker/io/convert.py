@@ -1,32 +1,13 @@
 """Sparse tensors and Tucker tensors of other libraries."""
 
-import sys
 from typing import Any
 
 import numpy as np
 
-from jaxtucker._extras import require
+from jaxtucker._extras import is_a, is_sparse, require
 from jaxtucker.sampling.entries import Merge
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.tensor.tucker import TuckerTensor
-
-_SPARSE = (
-    ("scipy.sparse", "sparray"),
-    ("scipy.sparse", "spmatrix"),
-    ("jax.experimental.sparse", "BCOO"),
-    ("jax.experimental.sparse", "BCSR"),
-    ("pyttb", "sptensor"),
-)
-
-
-def is_a(x: Any, module: str, name: str) -> bool:
-    """`isinstance` without an import: if the module is not loaded, `x` cannot come from it."""
-    return isinstance(x, getattr(sys.modules.get(module), name, ()))
-
-
-def is_sparse(x: Any) -> bool:
-    """Whether `x` is another library's sparse tensor."""
-    return any(is_a(x, *kind) for kind in _SPARSE)
 
 
 def as_observations(x: Any, *, duplicates: Merge = "error") -> Observations:

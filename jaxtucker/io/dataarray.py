@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtucker._extras import require
-from jaxtucker.io.convert import is_a
+from jaxtucker._extras import is_a, require
 from jaxtucker.io.labels import Axes, check_new, positions
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtucker._extras import is_a
 from jaxtucker.completion.result import Completion
 from jaxtucker.completion.sample import Sample
-from jaxtucker.io.convert import is_a
 from jaxtucker.io.dataarray import ArrayLabels
 from jaxtucker.io.dataframe import FrameLabels
 from jaxtucker.io.labels import Axes, locate, mode_number, warnings_relayed

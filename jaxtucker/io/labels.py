@@ -10,8 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtucker._extras import require
-from jaxtucker.io.convert import is_a
+from jaxtucker._extras import is_a, require
 
 # For each mode, by name and in order, a pandas Index.
 Axes = dict[Any, Any]

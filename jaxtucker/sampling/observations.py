@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxtucker._extras import is_sparse
 from jaxtucker._pytree import Pytree, is_concrete, static
 from jaxtucker.sampling import sharding
 from jaxtucker.sampling.entries import Merge, check_values, merge_duplicates, observed_mask, sorting
@@ -46,8 +47,8 @@ class Observations(Pytree):
     def from_coo(
         cls,
         indices: ArrayLike,
-        values: ArrayLike,
-        shape: Sequence[int],
+        values: ArrayLike | None = None,
+        shape: Sequence[int] | None = None,
         *,
         weights: ArrayLike | None = None,
         duplicates: Merge = "error",
@@ -62,6 +63,9 @@ class Observations(Pytree):
             duplicates: What to do with a repeated index: "error", "sum", "mean", "first" or "last".
                 With weights, "mean" is the weighted mean and has the sum of the weights.
         """
+        _refuse_sparse(indices)
+        if values is None or shape is None:
+            raise TypeError("from_coo needs indices, values and a shape")
         shape = checks.check_shape(shape)
         if not is_concrete(indices):
             raise TypeError(
@@ -91,6 +95,7 @@ class Observations(Pytree):
             mask: Of the same shape. True or 1 is observed.
             weights: Of the same shape, or broadcast to it.
         """
+        _refuse_sparse(array)
         if not is_concrete((array, mask)):
             raise TypeError(
                 "gaps are found on the host: build Observations outside jit, then use with_values"
@@ -228,6 +233,11 @@ def _count_zeros(array: jax.Array) -> jax.Array:
 @jax.jit
 def _scatter(array: jax.Array, place: jax.Array) -> jax.Array:
     return jnp.zeros_like(array).at[place].set(array, unique_indices=True, mode="promise_in_bounds")
+
+
+def _refuse_sparse(x: Any) -> None:
+    if is_sparse(x):
+        raise TypeError(f"for a sparse {type(x).__name__} use jaxtucker.as_observations")
 
 
 def _check_weights(weights: Any, count: int, name: str, dtype: np.dtype) -> np.ndarray:
