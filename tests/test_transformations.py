@@ -1,5 +1,7 @@
 """`minimize` under jit, vmap and grad, with callbacks, and stopped and resumed."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -216,3 +218,13 @@ def test_init_and_step_follow_minimize():
         assert state.steps == steps
         np.testing.assert_allclose(state.value, values[steps], rtol=1e-10)
         state = solver.step(ridge, state, args=(OBS, 0.1))
+
+
+def test_vmap_makes_no_batched_lapack_call(completion):
+    """Several at once can deadlock XLA's threads."""
+    starts = jax.tree.map(lambda a: np.stack([[a] * 2] * 7), completion.x0)
+    f = jt.completion_loss(jt.Observations.from_dense(completion.truth)) + jt.singular_value_penalty(1.0)
+    run = jax.vmap(jax.vmap(lambda x0: f(jt.minimize(f, x0, jt.Optax(optax.sgd(0.1))).tensor)))
+    text = jax.jit(run).lower(starts).as_text()
+    operands = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf64>", text)
+    assert operands and [shape for shape in operands if shape.count("x") > 1] == []

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtucker as jt
-from jaxtucker.tensor.modes import leading_vectors, multiply, unfold
+from jaxtucker.tensor.decompositions import leading_vectors
+from jaxtucker.tensor.modes import multiply, unfold
 
 Cores = list[jax.Array]
 

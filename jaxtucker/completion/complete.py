@@ -202,9 +202,9 @@ def _looks_ordered(sample: Sample, mode: int) -> bool:
         counts > 0
     ]
     vectors -= vectors.mean(axis=0)
-    return bool(
-        ((vectors[1:] * vectors[:-1]).sum(axis=0) > max(2.5 / n**0.5, 0.2) * (vectors**2).sum(axis=0)).any()
-    )
+    # Von Neumann's ratio: in a random order it is 1, give or take 1/√n.
+    jumps, size = (np.diff(vectors, axis=0) ** 2).sum(axis=0) / 2, (vectors**2).sum(axis=0)
+    return bool((jumps < (1 - np.clip(2.5 / n**0.5, 0.2, 0.8)) * size).any())
 
 
 def _judge(

@@ -12,6 +12,7 @@ from jaxtucker.geometry.projection import outside, project
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.tensor.checks import RankLike
+from jaxtucker.tensor.decompositions import svd
 from jaxtucker.tensor.hosvd import truncate
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -40,7 +41,7 @@ def project_cone_matrix(x: TuckerTensor, a: Ambient, max_rank: RankLike) -> Tang
 
 
 def _factored(matrix: jax.Array) -> TuckerTensor:
-    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    left, values, right = svd(matrix)
     return TuckerTensor(jnp.diag(values), [left, right.T])
 
 

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree
 from jaxtucker.tensor import checks
+from jaxtucker.tensor.decompositions import left_singular
 from jaxtucker.tensor.hosvd import truncate, widen
-from jaxtucker.tensor.modes import along, left_singular, matmul, multiply_all, unfold
+from jaxtucker.tensor.modes import along, matmul, multiply_all, unfold
 from jaxtucker.tensor.random import normal_arrays, orthonormal_columns
 from jaxtucker.tensor.tucker import TuckerTensor, orthonormalize
 

@@ -13,7 +13,8 @@ from jaxtucker._pytree import select
 from jaxtucker.geometry.point import Point, leading, restrict, with_spare
 from jaxtucker.geometry.projection import outside, project
 from jaxtucker.tensor.checks import others
-from jaxtucker.tensor.modes import divide, fold, leading_vectors, matmul, unfold
+from jaxtucker.tensor.decompositions import leading_vectors
+from jaxtucker.tensor.modes import divide, fold, matmul, unfold
 from jaxtucker.tensor.tucker import TuckerTensor
 
 Partials = Callable[[TuckerTensor], TuckerTensor]

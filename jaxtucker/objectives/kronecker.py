@@ -12,6 +12,7 @@ from jaxtucker.geometry.point import leading
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective
 from jaxtucker.tensor import checks
+from jaxtucker.tensor.decompositions import eigh, solve
 from jaxtucker.tensor.modes import along, divide, einsum, matmul, multiply, multiply_all, unfold
 from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape, inner, product_rule
 
@@ -52,7 +53,7 @@ class KroneckerSum(Pytree):
 
         The matrices must be symmetric, and L positive definite. They are diagonalized once, here.
         """
-        values, vectors = zip(*map(jnp.linalg.eigh, self.matrices), strict=True)
+        values, vectors = zip(*map(eigh, self.matrices), strict=True)
         if is_concrete(values):
             for mode, a in enumerate(map(np.asarray, self.matrices)):
                 if np.abs(a - a.T).max() > np.finfo(a.dtype).eps ** 0.5 * np.abs(a).max():
@@ -89,7 +90,7 @@ class _BlockInverse(Pytree):
         small = [matmul(u.T * a[None, :], u) for u, a in zip(bases, values, strict=True)]
         # Active and spare columns are kept apart, so that the active block is inverted exactly.
         small = [jnp.where(m[:, None] == m[None, :], s, 0) for s, m in zip(small, active, strict=True)]
-        spectra, turns = zip(*map(jnp.linalg.eigh, small), strict=True)
+        spectra, turns = zip(*map(eigh, small), strict=True)
         total = sum(along(s, k, x.ndim) for k, s in enumerate(spectra))
         core = multiply_all(multiply_all(v.core, [q.T for q in turns]) / total, turns)
 
@@ -101,7 +102,7 @@ class _BlockInverse(Pytree):
                 divide(unfold(x.core, k), sigma[:, None]),
                 divide(unfold(jnp.asarray(rest), k), sigma[:, None]).T,
             )
-            shifts, turn = jnp.linalg.eigh(m)
+            shifts, turn = eigh(m)
             right = matmul(vectors[k].T, matmul(v.factors[k] * sigma[None, :], turn))
             z = _solve_outside(1 / (values[k][:, None] + shifts[None, :]), bases[k], active[k], right)
             factors.append(divide(matmul(matmul(vectors[k], z), turn.T), sigma[None, :]))
@@ -112,5 +113,5 @@ def _solve_outside(inverses: jax.Array, basis: jax.Array, active: jax.Array, rig
     """For each column, a diagonal system restricted to the complement of the `active` columns of `basis`."""
     u = jnp.where(active[None, :], basis, 0)
     schur = einsum("na,nj,nb->jab", u, inverses, u) + jnp.diag(~active).astype(u.dtype)[None]
-    multipliers = jnp.linalg.solve(schur, matmul((inverses * right).T, u)[..., None])[..., 0]
+    multipliers = jax.vmap(solve)(schur, matmul((inverses * right).T, u)[..., None])[..., 0]
     return inverses * (right - matmul(u, multipliers.T))

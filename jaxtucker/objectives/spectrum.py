@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective, check_parameter, per_mode
-from jaxtucker.tensor.modes import along, divide, left_singular, matmul, multiply_all, unfold
+from jaxtucker.tensor.decompositions import left_singular, pinv, thin_qr
+from jaxtucker.tensor.modes import along, divide, matmul, multiply_all, unfold
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
@@ -86,10 +87,10 @@ def _orthonormal_core(x: TuckerTensor) -> jax.Array:
     """A core with the singular values of X, to second order, without differentiating a QR."""
     matrices = []
     for u in x.factors:
-        q = jnp.linalg.qr(jax.lax.stop_gradient(u))[0]
+        q = thin_qr(jax.lax.stop_gradient(u))[0]
         inside = matmul(q.T, u)
         rest = u - matmul(q, inside)
-        tilt = matmul(rest - jax.lax.stop_gradient(rest), jnp.linalg.pinv(jax.lax.stop_gradient(inside)))
+        tilt = matmul(rest - jax.lax.stop_gradient(rest), pinv(jax.lax.stop_gradient(inside)))
         matrices.append(inside + matmul(matmul(tilt.T, tilt), inside) / 2)
     return multiply_all(x.core, matrices)
 

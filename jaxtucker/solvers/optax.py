@@ -14,6 +14,7 @@ from jaxtucker.objectives.base import Objective, value_of
 from jaxtucker.solvers.base import Solver, State, code
 from jaxtucker.solvers.line_search import check_range
 from jaxtucker.solvers.status import Status
+from jaxtucker.tensor.decompositions import svd
 from jaxtucker.tensor.modes import divide, matmul, multiply_all
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -122,5 +123,5 @@ def _vector(point: Point, coordinates: TuckerTensor, turns: Any) -> TangentVecto
 
 
 def _nearest_rotation(matrix: jax.Array) -> jax.Array:
-    left, _, right = jnp.linalg.svd(matrix)
+    left, _, right = svd(matrix)
     return matmul(left, right)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.modes import leading_vectors, matmul
+from jaxtucker.tensor.decompositions import leading_vectors
+from jaxtucker.tensor.modes import matmul
 from jaxtucker.tensor.tucker import TuckerTensor, orthonormalize
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.modes import thin_qr
+from jaxtucker.tensor.decompositions import thin_qr
 from jaxtucker.tensor.tucker import TuckerTensor
 
 

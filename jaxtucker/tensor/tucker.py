@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxtucker._pytree import Pytree, is_concrete
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.modes import divide, khatri_rao, matmul, multiply_all, thin_qr
+from jaxtucker.tensor.decompositions import thin_qr
+from jaxtucker.tensor.modes import divide, khatri_rao, matmul, multiply_all
 
 _CHUNK_ELEMENTS = 2**18
 

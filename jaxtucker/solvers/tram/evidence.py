@@ -17,7 +17,8 @@ from jaxtucker.geometry.point import Point, leading, make_possible, other_ranks,
 from jaxtucker.geometry.sweeps import new_rows
 from jaxtucker.objectives.base import Objective, value_of
 from jaxtucker.tensor.checks import others
-from jaxtucker.tensor.modes import divide, left_singular, matmul, multiply_all
+from jaxtucker.tensor.decompositions import left_singular, thin_qr
+from jaxtucker.tensor.modes import divide, matmul, multiply_all
 from jaxtucker.tensor.tucker import TuckerTensor
 
 WIDEST_GAP, DEEP = 3, 4
@@ -117,7 +118,7 @@ def rank_new_directions(point: Point, descent: TuckerTensor) -> tuple[Point, Tuc
         left, values = left_singular(new_rows(point, descent.core, mode))
         left = jnp.roll(left, point.rank[mode], axis=1)
         # Completing by QR keeps the turn within the spare columns, also where a pull is 0.
-        turn = jnp.linalg.qr(jnp.where(active[None, :], jnp.eye(len(active), dtype=x.dtype), left))[0]
+        turn = thin_qr(jnp.where(active[None, :], jnp.eye(len(active), dtype=x.dtype), left))[0]
         turns.append(turn)
         pulls.append(jnp.where(jnp.arange(len(active)) < len(active) - point.rank[mode], values, 0))
 
