@@ -24,6 +24,8 @@ CASES = {
     "fibres-3": ((20, 500, 12), (2, 3, 2), 700),
     "fibres-4": ((5, 4, 6, 900), (3, 2, 3, 14), 701),
     "fibres-wide": ((700, 11, 10), (50, 8, 7), 700),
+    "fibres-crowded-3": ((300, 40, 200), (3, 2, 4), 700),
+    "fibres-crowded-4": ((50, 30, 20, 60), (17, 3, 16, 15), 700),
     "unrolled-2": ((400, 500), (3, 3), 700),
     "unrolled-3": ((60, 50, 40), (2, 3, 2), 700),
     "unrolled-4": ((30, 20, 25, 15), (2, 1, 3, 2), 700),
@@ -38,13 +40,25 @@ CASES = {
     "singletons": ((70_000, 900, 800), (2, 2, 2), 700),
     "one-entry": ((60, 50, 40), (2, 2, 2), 1),
 }
-EACH_ARRANGEMENT = ["dense-3", "fibres-3", "unrolled-3", "products-3", "segments-unrolled"]
+EACH_ARRANGEMENT = [
+    "dense-3",
+    "fibres-3",
+    "fibres-crowded-3",
+    "unrolled-3",
+    "products-3",
+    "segments-unrolled",
+]
 
 
 def positions(rng, name, shape, count):
     if name == "singletons":
         return np.stack([n - 1 - rng.choice(n, count, replace=False) for n in shape], axis=1)
     indices = ref.random_indices(rng, shape, count)
+    if "crowded" in name:
+        along = indices[:, 1]
+        indices = indices[rng.integers(41, size=count)]
+        indices[:, 1] = along
+        indices = rng.permutation(np.unique(indices, axis=0))
     if name == "skewed":
         indices[: count // 2, 0], indices[count // 3 :, 2] = 7, shape[2] - 1
         indices = rng.permutation(np.unique(indices, axis=0))

@@ -57,7 +57,10 @@ class Search:
         first, *rest = [s for s in starts if s.error <= _FAR_BEHIND * least + FIRST_LEVEL]
         fit = self._settle(first)
         for start in rest:
-            if not self.tuner.finished(fit) and self.judge.convinces(other := self._settle(start), fit, 2):
+            # Offsets have nothing to add to a fit that ends at a clear rank.
+            if self.tuner.finished(fit) or (_well_inside(fit) and not start.problems[0].form.flat):
+                continue
+            if self.judge.convinces(other := self._settle(start), fit, 2):
                 fit = other
         return fit
 
@@ -118,7 +121,8 @@ class Search:
         for _ in range(_MOST_CUTS):
             cut = self._cut(fit, self._gap_rank(fit))
             if cut is None or cut.error > fit.error / 2:
-                return self.tuner.descend(fit) if clear(fit) else fit
+                fit = self.tuner.descend(fit) if clear(fit) else fit
+                return cut if cut and _well_inside(cut) and self.judge.as_good(cut, fit) else fit
             if self.tuner.finished(cut):
                 return cut
             # Weaker components may have been hidden by the error before the cut.
@@ -160,7 +164,7 @@ class Search:
         """Cut at the gaps, and then what adds little, if the refit is no worse."""
         for choose in (self._gap_rank, functools.partial(self._needed, margin=0.1)):
             cut = self._cut(fit, choose(fit))
-            if cut is not None and self.judge.tolerates(cut.errors, fit.errors, 0.003):
+            if cut is not None and self.judge.as_good(cut, fit):
                 fit = cut
         return fit
 
@@ -176,3 +180,8 @@ class Search:
         fit = dataclasses.replace(fit, tensors=self._truncated(fit, rank), rank=rank, errors=errors)
         self.judge.record("choice", fit)
         return fit
+
+
+def _well_inside(fit: Fit) -> bool:
+    """Whether a fit explains most of the data with at most half of its bound in every mode."""
+    return fit.error < FIRST_LEVEL and all(2 * r <= b for r, b in zip(fit.rank, fit.bound, strict=True))

@@ -137,6 +137,11 @@ class Judge:
         gain, doubt = self.gain(new.errors, old.errors)
         return gain > max(0.003 * old.error, self.floor, min(sigmas * doubt, old.error / 2))
 
+    def as_good(self, simpler: Fit, old: Fit) -> bool:
+        """Whether `simpler` is within 0.3% of `old`, or within one standard error and 2%."""
+        gain, doubt = self.gain(simpler.errors, old.errors)
+        return -gain <= np.clip(doubt, 0.003 * old.error, 0.02 * old.error) + self.floor
+
     def tolerates(self, new: np.ndarray, old: np.ndarray, margin: float = 1e-3) -> bool:
         """Whether a simpler model's errors are no worse than `old`, beyond `margin` and rounding."""
         return -self.gain(new, old)[0] <= margin * old.sum() + self.floor

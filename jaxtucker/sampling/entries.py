@@ -57,6 +57,13 @@ def group_rows(indices: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarra
     return first, group
 
 
+def count_distinct(indices: np.ndarray, shape: Shape, modes: Sequence[int]) -> int:
+    """The number of rows that differ in `modes`."""
+    keys = _keys(indices, shape, modes)
+    keys.sort()
+    return 1 + int(np.count_nonzero(keys[1:] != keys[:-1]))
+
+
 def sorting(indices: np.ndarray, shape: Shape, modes: Sequence[int]) -> np.ndarray | None:
     """The permutation that sorts the rows by `modes`, or `None` if they are sorted."""
     keys = _keys(indices, shape, modes)
@@ -81,9 +88,7 @@ def merge_duplicates(
     """Merge repeated coordinates into the place of the first, or refuse them."""
     if how not in get_args(Merge):
         raise ValueError(f"duplicates must be one of {get_args(Merge)}, not {how!r}")
-    keys = _keys(indices, shape, range(len(shape)))
-    keys.sort()
-    if (keys[1:] != keys[:-1]).all():
+    if count_distinct(indices, shape, range(len(shape))) == len(indices):
         return indices, values, weights
     first, group = group_rows(indices, shape)
     rows = np.arange(len(indices))

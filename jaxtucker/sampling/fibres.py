@@ -1,8 +1,9 @@
-"""The two hot kernels for data with several entries in a typical fibre of the longest mode.
+"""The two hot kernels for data with several entries in a typical fibre of one mode.
 
-The core is multiplied by all other factors with dense products, which gives r numbers for each
-fibre. An entry then costs r, where slice blocks need r^(d−1). The entries are sorted by fibre, so
-those numbers are read in order.
+The core is multiplied by all other factors, which gives r numbers for each fibre: for all fibres
+with dense products, or for a list of the occupied ones where the entries crowd into few. An entry
+then costs r, where slice blocks need r^(d−1). The entries are sorted by fibre, so those numbers are
+read in order.
 """
 
 import functools
@@ -15,21 +16,28 @@ import numpy as np
 from jax import lax
 
 from jaxtucker._pytree import Pytree, static
+from jaxtucker.sampling.entries import count_distinct
 from jaxtucker.tensor.checks import Shape, others
-from jaxtucker.tensor.modes import gather, matmul
+from jaxtucker.tensor.modes import gather, khatri_rao, matmul
 from jaxtucker.tensor.tucker import TuckerTensor
 
-_CHUNK = 4096
+_CHUNK, _PRODUCT_CHUNK = 4096, 2**17
+# A list of the occupied fibres pays if they hold this many entries on average.
+_CROWDED = 8
 # Up to the first width XLA fuses a gather of whole rows with their sum; up to the second, gathers
 # of single numbers are written out.
 _FUSED_WIDTH, _UNROLLED_WIDTH = 12, 48
 
 
 class Fibres(Pytree):
-    """For each entry its fibre and its position in it, padded to equal chunks."""
+    """For each entry its fibre and its position in it, padded to equal chunks.
+
+    `occupied` has the other modes' indices of each fibre. It is `None` if all fibres are numbered.
+    """
 
     fibre: jax.Array
     position: jax.Array
+    occupied: jax.Array | None
     mode: int = static()
     count: int = static()
 
@@ -44,38 +52,55 @@ def suits(shape: Shape, count: int) -> bool:
     return 2 * others(shape, long_mode(shape)) <= count
 
 
-def build_fibres(indices: np.ndarray, shape: Shape, devices: int) -> Fibres:
+def best_mode(indices: np.ndarray, shape: Shape) -> int | None:
+    """The mode whose fibres to read along, or `None` if no mode has enough entries in each."""
+    if suits(shape, len(indices)):
+        return long_mode(shape)
+    modes = range(len(shape))
+    counts = [count_distinct(indices, shape, [j for j in modes if j != k]) for k in modes]
+    return int(np.argmin(counts)) if _CROWDED * min(counts) <= len(indices) else None
+
+
+def build_fibres(indices: np.ndarray, shape: Shape, mode: int, devices: int) -> Fibres:
     """The layout of validated `indices` that are sorted by fibre, in equal parts for the `devices`."""
-    mode, count = long_mode(shape), len(indices) // devices
+    count, rest, occupied = len(indices) // devices, np.delete(indices, mode, axis=1), None
+    if suits(shape, count):
+        number = np.ravel_multi_index(tuple(rest.T), shape[:mode] + shape[mode + 1 :])
+    else:
+        first = np.append(True, (rest[1:] != rest[:-1]).any(axis=1))
+        number, occupied = np.cumsum(first) - 1, rest[first].astype(np.uint32)
     chunks = 2 * -(-count // (2 * _CHUNK))
-    fibre, position = np.zeros((2, devices, chunks * -(-count // chunks)), np.uint32)
-    for k, n in enumerate(shape):
-        target = position if k == mode else fibre
-        target *= np.uint32(n)
-        target[:, :count] += indices[:, k].astype(np.uint32).reshape(devices, count)
-    arrays: Any = fibre.reshape(devices * chunks, -1), position.reshape(devices * chunks, -1)
-    return Fibres(arrays[0], arrays[1], mode, count)
+    parts = np.zeros((2, devices, chunks * -(-count // chunks)), np.uint32)
+    parts[0, :, :count], parts[1, :, :count] = (
+        number.reshape(devices, count),
+        indices[:, mode].reshape(devices, count),
+    )
+    arrays: Any = *parts.reshape(2, devices * chunks, -1), occupied
+    return Fibres(arrays[0], arrays[1], arrays[2], mode, count)
 
 
 def cost(layout: Fibres, rank: Shape) -> float:
     """An estimate of the time for one gradient, in the unit of `dense.cost`."""
-    return layout.count * (15 + 4 * rank[layout.mode])
+    listed = 0 if layout.occupied is None else len(layout.occupied)
+    return layout.count * (15 + 4 * rank[layout.mode]) + listed * others(rank, layout.mode) * (
+        4 + rank[layout.mode] / 2
+    )
 
 
 def read(layout: Fibres, x: TuckerTensor) -> jax.Array:
     """X at the entries."""
-    return _read(layout, [(_coefficients(x, layout.mode), x.factors[layout.mode])])
+    return _read(layout, [(_coefficients(layout, x), x.factors[layout.mode])])
 
 
 def read_tangent(layout: Fibres, x: TuckerTensor, dx: TuckerTensor) -> jax.Array:
     """The derivative of `read`."""
-    rows, d_rows = jax.jvp(lambda y: _coefficients(y, layout.mode), (x,), (dx,))
+    rows, d_rows = jax.jvp(lambda y: _coefficients(layout, y), (x,), (dx,))
     return _read(layout, [(rows, dx.factors[layout.mode]), (d_rows, x.factors[layout.mode])])
 
 
 def spread(layout: Fibres, x: TuckerTensor, weights: jax.Array) -> TuckerTensor:
     """The gradient of Σₑ weightsₑ Xₑ with respect to the core and the factors."""
-    rows, pullback = jax.vjp(lambda y: _coefficients(y, layout.mode), x)
+    rows, pullback = jax.vjp(lambda y: _coefficients(layout, y), x)
     factor = x.factors[layout.mode]
     weights = jnp.pad(weights, (0, layout.fibre.size - layout.count)).reshape(layout.fibre.shape)
 
@@ -92,16 +117,29 @@ def spread(layout: Fibres, x: TuckerTensor, weights: jax.Array) -> TuckerTensor:
     return partials.with_factor(layout.mode, accumulate(factor, layout.position, rows, layout.fibre))
 
 
-def _coefficients(x: TuckerTensor, mode: int) -> jax.Array:
+def _coefficients(layout: Fibres, x: TuckerTensor) -> jax.Array:
     """G ×_{j≠mode} Uⱼ, with one row for each fibre."""
+    mode = layout.mode
     array = jnp.moveaxis(x.core, mode, -1)
     factors = x.factors[:mode] + x.factors[mode + 1 :]
+    if layout.occupied is not None:
+        rows = [gather(u, layout.occupied[:, k]) for k, u in enumerate(factors)]
+        return _contract(array.reshape(-1, x.rank[mode]), rows)
     # From the last factor to the first, so that the largest product is a plain one of two matrices.
     for k in range(len(factors) - 1, 0, -1):
         array = matmul(
             factors[k], array.reshape(math.prod(u.shape[1] for u in factors[:k]), factors[k].shape[1], -1)
         )
     return matmul(factors[0], array.reshape(factors[0].shape[1], -1)).reshape(-1, x.rank[mode])
+
+
+def _contract(matrix: jax.Array, rows: list[jax.Array]) -> jax.Array:
+    """The rows' Kronecker products times `matrix`, in chunks that fit the cache."""
+    count = len(rows[0])
+    chunks = min(-(-count * len(matrix) // _PRODUCT_CHUNK), count)
+    parts = [jnp.pad(a, ((0, -count % chunks), (0, 0))).reshape(chunks, -1, a.shape[1]) for a in rows]
+    product = jax.checkpoint(lambda part: matmul(khatri_rao(part), matrix), prevent_cse=False)
+    return lax.map(product, parts).reshape(-1, matrix.shape[1])[:count]
 
 
 def _read(layout: Fibres, pairs: list[tuple[jax.Array, jax.Array]]) -> jax.Array:

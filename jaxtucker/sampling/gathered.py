@@ -4,9 +4,8 @@ import jax
 import numpy as np
 
 from jaxtucker.sampling import sharding
-from jaxtucker.sampling.entries import sorting
 from jaxtucker.sampling.observations import Observations, lay_out
-from jaxtucker.sampling.pattern import build_pattern, sort_order
+from jaxtucker.sampling.pattern import kernel_order, shard_pattern
 from jaxtucker.tensor.checks import Shape
 
 
@@ -23,7 +22,7 @@ def in_one_order(obs: Observations) -> Observations:
     if obs._real is None:
         return obs.sorted()
     indices, values, weights = host_entries(obs)
-    order = sorting(indices, obs.shape, sort_order(obs.shape, len(indices)))
+    order = kernel_order(indices, obs.shape)[0]
     if order is not None:
         indices, values, weights = indices[order], values[order], weights[order]
     obs = lay_out_like(obs, indices, values, obs.shape)
@@ -39,7 +38,7 @@ def lay_out_like(obs: Observations, indices: np.ndarray, values: np.ndarray, sha
     whole += [np.pad(a, (0, extra)) for a in (values, np.ones_like(values))]
     own = [np.split(a, processes)[jax.process_index() if processes > 1 else 0] for a in whole]
     placed, real = sharding.distribute(own[1:], mesh)
-    return Observations(placed, real, build_pattern(own[0], shape, mesh), None, real, extra)
+    return Observations(placed, real, shard_pattern(own[0], shape, mesh), None, real, extra)
 
 
 def per_entry(obs: Observations, array: np.ndarray) -> jax.Array:

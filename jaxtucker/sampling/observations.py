@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 from jaxtucker._extras import is_sparse
 from jaxtucker._pytree import Pytree, is_concrete, static
 from jaxtucker.sampling import sharding
-from jaxtucker.sampling.entries import Merge, check_values, merge_duplicates, observed_mask, sorting
-from jaxtucker.sampling.pattern import Pattern, build_pattern, read, sort_order
+from jaxtucker.sampling.entries import Merge, check_values, merge_duplicates, observed_mask
+from jaxtucker.sampling.pattern import Pattern, build_pattern, kernel_order, read, shard_pattern
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.modes import divide, gather
 from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape
@@ -167,7 +167,7 @@ class Observations(Pytree):
             np.pad(a, (0, extra)) for a in (own.values, ones if own.weights is None else own.weights, ones)
         ]
         values, weights, real = sharding.distribute(padded, mesh)
-        pattern = build_pattern(np.pad(own.indices, ((0, extra), (0, 0)), "edge"), own.shape, mesh)
+        pattern = shard_pattern(np.pad(own.indices, ((0, extra), (0, 0)), "edge"), own.shape, mesh)
         return Observations(values, weights, pattern, None, real, int(_count_zeros(real)))
 
     def _in_given_order(self, array: jax.Array) -> jax.Array:
@@ -217,12 +217,14 @@ class Observations(Pytree):
 
 def lay_out(indices: np.ndarray, values: np.ndarray, shape: checks.Shape) -> Observations:
     """`Observations` from validated arrays. The kernels do not mind repeated indices."""
-    order, place = sorting(indices, shape, sort_order(shape, len(indices))), None
+    (order, mode), place = kernel_order(indices, shape), None
     if order is not None:
         place = np.empty_like(order)
         place[order] = np.arange(len(order), dtype=order.dtype)
     indices = indices.copy() if order is None else np.take(indices, order, axis=0)
-    return Observations(jax.device_put(values), None, build_pattern(indices, shape), jax.device_put(place))
+    return Observations(
+        jax.device_put(values), None, build_pattern(indices, shape, mode), jax.device_put(place)
+    )
 
 
 @jax.jit

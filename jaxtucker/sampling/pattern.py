@@ -10,7 +10,8 @@ from jax.sharding import Mesh
 
 from jaxtucker._pytree import Pytree, static
 from jaxtucker.sampling import blocks, dense, fibres, sharding
-from jaxtucker.sampling.layout import Layout, build_layout
+from jaxtucker.sampling.entries import sorting
+from jaxtucker.sampling.layout import Agree, Layout, build_layout
 from jaxtucker.sampling.linear import linear_map
 from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -20,7 +21,7 @@ _TINY = 2**16
 
 
 class Pattern(Pytree):
-    """The index set Ω, sorted by the modes in `sort_order`. With a mesh, each array is split over it."""
+    """The index set Ω, sorted by `kernel_order`. With a mesh, each array is split over it."""
 
     indices: jax.Array
     layout: Layout | fibres.Fibres | None
@@ -36,27 +37,33 @@ class Pattern(Pytree):
         return dense, self.indices
 
 
-def sort_order(shape: Shape, count: int) -> list[int]:
-    """The modes by which the kernels want the entries sorted, the slowest first."""
-    last = fibres.long_mode(shape) if fibres.suits(shape, count) and math.prod(shape) > _TINY else -1
-    return sorted(range(len(shape)), key=lambda k: k == last)
+def kernel_order(indices: np.ndarray, shape: Shape) -> tuple[np.ndarray | None, int | None]:
+    """The permutation that sorts `indices` for the kernels, and the mode to read fibres along, if any."""
+    mode = fibres.best_mode(indices, shape) if math.prod(shape) > _TINY else None
+    return sorting(indices, shape, sorted(range(len(shape)), key=lambda k: k == mode)), mode
 
 
-def build_pattern(indices: np.ndarray, shape: Shape, mesh: Mesh | None = None) -> Pattern:
-    """Lay out validated and sorted `indices`: with a mesh, this process's share of them."""
-    devices = 1 if mesh is None else len(mesh.local_devices)
-    layout: Layout | fibres.Fibres | None = None
-    if math.prod(shape) > _TINY:
-        if fibres.suits(shape, len(indices) // devices):
-            layout = fibres.build_fibres(indices, shape, devices)
-        else:
-            layout = build_layout(
-                indices, shape, devices, np.asarray if mesh is None else sharding.largest(mesh)
-            )
-    arrays = (
-        jax.device_put((indices, layout)) if mesh is None else sharding.distribute((indices, layout), mesh)
-    )
-    return Pattern(*arrays, shape, mesh)  # type: ignore[call-arg]
+def build_pattern(indices: np.ndarray, shape: Shape, mode: int | None) -> Pattern:
+    """Lay out validated `indices` on one device. Their order and `mode` come from `kernel_order`."""
+    return Pattern(*jax.device_put((indices, _layout(indices, shape, mode, 1, np.asarray))), shape, None)  # type: ignore[call-arg]
+
+
+def shard_pattern(indices: np.ndarray, shape: Shape, mesh: Mesh) -> Pattern:
+    """Lay out this process's share of sorted `indices`. Occupied fibres are not listed across devices."""
+    devices = len(mesh.local_devices)
+    mode = fibres.long_mode(shape) if fibres.suits(shape, len(indices) // devices) else None
+    layout = _layout(indices, shape, mode, devices, sharding.largest(mesh))
+    return Pattern(*sharding.distribute((indices, layout), mesh), shape, mesh)  # type: ignore[call-arg]
+
+
+def _layout(
+    indices: np.ndarray, shape: Shape, mode: int | None, devices: int, agree: Agree
+) -> Layout | fibres.Fibres | None:
+    if math.prod(shape) <= _TINY:
+        return None
+    if mode is None:
+        return build_layout(indices, shape, devices, agree)
+    return fibres.build_fibres(indices, shape, mode, devices)
 
 
 @jax.custom_jvp

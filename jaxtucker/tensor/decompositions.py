@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from jaxtucker.tensor.modes import divide, matmul
 
-# Up to this many elements a matrix goes to LAPACK as it is.
-_LAPACK_SIZE = 4096
+# Up to this many elements a matrix goes to LAPACK as it is. Beyond, BLAS starts threads of its own.
+_LAPACK_SIZE = 8192
 
 
 def _never_batched(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -47,7 +47,7 @@ def thin_qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     On a large matrix BLAS starts threads that spin while they wait, and take the cores from XLA.
     """
     rows, columns = matrix.shape
-    blocks = -(-rows // max(2 * _LAPACK_SIZE // columns - 1, 8 * columns))
+    blocks = -(-rows // max(_LAPACK_SIZE // columns - 1, 8 * columns))
     if blocks == 1:
         return _qr(matrix)
     # Dealt out in turn, each block gets at most one row of padding, as its last. It stays 0 in Q.
