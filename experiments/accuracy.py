@@ -14,7 +14,7 @@ few ranks on the test entries, which flatters it, and about 20 s a case.
 import argparse
 import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -99,9 +99,15 @@ def tensorly_cells(case: Case, problem: Problem, quick: bool) -> tuple[object, .
     return f"{best:.4f}", rank, f"{time.perf_counter() - start:.1f}"
 
 
+def precision(x64: bool) -> Any:
+    """A block with x64 on or off. JAX 0.7 has the function in another place."""
+    module: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return module.enable_x64(x64)
+
+
 def unit_seconds() -> float:
     """U right now, in float64."""
-    with jax.enable_x64(True):
+    with precision(x64=True):
         return Unit().seconds()
 
 
@@ -133,7 +139,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--no-tensorly", action="store_true", help="run only complete")
     options = parser.parse_args(argv)
 
-    with jax.enable_x64(False):
+    with precision(x64=False):
         try:
             problems = {name: load(name, options.data, options.quick) for name in options.cases}
         except (OSError, ValueError) as failure:

@@ -5,7 +5,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
 import jaxtucker as jt
 from experiments.problems import indian_pines, training_mask
@@ -29,13 +28,7 @@ def main(argv: list[str] | None = None) -> None:
     error = np.linalg.norm((result - truth)[~seen]) / np.linalg.norm(truth[~seen])
     print(f"relative error on the other entries: {error:.4f} ({time.perf_counter() - start:.0f} s)")
 
-    band = 23
-    figure = Figure(figsize=(10, 3.7), layout="constrained")
-    low, high = np.percentile(truth[..., band], [0.5, 99.5])
-    panels = {"truth": truth, "10% sample": sample, "result": result}
-    for axes, (title, cube) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        axes.imshow(cube[..., band], vmin=low, vmax=high, interpolation="nearest")
-        axes.set(title=title, xticks=[], yticks=[])
+    figure = jt.plot.slices(truth, sample, result, index=23)
     options.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.out / "demo.png", dpi=100)
     print(f"saved {options.out / 'demo.png'}")

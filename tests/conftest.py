@@ -4,6 +4,7 @@ Compiling is most of the suite's time. Both problems therefore fix their shapes 
 vary only what is traced, so that each solver compiles once for each of them.
 """
 
+import gc
 import os
 
 import jax
@@ -19,6 +20,9 @@ jax.config.update("jax_enable_x64", True)
 
 # Optimizing the machine code costs tiny problems more than it saves. `user_environment` does without this.
 jax.config.update("jax_disable_most_optimizations", True)
+# Tracing makes many small objects, and pytest's deep stacks make source locations costly.
+gc.set_threshold(100_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 USER_ENVIRONMENT = dict(os.environ)
 if jax.__version_info__[:2] == (0, 10):
     # XLA's older code generator compiles these programs three times as fast. Other versions lack the choice.
@@ -110,9 +114,11 @@ def user_environment(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def plain_environment():
+def plain_environment(tmp_path_factory):
     """For a new process with JAX's default precision, which compiles quickly."""
     return os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.mktemp("compiled")),
+        "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
         "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
         "MPLBACKEND": "agg",
     }

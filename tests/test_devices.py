@@ -88,26 +88,28 @@ def compare_solves(solver):
     return found
 
 
-def compare_completions(rows=slice(None)):
-    shape = (20, 15)
-    entries, _ = problem(shape, 241)
-    sharded = observations(entries, shape, rows).shard()
-    options = {"max_rank": 2, "ordered": (), "progress": False}
-    results = [
-        jt.complete(obs, **options).tensor.to_dense() for obs in (sharded, observations(entries, shape))
-    ]
+def small(rows=slice(None)):
+    return observations(problem((20, 15), 241)[0], (20, 15), rows)
+
+
+def complete(obs, **options):
+    fit = jt.complete(obs, max_rank=2, ordered=(), progress=False, **options)
+    return np.asarray(fit.tensor.to_dense()).tolist()
+
+
+def complete_sharded(rows=slice(None)):
+    sharded, refusal = small(rows).shard(), None
     try:
-        jt.complete(sharded, max_seconds=0, **options)
-        refusal = None
+        complete(sharded, max_seconds=0)
     except ValueError as error:
         refusal = str(error)
-    return {"gap": gap(*results), "refusal": refusal}
+    return {"result": complete(sharded), "refusal": refusal}
 
 
 def on_four_devices():
     found = {name: compare_kernels(name) for name in KERNELS}
     found |= {name: compare_solves(solver) for name, solver in SOLVERS.items()}
-    return found | {"complete": compare_completions()}
+    return found | {"complete": complete_sharded()}
 
 
 def in_a_process(port, process):
@@ -125,11 +127,11 @@ def in_a_process(port, process):
 
     shape, count = KERNELS["fibres"]
     entries, x0 = problem(shape, count)
-    both = observations(entries, shape, share(3500)).shard(), observations(entries, shape)
+    solved = solve(observations(entries, shape, share(3500)).shard(), x0, jt.RCG(preconditioner="diagonal"))
     return {
         "blocks": compare_kernels("blocks", share(1500)),
-        "solve": gap(*(solve(obs, x0, jt.RCG(preconditioner="diagonal")) for obs in both)),
-        "complete": compare_completions(share(100)),
+        "solve": np.asarray(solved[1]).tolist(),
+        "complete": complete_sharded(share(100)),
     }
 
 
@@ -190,6 +192,9 @@ def test_no_message_is_larger_than_a_factor(four, name):
 
 
 def test_two_processes_with_unequal_shares_give_the_result_of_one(two):
+    shape, count = KERNELS["fibres"]
+    entries, x0 = problem(shape, count)
+    expected = solve(observations(entries, shape), x0, jt.RCG(preconditioner="diagonal"))[1]
     for found in two:
         assert found["blocks"] == {
             "kernels": "blocks",
@@ -197,16 +202,17 @@ def test_two_processes_with_unequal_shares_give_the_result_of_one(two):
             "devices": 2,
             "gap": pytest.approx(0, abs=1e-12),
         }
-        assert found["solve"] < 1e-9
+        ref.assert_close(found["solve"], expected, 1e-9)
 
 
 def test_complete_on_four_devices(four):
-    assert four["complete"] == {"gap": pytest.approx(0, abs=1e-6), "refusal": None}
+    ref.assert_close(four["complete"]["result"], complete(small()), 1e-6)
+    assert four["complete"]["refusal"] is None
 
 
 def test_complete_in_two_processes(two):
     for found in two:
-        assert found["complete"]["gap"] < 1e-6
+        ref.assert_close(found["complete"]["result"], complete(small()), 1e-6)
         assert "max_seconds" in found["complete"]["refusal"]
 
 

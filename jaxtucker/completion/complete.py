@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg  # noqa: F401  JAX uses its BLAS, which must be loaded before it can be limited.
+from threadpoolctl import threadpool_limits
 
 from jaxtucker._progress import progress_bar
 from jaxtucker.completion import holdout, slices
@@ -96,7 +98,8 @@ def complete(
 
     path: list[Trial] = []
     if folds:
-        with progress_bar(progress, desc="complete", unit=" fits") as advance:
+        # On matrices this small, BLAS threads only take the cores from XLA.
+        with threadpool_limits(1, "blas"), progress_bar(progress, desc="complete", unit=" fits") as advance:
             judge = _judge(
                 sample, obs, folds, pieces, deadline, lambda t: advance(f"rank {t.rank}, error {t.error:.3g}")
             )

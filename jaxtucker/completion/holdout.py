@@ -84,7 +84,7 @@ def hold_out(
     if len(units) < 2:
         return ([], unit) if gaps.kind == "scattered" else hold_out(sample, Gaps("scattered"), fraction, rng)
     size = min(max(round(fraction * len(units)), 1), len(units) - 1)
-    most = _MOST_FOLDS if len(unit) < _SMALL else 3 if len(unit) < 10 * _SMALL else 1
+    most = _MOST_FOLDS if len(unit) < _SMALL else 2 if len(unit) < 10 * _SMALL else 1
     folds = max(1, min(round(_ENOUGH / size), most, len(units) // size))
     fold = np.full(len(usable), -1)
     fold[usable] = rng.permutation(len(units))[piece] // size

@@ -17,8 +17,11 @@ from jaxtucker.tensor.tucker import TuckerTensor
 _MOST_JUMPS, _MOST_CUTS = 4, 4
 # A form of the model is dropped if its first error is this many times the best one.
 _FAR_BEHIND = 1.5
+# A lower rank is dropped if its first error is this many times that of the higher one.
+_BEHIND = 1.05
 # A ratio of neighbouring singular values that suggests an exact rank.
 _GAP = 3.0
+_NEARLY_EXACT = 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +107,9 @@ class Search:
         bound = bounds.next_bound(obs.shape, obs.count, limit, fit.bound, self._needed(fit, 0.003))
         if bound is None:
             return None
-        new = self.tuner.descend(self._resize(fit, bound))
+        # A new bound is compiled anyway, so penalties of weight 0 can go at no cost.
+        used = fit.penalties._replace(smoothness={k: w for k, w in fit.penalties.smoothness.items() if w})
+        new = self.tuner.descend(self._resize(dataclasses.replace(fit, penalties=used), bound))
         return None if self.judge.convinces(fit, new, 1) else new
 
     def _truncated(self, fit: Fit, rank: Shape) -> list[TuckerTensor]:
@@ -114,7 +119,7 @@ class Search:
     def _settle(self, start: Fit) -> Fit:
         """Follow the penalty's path, with a short cut where the data turn out to have an exact rank."""
 
-        def clear(fit: Fit, below: float = 1e-3) -> bool:
+        def clear(fit: Fit, below: float = _NEARLY_EXACT) -> bool:
             return fit.error < below and self._gap_rank(fit) != fit.rank
 
         fit = self.tuner.settle(start, clear)
@@ -141,24 +146,25 @@ class Search:
 
     def _gap_rank(self, fit: Fit) -> Shape:
         """In each mode, the rank at the first wide gap above which the tensor already predicts well."""
-        rank = list(fit.rank)
+        # Near an exact fit, a truncation disturbs more than the refit will leave.
+        rank, margin = list(fit.rank), 1.0 if fit.error < _NEARLY_EXACT else _BEHIND - 1
         for mode, s in enumerate(() if self.exact else fit.singular_values):
             for r in np.flatnonzero(s[: rank[mode] - 1] > _GAP * s[1 : rank[mode]]) + 1:
                 errors = self.judge.errors(
                     fit.problems, fit.tensors, (*rank[:mode], int(r), *rank[mode + 1 :])
                 )
-                if self.judge.tolerates(errors, fit.errors, 1.0):
+                if self.judge.tolerates(errors, fit.errors, margin):
                     rank[mode] = int(r)
                     break
         return possible_rank(rank)
 
     def _cut(self, fit: Fit, rank: Shape) -> Fit | None:
-        """The best fit at a lower rank. At the true rank it needs little penalty."""
+        """The best fit at a lower rank, unless it is clearly worse. The true rank needs little penalty."""
         if self.exact or self.judge.late or rank == fit.rank:
             return None
         new = self.tuner.refit(fit, fit.penalties, self._truncated(fit, rank))
-        self.judge.record("rank", new)
-        return self.tuner.descend(new)
+        close = self.judge.record("rank", new, new.error <= _BEHIND * fit.error + self.judge.floor)
+        return self.tuner.descend(new) if close else None
 
     def _simplify(self, fit: Fit) -> Fit:
         """Cut at the gaps, and then what adds little, if the refit is no worse."""

@@ -13,9 +13,9 @@ from jaxtucker.tensor.tucker import TuckerTensor
 # The most steps for one setting, and the relative change of the objective that ends them early.
 STEPS, TOLERANCE = 25, 1e-5
 FIRST_LEVEL = 0.25
-# Moving the penalties one by one may take this much work, in the unit of `step_cost`, plus half of
+# Moving the penalties one by one may take this much work, in the unit of `step_cost`, plus a third of
 # what it took to get there.
-_TUNING_WORK = 4e9
+_TUNING_WORK = 2e9
 
 Change = Callable[[Penalties, float], Penalties]
 
@@ -125,7 +125,7 @@ class Tuner:
     def tune_smoothness(self, fit: Fit, until: float = np.inf, first: bool = False) -> Fit:
         """Move each weight that is not 0. The `first` time, try a guess for each mode."""
         problem = fit.problems[0]
-        for mode in (k for k, fixed in self.smoothness.items() if fixed is None):
+        for mode in [k for k in fit.penalties.smoothness if self.smoothness[k] is None]:
             if first and not self.finished(fit):
                 # A prior on the differences would weigh them by the noise over their own variance.
                 guess = (
@@ -140,7 +140,7 @@ class Tuner:
 
     def tune(self, fit: Fit) -> Fit:
         """Move one penalty at a time."""
-        until = 1.5 * self.judge.work + _TUNING_WORK
+        until = 4 / 3 * self.judge.work + _TUNING_WORK
         for factor in (4, 2):
             before = fit
             fit = self.tune_power(fit, until)

@@ -52,7 +52,12 @@ def _truncate_array(array: jax.Array, width: checks.Shape, rank: jax.Array | Non
     for mode, n in enumerate(array.shape):
         # Each truncated mode moves to the end, which leaves the next one in front.
         matrix = array.reshape(n, -1)
-        u = leading_vectors(matrix, width[mode])
+        vectors = functools.partial(leading_vectors, matrix, width[mode])
+        if rank is not None and n == width[mode]:
+            # A mode that loses nothing needs no SVD.
+            u = jax.lax.cond(rank[mode] < n, vectors, functools.partial(jnp.eye, n, dtype=array.dtype))
+        else:
+            u = vectors()
         factors.append(u)
         array = matmul(matrix.T, u if rank is None else u * (jnp.arange(width[mode]) < rank[mode])[None, :])
     return TuckerTensor(array.reshape(width), factors)
