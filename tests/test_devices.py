@@ -130,13 +130,13 @@ def in_a_process(port, process):
     solved = solve(observations(entries, shape, share(3500)).shard(), x0, jt.RCG(preconditioner="diagonal"))
     return {
         "blocks": compare_kernels("blocks", share(1500)),
-        "solve": np.asarray(solved[1]).tolist(),
+        "solve": np.asarray(solved[1])[::30, ::25].tolist(),
         "complete": complete_sharded(share(100)),
     }
 
 
 def launch(devices, *arguments):
-    """Run this file once for each list of arguments, all at the same time."""
+    """Run this file once for each list of arguments, all at once. Each output must fit a pipe's buffer."""
     environment = {
         name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")
     } | {
@@ -202,7 +202,7 @@ def test_two_processes_with_unequal_shares_give_the_result_of_one(two):
             "devices": 2,
             "gap": pytest.approx(0, abs=1e-12),
         }
-        ref.assert_close(found["solve"], expected, 1e-9)
+        ref.assert_close(found["solve"], expected[::30, ::25], 1e-9)
 
 
 def test_complete_on_four_devices(four):
