@@ -40,10 +40,10 @@ clean:
 
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
-	.venv-demo/bin/pip install -q --no-compile -e ".[experiments]"
+	.venv-demo/bin/pip install -q -e ".[experiments]"
 	touch $@
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/pip install -q --no-compile -e ".[test]" $(PINS)
+	$(VENV)/bin/pip install -q -e ".[test]" $(PINS)
 	touch $@

@@ -79,7 +79,9 @@ def tensorly_fit(problem: Problem, rank: tuple[int, ...], seconds: float, rounds
     known, values = tuple(np.asarray(train.indices).T), np.asarray(train.values, float)
     filled, mask = np.full(train.shape, values.mean()), np.zeros(train.shape)
     mask[known] = 1
-    deadline, model = time.perf_counter() + seconds, "svd"
+    filled[known] = values
+    # TensorLy's own SVD start takes minutes on the cube.
+    deadline, model = time.perf_counter() + seconds, jt.to_tensorly(jt.hosvd(filled, rank))
     for _ in range(rounds):
         filled[known] = values
         model = tucker(filled, rank, init=model, mask=mask, n_iter_max=_STEPS, tol=0, random_state=0)
