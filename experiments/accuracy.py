@@ -80,8 +80,9 @@ def tensorly_fit(problem: Problem, rank: tuple[int, ...], seconds: float, rounds
     filled, mask = np.full(train.shape, values.mean()), np.zeros(train.shape)
     mask[known] = 1
     filled[known] = values
-    # TensorLy's own SVD start takes minutes on the cube.
-    deadline, model = time.perf_counter() + seconds, jt.to_tensorly(jt.hosvd(filled, rank))
+    deadline = time.perf_counter() + seconds
+    # TensorLy's own start is the better one, but takes minutes on the cube.
+    model = "svd" if filled.size < 10**6 else jt.to_tensorly(jt.hosvd(filled, rank))
     for _ in range(rounds):
         filled[known] = values
         model = tucker(filled, rank, init=model, mask=mask, n_iter_max=_STEPS, tol=0, random_state=0)
