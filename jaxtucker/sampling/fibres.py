@@ -94,7 +94,13 @@ def read(layout: Fibres, x: TuckerTensor) -> jax.Array:
 
 def read_tangent(layout: Fibres, x: TuckerTensor, dx: TuckerTensor) -> jax.Array:
     """The derivative of `read`."""
-    rows, d_rows = jax.jvp(lambda y: _coefficients(layout, y), (x,), (dx,))
+    if layout.occupied is None:
+        # One large product serves both terms of the product rule.
+        (u, rest), (du, d_rest) = jax.jvp(lambda y: _last_product(y, layout.mode), (x,), (dx,))
+        products = matmul(u, rest), matmul(jnp.hstack([du, u]), jnp.vstack([rest, d_rest]))
+        rows, d_rows = (a.reshape(-1, x.rank[layout.mode]) for a in products)
+    else:
+        rows, d_rows = jax.jvp(lambda y: _coefficients(layout, y), (x,), (dx,))
     return _read(layout, [(rows, dx.factors[layout.mode]), (d_rows, x.factors[layout.mode])])
 
 
@@ -120,17 +126,21 @@ def spread(layout: Fibres, x: TuckerTensor, weights: jax.Array) -> TuckerTensor:
 def _coefficients(layout: Fibres, x: TuckerTensor) -> jax.Array:
     """G ×_{j≠mode} Uⱼ, with one row for each fibre."""
     mode = layout.mode
-    array = jnp.moveaxis(x.core, mode, -1)
-    factors = x.factors[:mode] + x.factors[mode + 1 :]
-    if layout.occupied is not None:
-        rows = [gather(u, layout.occupied[:, k]) for k, u in enumerate(factors)]
-        return _contract(array.reshape(-1, x.rank[mode]), rows)
+    if layout.occupied is None:
+        return matmul(*_last_product(x, mode)).reshape(-1, x.rank[mode])
+    rows = [gather(u, layout.occupied[:, k]) for k, u in enumerate(x.factors[:mode] + x.factors[mode + 1 :])]
+    return _contract(jnp.moveaxis(x.core, mode, -1).reshape(-1, x.rank[mode]), rows)
+
+
+def _last_product(x: TuckerTensor, mode: int) -> tuple[jax.Array, jax.Array]:
+    """Two matrices whose product holds the coefficients of all fibres."""
+    array, factors = jnp.moveaxis(x.core, mode, -1), x.factors[:mode] + x.factors[mode + 1 :]
     # From the last factor to the first, so that the largest product is a plain one of two matrices.
     for k in range(len(factors) - 1, 0, -1):
         array = matmul(
             factors[k], array.reshape(math.prod(u.shape[1] for u in factors[:k]), factors[k].shape[1], -1)
         )
-    return matmul(factors[0], array.reshape(factors[0].shape[1], -1)).reshape(-1, x.rank[mode])
+    return factors[0], array.reshape(factors[0].shape[1], -1)
 
 
 def _contract(matrix: jax.Array, rows: list[jax.Array]) -> jax.Array:

@@ -232,8 +232,12 @@ def _count_zeros(array: jax.Array) -> jax.Array:
     return jnp.sum(array == 0)
 
 
-@jax.jit
 def _scatter(array: jax.Array, place: jax.Array) -> jax.Array:
+    if is_concrete((array, place)):
+        # The host needs less time for it than compiling would take.
+        result = np.empty(array.shape, array.dtype)
+        result[np.asarray(place)] = array
+        return jax.device_put(result)
     return jnp.zeros_like(array).at[place].set(array, unique_indices=True, mode="promise_in_bounds")
 
 

@@ -33,7 +33,8 @@ class RCG(LineSearchSolver):
     """
 
     def _start(self, f: Objective, state: State) -> State:
-        zero = project(state.point, state.descent, state.rank) * 0
+        nothing = jax.tree.map(jnp.zeros_like, state.tensor)
+        zero = TangentVector(state.point, nothing.core, nothing.factors)
         return state.replace(memory=Conjugacy(zero, zero, jnp.zeros_like(state.value)))
 
     def _advance(self, f: Objective, state: State) -> State:
