@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -129,6 +130,8 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the plot")
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
+    # The rows on scaling time a step, and do not mind that their entries are too few for the rank.
+    warnings.filterwarnings("ignore", "rank .* free parameters")
     unit = Unit()
     print(f"JAX {jax.__version__}, U = {unit.seconds(7):.3f} s")
     parts: dict[str, Callable[[], None]] = {
