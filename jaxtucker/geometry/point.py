@@ -14,7 +14,7 @@ from jaxtucker._pytree import Pytree
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.decompositions import left_singular
 from jaxtucker.tensor.hosvd import truncate, widen
-from jaxtucker.tensor.modes import along, matmul, multiply_all, unfold
+from jaxtucker.tensor.modes import along, divide, matmul, multiply_all, unfold
 from jaxtucker.tensor.random import normal_arrays, orthonormal_columns
 from jaxtucker.tensor.tucker import TuckerTensor, orthonormalize
 
@@ -66,10 +66,18 @@ def make_possible(rank: jax.Array) -> jax.Array:
     return jnp.minimum(rank, other_ranks(rank))
 
 
-@jax.jit
-def canonical(x: TuckerTensor) -> Point:
-    """The padded form of a tensor with orthonormal factors."""
-    bases, values = zip(*(left_singular(unfold(x.core, k)) for k in range(x.ndim)), strict=True)
+@functools.partial(jax.jit, static_argnums=1)
+def canonical(x: TuckerTensor, last_done: bool = False) -> Point:
+    """The padded form of a tensor with orthonormal factors.
+
+    `last_done` says that the core's slices in the last mode are orthogonal and sorted already.
+    """
+    pairs = [left_singular(unfold(x.core, k)) for k in range(x.ndim - last_done)]
+    if last_done:
+        largest = jnp.abs(x.core).max()
+        lengths = largest * jnp.linalg.norm(divide(x.core, largest).reshape(-1, x.rank[-1]), axis=0)
+        pairs.append((jnp.eye(x.rank[-1], dtype=x.dtype), lengths))
+    bases, values = zip(*pairs, strict=True)
     floor = _RANK_TOLERANCE * jnp.finfo(x.dtype).eps
     rank = make_possible(jnp.stack([jnp.sum(s > floor * s[0], dtype=jnp.int32) for s in values]))
     core = restrict(multiply_all(x.core, [q.T for q in bases]), rank)

@@ -10,7 +10,9 @@ from jaxtucker.tensor.tucker import TuckerTensor, orthonormalize
 
 def hosvd_retraction(v: TangentVector, rank: jax.Array | None = None) -> Point:
     """P^HO(X + V), computed on a core of twice the bound (section 7.1). The default rank is the bound."""
-    return canonical(truncate(v.added_to(v.base.core), v.base.rank, rank))
+    moved = v.added_to(v.base.core)
+    # The mode that is truncated last comes out in its singular vectors.
+    return canonical(truncate(moved, v.base.rank, rank), moved.rank[-1] > v.base.rank[-1])
 
 
 def straight_step(v: TangentVector) -> Point:
