@@ -77,7 +77,7 @@ class Experiment:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = make_parser(__doc__, [*TUCKER, "TRAM-paper"], range(7, 13), max_steps=150, budget=20)
+    parser = make_parser(__doc__, [*TUCKER, "TRAM-paper"], range(7, 13), max_steps=150, budget=60)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="the parts to run")
     parser.add_argument(
         "--compare-at",

@@ -1,5 +1,6 @@
 """Riemannian gradient descent and conjugate gradients, on a geometry that a subclass supplies."""
 
+import abc
 from typing import Any
 
 import jax
@@ -29,9 +30,9 @@ class GradientDescent(Baseline):
     A point and a tangent vector are lists of arrays of the same shapes.
     """
 
+    @abc.abstractmethod
     def gradient(self, point: Any, partials: Any) -> Any:
         """The Riemannian gradient, from the Euclidean partial derivatives."""
-        raise NotImplementedError
 
     def retract(self, point: Any, v: Any, size: jax.Array) -> Any:
         return combine(1, point, size, v)
@@ -65,9 +66,9 @@ class GradientDescent(Baseline):
 class ConjugateGradients(GradientDescent):
     """The rule of Polak and Ribière, restarted where β is negative or the direction does not descend."""
 
+    @abc.abstractmethod
     def transport(self, old: Any, new: Any, v: Any) -> Any:
         """Carry a tangent vector from `old` to `new`."""
-        raise NotImplementedError
 
     def init(self, x0: jt.TuckerTensor) -> Iterate:
         point = self.convert(x0)

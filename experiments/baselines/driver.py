@@ -1,5 +1,6 @@
 """The loop that drives every baseline, with the stopping rules of section 7.1."""
 
+import abc
 import math
 import time
 from typing import Any, NamedTuple
@@ -21,22 +22,23 @@ class Iterate(NamedTuple):
     memory: Any = None
 
 
-class Baseline(Pytree):
+class Baseline(Pytree, abc.ABC):
     """A completion method on some format of tensors."""
 
+    @abc.abstractmethod
     def convert(self, x0: jt.TuckerTensor) -> Any:
         """A point near `x0`, whose factors are orthonormal."""
-        raise NotImplementedError
 
+    @abc.abstractmethod
     def tensor(self, point: Any) -> jt.TuckerTensor:
         """The tensor that a point stands for."""
-        raise NotImplementedError
 
     def init(self, x0: jt.TuckerTensor) -> Iterate:
         return Iterate(self.convert(x0))
 
+    @abc.abstractmethod
     def step(self, obs: jt.Observations, state: Iterate) -> Iterate:
-        raise NotImplementedError
+        """The state after one more step."""
 
 
 def solve(
