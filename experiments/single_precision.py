@@ -1,4 +1,4 @@
-"""The test error of every solver on the paper's problem in float32, from a random start."""
+"""The test error of every solver on the paper's problem in float32."""
 
 import jax
 import optax
@@ -7,6 +7,7 @@ import jaxtucker as jt
 from experiments.problems import synthetic
 
 RATE = 0.01
+ADAM = jt.Optax(optax.adam(optax.cosine_decay_schedule(0.02, 300), b1=0.7))
 SOLVERS: dict[str, jt.Solver] = {
     "GRAP": jt.GRAP(),
     "RFGRAP": jt.RFGRAP(),
@@ -17,7 +18,7 @@ SOLVERS: dict[str, jt.Solver] = {
     "TRAM.practical": jt.TRAM.practical(),
     # The loss's curvature along a tangent vector is about the sampling rate.
     "Optax, SGD": jt.Optax(optax.sgd(0.8 / RATE)),
-    "Optax, Adam": jt.Optax(optax.adam(optax.cosine_decay_schedule(0.1, 300), b1=0.7)),
+    "Optax, Adam": ADAM,
 }
 
 
@@ -25,8 +26,10 @@ def main() -> None:
     train, test = synthetic(rate=RATE)
     x0 = jt.random_tucker(jax.random.key(1), train.shape, 6)
     print(f"| Solver | Test error in {train.dtype} | Steps |\n|---|---|---|")
-    for name, solver in SOLVERS.items():
-        sol = jt.minimize(jt.completion_loss(train), x0, solver, max_steps=300)
+    runs = [(name, solver, x0) for name, solver in SOLVERS.items()]
+    runs.append(("Optax, Adam, from `spectral_start`", ADAM, jt.spectral_start(train, 6)))
+    for name, solver, start in runs:
+        sol = jt.minimize(jt.completion_loss(train), start, solver, max_steps=300)
         print(f"| {name} | {test.relative_error(sol.tensor):.1e} | {sol.steps} |", flush=True)
 
 
