@@ -144,9 +144,9 @@ class Observations(Pytree):
 
     def sorted(self) -> "Observations":
         """The same entries in the order of the kernels, which spares `entries` a reordering."""
-        if self._place is None:
+        if (place := self._place) is None:
             return self
-        values, weights = jax.tree.map(lambda a: _scatter(a, self._place), (self.values, self.weights))
+        values, weights = jax.tree.map(lambda a: _scatter(a, place), (self.values, self.weights))
         return Observations(values, weights, self._pattern, None)
 
     def shard(self, mesh: Mesh | None = None) -> "Observations":
