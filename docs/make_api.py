@@ -7,7 +7,7 @@ from typing import Any
 
 import jaxtucker as jt
 from jaxtucker import datasets, plot
-from jaxtucker.completion.trials import Trial
+from jaxtucker.completion.lowrank.trials import Trial
 from jaxtucker.solvers.cone_search import ConeSolver
 from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.tram.paper import PaperTRAM

@@ -1,13 +1,13 @@
 """Optimization over tensors of bounded Tucker rank, in JAX."""
 
 from jaxtucker import datasets, plot
+from jaxtucker.adapters.convert import as_observations, as_tucker, to_pyttb, to_tensorly
+from jaxtucker.completion.complete import complete
 from jaxtucker.completion.result import Completion
 from jaxtucker.geometry.compact import compact
 from jaxtucker.geometry.maps import project_cone, project_partial, project_tangent, retract
 from jaxtucker.geometry.matrix import project_cone_matrix
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.io.complete import complete
-from jaxtucker.io.convert import as_observations, as_tucker, to_pyttb, to_tensorly
 from jaxtucker.io.store import load, save
 from jaxtucker.io.tns import read_tns, write_tns
 from jaxtucker.objectives.base import Objective

@@ -1,17 +1,20 @@
 """Figures of solves and completions. They need the `plot` extra, and each returns its Matplotlib figure."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxtucker._extras import require
+from jaxtucker.adapters.coordinates import coordinate
+from jaxtucker.adapters.labels import positions
 from jaxtucker.completion.result import Completion
 from jaxtucker.geometry.point import as_point, check_bound
 from jaxtucker.solvers.solution import Solution
-from jaxtucker.tensor.checks import check_mode
+from jaxtucker.tensor.checks import check_indices, check_mode
 from jaxtucker.tensor.tucker import TuckerTensor
 
-__all__ = ["convergence", "ranks", "search_path", "singular_values", "slices"]
+__all__ = ["convergence", "ranks", "search_path", "series", "singular_values", "slices"]
 
 
 def _panels(count: int, width: float = 3.6, **options: Any) -> tuple[Any, Any]:
@@ -107,6 +110,48 @@ def search_path(fit: Completion) -> Any:
     _whole_numbers(rank.xaxis, rank.yaxis)
     for axes, title in ((errors, "validation error"), (rank, "rank"), (penalty, "penalty")):
         axes.set(xlabel="fit", title=title)
+    return figure
+
+
+def series(fit: Completion, index: Any, *, level: float = 0.9, truth: Any = None) -> Any:
+    """One series: its readings, its fill, and the band of `fit.interval(level)`.
+
+    Args:
+        fit: A model from `complete`.
+        index: A position in each mode, and `None` in the one to draw along, as in `(3, None, 0)`.
+            With labels it may be a dict of a label for each of the other modes.
+        level: That of the band.
+        truth: The whole series, if it is known.
+    """
+    axes_of, shape = getattr(fit, "labels", {}), fit.tensor.shape
+    if isinstance(index, Mapping):
+        if not axes_of or index.keys() - axes_of.keys():
+            raise ValueError(f"the modes are named {list(axes_of)}, not {list(index)}")
+        index = [positions(n, axis, [index[n]])[0] if n in index else None for n, axis in axes_of.items()]
+    free = [k for k, i in enumerate(index) if i is None or isinstance(i, slice)]
+    if len(index) != len(shape) or len(free) != 1:
+        raise ValueError(f"index must fix all modes of shape {shape} but one, which is None, not {index}")
+    (mode,) = free
+    whole = np.arange(shape[mode])[slice(None) if index[mode] is None else index[mode]]
+    cells = np.column_stack([whole if k == mode else np.full(len(whole), i) for k, i in enumerate(index)])
+    readings, fills, low, high = fit._along(check_indices(cells, shape), level)
+    name, labels = list(axes_of.items())[mode] if axes_of else (f"mode {mode}", None)
+    x = whole
+    if labels is not None and (found := coordinate(labels)) is not None:
+        order = np.argsort(found.places[whole])
+        whole, readings, fills, low, high = (a[order] for a in (whole, readings, fills, low, high))
+        labels = labels.to_timestamp() if hasattr(labels, "to_timestamp") else labels
+        x = labels[whole] if labels.dtype.kind in "iufM" else whole
+
+    figure, (axes,) = _panels(1, 9)
+    axes.fill_between(x, low, high, alpha=0.25, linewidth=0, label=f"{level:.0%} interval")
+    axes.plot(x, fills, linewidth=1.2, label="filled")
+    axes.plot(x, readings, ".", color="0.15", markersize=3.5, label="measured")
+    if truth is not None:
+        hidden = np.where(np.isnan(readings), np.asarray(truth, float)[whole], np.nan)
+        axes.plot(x, hidden, "x", color="C3", markersize=3.5, markeredgewidth=0.7, label="hidden truth")
+    axes.set(xlabel=name, xmargin=0)
+    axes.legend(ncols=4, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
     return figure
 
 

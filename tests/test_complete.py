@@ -10,8 +10,7 @@ import pytest
 import reference as ref
 
 import jaxtucker as jt
-from jaxtucker.completion.holdout import Gaps, find_gaps, hold_out
-from jaxtucker.completion.sample import read_sample
+from jaxtucker.completion.holdout import Gaps
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -319,37 +318,3 @@ def test_nothing_missing_and_a_dimension_of_one():
     assert fit.rank == (2, 1, 2)
     np.testing.assert_array_equal(fit.filled(), data)
     ref.assert_close(fit.tensor.to_dense(), data, 1e-8)
-
-
-def pattern(rng, *draws):
-    """Entries of a 20×24×60 tensor that go missing in blocks, `draws` of them along each mode."""
-    seen = np.kron(rng.random(draws) < 0.7, np.ones(np.array([20, 24, 60]) // draws))
-    return read_sample(np.where(seen, 1.0, np.nan))[0]
-
-
-@pytest.mark.parametrize(
-    ("draws", "expected"),
-    [
-        ((20, 24, 60), Gaps("scattered")),
-        ((20, 24, 1), Gaps("fibres", 2, 60)),
-        ((1, 24, 60), Gaps("fibres", 0, 20)),
-        ((20, 24, 6), Gaps("runs", 2, pytest.approx(15, abs=5))),
-    ],
-)
-def test_gaps_are_recognized(draws, expected, rng):
-    assert find_gaps(pattern(rng, *draws)) == expected
-
-
-@pytest.mark.parametrize("gaps", [Gaps("scattered"), Gaps("fibres", 1, 24), Gaps("runs", 2, 10)], ids=str)
-def test_holdouts_look_like_the_gaps(gaps, rng):
-    sample = read_sample(np.ones((20, 24, 60)), weights=(np.arange(20) > 0)[:, None, None] * 1.0)[0]
-    folds, _ = hold_out(sample, gaps, 0.1, rng)
-    assert np.sum(folds, axis=0).max() == 1
-    for fold in folds:
-        held = np.zeros(sample.shape, bool)
-        held[tuple(sample.indices[fold].T)] = True
-        assert not held[0].any() and held[1:].mean() == pytest.approx(0.1, rel=0.1)
-        # How often the next entry along each mode is held out too.
-        follows = [(held & np.roll(held, 1, k)).sum() / held.sum() for k in range(3)]
-        expected = {"scattered": [0.1, 0.1, 0.1], "fibres": [0.1, 1, 0.1], "runs": [0.1, 0.1, 0.9]}
-        assert follows == pytest.approx(expected[gaps.kind], abs=0.07)

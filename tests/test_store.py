@@ -81,7 +81,7 @@ def test_the_file_can_be_read_with_numpy_alone(path):
     jt.save(str(path), tensor())
     with np.load(path) as file:
         manifest = json.loads(file["jaxtucker.json"])
-        assert (manifest["format"], manifest["kind"]) == (1, "tensor")
+        assert (manifest["format"], manifest["kind"]) == (2, "tensor")
         np.testing.assert_array_equal(file[manifest["content"]["core"]["$array"]], CORE / 3)
     assert os.listdir(path.parent) == [path.name]
 
@@ -226,6 +226,15 @@ def test_format_1_data_array():
     assert_close(filled, TRUTH, 1e-5)
 
 
+def test_format_1_has_no_error_bars_and_is_saved_again_whole(again):
+    fit = again(jt.load(FORMAT_1 / "frame.jt"))
+    assert_close(fit.filled().ozone, TRUTH.ravel(), 1e-5)
+    grown = fit.fold_in(small.frame(LARGER[6:, :5], (["Wien"], DAYS, LEVELS))[::2], "site")
+    assert_close(grown.filled().ozone, LARGER[:, :5].ravel(), 1e-4)
+    with pytest.raises(ValueError, match=r"no calibration .* format 1"):
+        grown.interval()
+
+
 def test_float64_is_rounded_with_a_warning_while_x64_is_off(path):
     jt.save(path, tensor())
     with without_x64(), pytest.warns(UserWarning, match="rounded to float32 .*jax_enable_x64"):
@@ -302,7 +311,7 @@ def test_no_changed_bit_gives_another_tensor(path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda manifest, _: manifest.update(format=2, content=0), "format 2, but .* up to 1; upgrade"),
+        (lambda manifest, _: manifest.update(format=3, content=0), "format 3, but .* up to 2; upgrade"),
         (lambda manifest, _: manifest.pop("format"), "damaged"),
         (lambda manifest, _: manifest.update(kind="other"), "damaged"),
         (lambda manifest, _: manifest["content"]["factors"].pop(), "damaged"),

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,25 +10,25 @@ import numpy as np
 import scipy.linalg  # noqa: F401  JAX uses its BLAS, which must be loaded before it can be limited.
 from threadpoolctl import threadpool_limits
 
+from jaxtucker import adapters
 from jaxtucker._progress import progress_bar
-from jaxtucker.completion import holdout, slices
-from jaxtucker.completion.model import Form, Problem, spread
-from jaxtucker.completion.offsets import fit_offsets
+from jaxtucker.adapters.labels import warnings_relayed
+from jaxtucker.completion.assessment import assess
+from jaxtucker.completion.describe import describe
+from jaxtucker.completion.fitting import Fitting
+from jaxtucker.completion.holdout import hold_out
+from jaxtucker.completion.imitation import imitate
+from jaxtucker.completion.inference import warn_undetermined
+from jaxtucker.completion.labelled import with_labels
+from jaxtucker.completion.options import Choices, check_options
 from jaxtucker.completion.result import Completion
-from jaxtucker.completion.sample import Sample, read_sample
-from jaxtucker.completion.search import Search
-from jaxtucker.completion.trials import Judge, Trial
-from jaxtucker.completion.tuning import Tuner
-from jaxtucker.objectives.base import check_parameter
+from jaxtucker.completion.scale import Scale
+from jaxtucker.completion.wild import still_wild
+from jaxtucker.sampling.entries import Merge
 from jaxtucker.sampling.gathered import spans_processes
-from jaxtucker.sampling.observations import Observations
-from jaxtucker.sampling.spectral import leading_subspace
 from jaxtucker.solvers.line_search import check_range
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.random import as_key
-from jaxtucker.tensor.tucker import TuckerTensor
-
-_REFIT_STEPS = 40
 
 
 def complete(
@@ -38,6 +38,9 @@ def complete(
     key: jax.Array | int | None = None,
     mask: Any = None,
     weights: Any = None,
+    variables: int | str | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    blend: bool | None = None,
     rank: checks.RankLike | None = None,
     penalty: float | Sequence[float] | None = None,
     power: float | None = None,
@@ -49,24 +52,37 @@ def complete(
     validation: float | None = None,
     max_seconds: float | None = None,
     progress: bool | None = None,
+    index: Sequence[Any] | None = None,
+    value: Any = None,
+    duplicates: Merge = "error",
 ) -> Completion:
-    """Fill the gaps of a tensor whose rank is unknown.
+    """Fill the gaps of a tensor, with error bars and with nothing to tune.
 
-    Part of the known entries is held out. On the rest, Tucker tensors are fitted along a path of
-    ranks and penalties, and the one that predicts the held-out entries best is refitted on all.
-    Whatever is left at `None` is chosen that way.
+    Part of the known entries is held out. On the rest a low-rank model is fitted, and models of what
+    is local in time. They are combined by how well they predict the held-out entries, and refitted on
+    all. Whatever is left at `None` is found from the data.
+
+    With labelled data, modes may be given by name, the model has `labels` and predicts by them, and
+    `filled()` returns the type that came in.
 
     Args:
-        data: An array with NaN in the gaps, a NumPy masked array, or `Observations`.
-        max_rank: The largest rank to consider, before offsets: one integer, or one for each mode.
+        data: An array with NaN in the gaps, a masked array, `Observations`, a sparse tensor of SciPy,
+            JAX or pyttb whose stored entries are the known ones, a DataArray, or a long DataFrame.
+        max_rank: The largest rank of the model, before offsets: one integer, or one for each mode.
         key: A JAX key or a seed. The same key gives the same result, unless `max_seconds` is reached.
         mask: For an array, True where an entry is observed.
         weights: How much each entry counts, in the shape of the array, or one for each observation.
+        variables: The mode whose slices have units of their own, or False if all have one unit.
+        bounds: `(low, high)` for the fills: each a number, or one for each variable. `None` on a side
+            takes the declared valid range, or 0 below a variable that is never negative.
+        blend: Whether to add what is not low-rank. By default it is added, unless one of `rank`,
+            `penalty`, `power`, `smoothness`, `offsets` or `flat` is given. With True, those describe
+            the low-rank part alone.
         rank: Fixes the rank, before offsets. `None` in a mode leaves that mode uncompressed.
         penalty: Fixes the penalty on singular values, for all modes or for each. It shrinks away
             what noise of this variance could cause, as a fraction of the data's variance. 0 is none.
         power: Fixes that penalty's power, as in `singular_value_penalty`.
-        ordered: The modes along which to try smoothing. By default, those that look ordered.
+        ordered: The modes along which neighbours are alike. By default, dates and those that look so.
         smoothness: Fixes the weight on squared differences, for each mode in it. With weight 1 a
             difference between neighbours costs as much as an error, on average over the tensor.
         offsets: Whether to fit a mean and an offset for each slice first.
@@ -76,153 +92,72 @@ def complete(
         validation: The fraction to hold out. The default is 0.1, and 0.15 of fibres or runs.
         max_seconds: End the search after this time. The fit under way and the refit still finish.
         progress: Whether to show a progress bar. By default long runs do, if tqdm is installed.
+        index: For a long DataFrame, the columns of labels, one for each mode.
+        value: For a long DataFrame, the column of numbers. NaN is missing. `weights` may name a column too.
+        duplicates: For a DataFrame or a sparse tensor, what to do with a repeated entry: "error",
+            "sum", "mean", "first" or "last".
     """
-    check_range("validation", validation, 0, 1)
-    if power is not None and not -math.inf < power <= 2:
-        raise ValueError(f"power must be finite and at most 2, not {power}")
+    given: dict[str, Any]
+    given = {"max_rank": max_rank, "variables": variables, "bounds": bounds, "blend": blend, "rank": rank}
+    given |= {"penalty": penalty, "power": power, "ordered": ordered, "smoothness": smoothness}
+    given |= {"offsets": offsets, "flat": flat, "gaps": gaps, "validation": validation}
     check_range("max_seconds", max_seconds, 0, math.inf, closed=True)
     deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
-    sample, obs = read_sample(data, mask, weights)
-    if max_seconds is not None and spans_processes(obs):
+    reading = adapters.read(data, adapters.Request(mask, weights, index, value, duplicates))
+    if max_seconds is not None and spans_processes(reading.obs):
         raise ValueError("max_seconds cannot be used across processes, whose clocks could disagree")
+    choices = check_options(reading.sample.shape, reading.completed(given))
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
-    limit, levels = _limit(sample.shape, rank, max_rank), _levels(penalty, len(sample.shape))
-    if rank is not None and not any(levels or ()):
-        checks.warn_too_few(int((sample.weights > 0).sum()), sample.shape, limit)
-    smooth = _smoothness(sample, ordered, smoothness)
-    forms = _forms(sample, offsets, () if flat is None and rank is not None else flat)
-    pattern = holdout.find_gaps(sample) if gaps is None else _gaps(gaps, sample.shape)
-    folds, pieces = holdout.hold_out(
-        sample, pattern, validation or (0.1 if pattern.kind == "scattered" else 0.15), rng
-    )
-
-    path: list[Trial] = []
-    if folds:
+    with (
+        warnings_relayed(reading.axes),
         # On matrices this small, BLAS threads only take the cores from XLA.
-        with threadpool_limits(1, "blas"), progress_bar(progress, desc="complete", unit=" fits") as advance:
-            judge = _judge(
-                sample, obs, folds, pieces, deadline, lambda t: advance(f"rank {t.rank}, error {t.error:.3g}")
-            )
-            search = Search(judge, Tuner(judge, levels, power, smooth), rng, limit, rank is not None)
-            fit = search.run(forms, lambda form: [Problem.build(sample, obs, held, form) for held in folds])
-            path, timed_out = judge.path, judge.late
-            whole = Problem.build(sample, obs, np.zeros_like(folds[0]), fit.problems[0].form)
-            state = whole.solve(fit.tensors[0], fit.penalties, _REFIT_STEPS // (4 if timed_out else 1), 1e-7)
-        core, factors = whole.restore(state.tensor.trim())
+        threadpool_limits(1, "blas"),
+        progress_bar(progress, desc="complete", unit=" fits") as advance,
+    ):
+        fit = _run_stages(reading, choices, rng, lambda: time.monotonic() >= deadline, advance)
+    return fit if reading.labels is None else with_labels(fit, reading.labels)
+
+
+def _run_stages(
+    reading: adapters.Reading,
+    choices: Choices,
+    rng: np.random.Generator,
+    late: Callable[[], bool],
+    advance: Callable[[str], None],
+) -> Completion:
+    sample, dtype = reading.sample, reading.obs.dtype
+    if choices.exact and not any(choices.penalty or ()):
+        checks.warn_too_few(int(np.count_nonzero(sample.weights)), sample.shape, choices.limit)
+
+    # Describe.
+    variables, positions, wild = describe(sample, reading.coordinates, choices)
+    tame = sample.without(wild)
+    warn_undetermined(tame, positions)
+
+    # Hold out.
+    if choices.gaps is None:
+        holdout = imitate(tame, positions, choices.validation, rng)
     else:
-        (core, factors), timed_out = fit_offsets(sample, sample.weights).tucker(), False
+        holdout = hold_out(tame, choices.gaps, choices.validation, rng)
 
-    for mode in range(len(factors)):
-        if not (seen := sample.counts(mode) > 0).all():
-            told = ordered is not None and mode in smooth
-            smoothed = told or bool(path and path[-1].smoothness.get(mode))
-            slices.warn_empty(
-                mode, np.flatnonzero(~seen).tolist(), "its neighbours" if smoothed else "the mean slice"
-            )
-            factors[mode] = slices.fill_empty(factors[mode], seen, smoothed)
-    core, factors = slices.orthonormal(core, factors)
-    tensor = TuckerTensor(core.astype(obs.dtype), [u.astype(obs.dtype) for u in factors])
-    checks.check_finite(tensor, f"the model overflows {obs.dtype}; rescale the data. It")
-    return Completion(tensor, path[-1].error if path else None, tuple(path), pattern, timed_out, sample)
+    # Scale.
+    scale = Scale.of(tame, variables, *choices.bounds(sample.shape, variables))
+    if not holdout.folds:
+        model = scale.offsets(sample.shape).model().compressed()
+        return Completion(scale.tensor(model, dtype), None, (), holdout.gaps[0], False, sample, model, scale)
 
+    # Fit, combine and refit.
+    fitting = Fitting(scale.standard(tame), reading.obs, scale, positions, holdout, choices, rng, late)
+    low_rank = fitting.low_rank(lambda trial: advance(f"rank {trial.rank}, error {trial.error:.3g}"))
+    fitted = fitting.combined(low_rank)
+    scale = fitted.scale
 
-def _limit(
-    shape: checks.Shape, rank: checks.RankLike | None, max_rank: checks.RankLike | None
-) -> checks.Shape:
-    if rank is not None:
-        if max_rank is not None:
-            raise ValueError("give either rank or max_rank, not both")
-        return checks.check_rank(rank, shape)
-    if not isinstance(max_rank, Sequence) and getattr(max_rank, "ndim", 0) == 0:
-        # One number is a cap on every mode, also on those that are shorter.
-        most = checks.parse_rank([max_rank] * len(shape), shape, "max_rank")  # type: ignore[list-item]
-        return checks.possible_rank([min(r or n, n) for r, n in zip(most, shape, strict=True)])
-    return checks.check_rank(max_rank, shape, "max_rank")  # type: ignore[arg-type]
-
-
-def _levels(penalty: float | Sequence[float] | None, order: int) -> tuple[float, ...] | None:
-    if penalty is None:
-        return None
-    check_parameter(penalty, "penalty", 0)
-    if np.shape(penalty) not in ((), (order,)):
-        raise ValueError(f"penalty must be one number, or one for each of {order} modes, not {penalty}")
-    return tuple((np.asarray(penalty) * np.ones(order)).tolist())
-
-
-def _forms(sample: Sample, offsets: bool | None, flat: Sequence[int] | None) -> list[Form]:
-    """The forms of the model to try, the plainest first."""
-    order = len(sample.shape)
-    modes = tuple(sorted({checks.check_mode(k, order) for k in np.atleast_1d(() if flat is None else flat)}))
-    forms = [Form(choice, modes) for choice in ((False, True) if offsets is None else (bool(offsets),))]
-    if flat is None and order > 2 and 50 * len(sample.values) < math.prod(sample.shape):
-        sizes = [
-            np.std(o[sample.indices[:, k]]) for k, o in enumerate(fit_offsets(sample, sample.weights).modes)
-        ]
-        forms.append(Form(forms[-1].offsets, (int(np.argmin(sizes)),)))
-    return forms
-
-
-def _gaps(gaps: str | tuple[Any, ...], shape: checks.Shape) -> holdout.Gaps:
-    kind, *rest = gaps if isinstance(gaps, tuple | list) and gaps else (gaps,)
-    if kind == "scattered":
-        return holdout.Gaps(kind)
-    if kind == "fibres" and rest:
-        return holdout.Gaps(kind, mode := checks.check_mode(rest[0], len(shape)), shape[mode])
-    if kind == "runs" and len(rest) == 2 and rest[1] >= 1:
-        return holdout.Gaps(kind, checks.check_mode(rest[0], len(shape)), int(rest[1]))
-    raise ValueError(f'gaps must be "scattered", ("fibres", mode) or ("runs", mode, length), not {gaps!r}')
-
-
-def _smoothness(
-    sample: Sample, ordered: Sequence[int] | None, fixed: Mapping[int, float] | None
-) -> dict[int, float | None]:
-    """For each ordered mode its fixed weight, or `None`."""
-    order = len(sample.shape)
-    if ordered is None:
-        ordered = [] if fixed is not None else [k for k in range(order) if _looks_ordered(sample, k)]
-    if not isinstance(fixed, Mapping | None):
-        raise TypeError(f"smoothness must map modes to weights, such as {{2: 0.1}}, not {fixed!r}")
-    weights: dict[int, float | None] = {checks.check_mode(k, order): None for k in np.atleast_1d(ordered)}
-    for mode, weight in (fixed or {}).items():
-        check_parameter(weight, "smoothness", 0)
-        weights[checks.check_mode(mode, order)] = float(weight)
-    return dict(sorted(weights.items()))
-
-
-def _looks_ordered(sample: Sample, mode: int) -> bool:
-    """Whether neighbouring slices are more alike than chance would make them."""
-    counts = sample.counts(mode)
-    if (n := np.count_nonzero(counts)) < 6:
-        return False
-    values = np.where(sample.weights > 0, sample.values, 0) / spread(sample)
-    values = (
-        (values - np.average(values, weights=sample.weights))
-        * sample.weights
-        / np.maximum(counts, 1e-9)[sample.indices[:, mode]]
+    # Calibrate, and map back.
+    wild = still_wild(sample, wild, scale, fitted.model, fitting.held.error(fitted.held) + low_rank.floor)
+    assessment = assess(fitting, fitted, np.flatnonzero(wild))
+    error = (
+        (fitting.held.error(fitted.held) / fitting.size) ** 0.5 if fitted.shares else low_rank.path[-1].error
     )
-    means = np.bincount(sample.indices[:, mode], values, len(counts))
-    vectors = np.column_stack([means, leading_subspace(sample.indices, values, sample.shape, mode, 3)])[
-        counts > 0
-    ]
-    vectors -= vectors.mean(axis=0)
-    # Von Neumann's ratio: in a random order it is 1, give or take 1/√n.
-    jumps, size = (np.diff(vectors, axis=0) ** 2).sum(axis=0) / 2, (vectors**2).sum(axis=0)
-    return bool((jumps < (1 - np.clip(2.5 / n**0.5, 0.2, 0.8)) * size).any())
-
-
-def _judge(
-    sample: Sample,
-    obs: Observations,
-    folds: list[np.ndarray],
-    pieces: np.ndarray,
-    deadline: float,
-    report: Any,
-) -> Judge:
-    held = np.any(folds, axis=0)
-    squares = (np.where(sample.weights > 0, sample.values, 0).astype(float) / spread(sample)) ** 2
-    overall = float(np.average(squares, weights=sample.weights)) or 1.0
-    size = float(np.average(squares[held], weights=sample.weights[held])) or overall
-    floor = (30 * float(np.finfo(obs.dtype).eps)) ** 2 * overall
-    rows = [np.flatnonzero(fold) for fold in folds]
-    pieces = np.unique(pieces[np.concatenate(rows)], return_inverse=True)[1]
-    return Judge(rows, pieces, float(sample.weights[held].sum()), size, floor, deadline, report)
+    gaps = holdout.gaps[int(np.argmax(holdout.shares * fitting.counted))]
+    tensor = scale.tensor(fitted.model, dtype)
+    return Completion(tensor, error, low_rank.path, gaps, late(), sample, fitted.model, scale, assessment)

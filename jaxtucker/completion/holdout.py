@@ -4,15 +4,21 @@ A rank that fills scattered gaps well can be far too high for whole missing fibr
 that are held out must look like the gaps.
 """
 
+import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxtucker.completion.sample import Sample
 from jaxtucker.sampling.entries import group_rows
+from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor.checks import others
 
+# The fraction to hold out, if it is not given.
+SCATTERED, IN_PIECES = 0.1, 0.15
+# Fibres that are filled more thinly are a matter of who was asked, not of how readings fail.
+THIN = 0.25
 # Small data are validated several times over, until about this many pieces have been held out.
 _ENOUGH, _MOST_FOLDS, _SMALL = 600, 5, 20_000
 
@@ -32,6 +38,54 @@ class Gaps(NamedTuple):
         )
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Holdout:
+    """The entries that are held out, and the kinds of gap that they stand for.
+
+    Attributes:
+        folds: Disjoint masks on the entries. Each is left out of one fit.
+        pieces: For each entry, a number that it shares with those that were held out along with it.
+        kinds: For each entry that is held out, its kind.
+        gaps: For each kind, what it looks like.
+        shares: For each kind, its share of the gaps.
+        cells: For each cell of the array its kind, or `None` if there is only one.
+    """
+
+    folds: list[np.ndarray]
+    pieces: np.ndarray
+    kinds: np.ndarray
+    gaps: list[Gaps]
+    shares: np.ndarray
+    cells: np.ndarray | None = None
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The entries that are held out, fold after fold. Held-out predictions come in this order."""
+        return np.concatenate([np.flatnonzero(fold) for fold in self.folds])
+
+    def splits(self, sample: Sample) -> Iterator[tuple[Sample, np.ndarray]]:
+        """For each fold, the entries to train on and the cells to predict."""
+        for fold in self.folds:
+            yield sample.without(fold).known(), sample.indices[fold]
+
+    def importance(self, sample: Sample, counted: np.ndarray) -> np.ndarray:
+        """Weights for the held-out entries, by which each kind that is `counted` has its share."""
+        kinds, weights = self.kinds[self.rows], sample.weights[self.rows]
+        shares = np.maximum(self.shares, 1e-3) * counted
+        return weights * shares[kinds] / np.bincount(kinds, weights)[kinds]
+
+
+def fold_count(entries: int, pieces: int) -> int:
+    """How many folds to take, if each holds out so many pieces."""
+    most = _MOST_FOLDS if entries < _SMALL else 2 if entries < 10 * _SMALL else 1
+    return max(1, min(round(_ENOUGH / pieces), most))
+
+
+def empty_by_chance(empty: int, fibres: int, length: int, fill: float) -> bool:
+    """Whether scattered gaps could leave so many of the fibres empty, with this share of the cells known."""
+    return empty <= 2 * fibres * (1 - fill) ** length + 2
+
+
 def _fibres(sample: Sample, mode: int) -> np.ndarray:
     """For each entry, a number for its fibre along `mode`."""
     return group_rows(
@@ -41,7 +95,7 @@ def _fibres(sample: Sample, mode: int) -> np.ndarray:
 
 def find_gaps(sample: Sample) -> Gaps:
     """The pattern that accounts for most of the missing entries. Empty slices are left aside."""
-    sample = sample.take(sample.weights > 0)
+    sample = sample.known()
     used = [int(np.count_nonzero(sample.counts(k))) for k in range(len(sample.shape))]
     count, missing = len(sample.values), math.prod(used) - len(sample.values)
     found = [(0.0, Gaps("scattered"))]
@@ -49,12 +103,12 @@ def find_gaps(sample: Sample) -> Gaps:
         fibre = _fibres(sample, mode)
         fibres = int(fibre.max()) + 1
         fill = count / (fibres * n)
-        # Thinly filled fibres are a matter of who was asked, not of how readings fail.
-        if missing == 0 or fill < 0.25 or n < 3:
+        if missing == 0 or fill < THIN or n < 3:
             continue
         empty = others(used, mode) - fibres
-        by_chance = others(used, mode) * (1 - count / math.prod(used)) ** n
-        if empty * n > missing / 2 and empty > 2 * by_chance + 2:
+        if empty * n > missing / 2 and not empty_by_chance(
+            empty, others(used, mode), n, count / math.prod(used)
+        ):
             found.append((n * empty * n / missing, Gaps("fibres", mode, n)))
         position = (np.cumsum(sample.counts(mode) > 0) - 1)[sample.indices[:, mode]]
         steps = np.diff(np.sort(fibre * (n + 1) + position + 1), prepend=0, append=fibres * (n + 1)) - 1
@@ -66,13 +120,8 @@ def find_gaps(sample: Sample) -> Gaps:
     return max(found, key=lambda pair: pair[0])[1]
 
 
-def hold_out(
-    sample: Sample, gaps: Gaps, fraction: float, rng: np.random.Generator
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """Disjoint masks, each with about `fraction` of the entries, and for each entry the piece that it is in.
-
-    A single entry gives no mask.
-    """
+def hold_out(sample: Sample, gaps: Gaps, fraction: float | None, rng: np.random.Generator) -> Holdout:
+    """Folds of about `fraction` of the entries, in whole pieces of one kind. A single entry gives none."""
     usable = sample.weights > 0
     unit = np.arange(len(usable))
     if gaps.kind != "scattered":
@@ -81,11 +130,11 @@ def hold_out(
             shift = rng.integers(gaps.length, size=unit.max() + 1)
             unit = unit * (2 * n) + (sample.indices[:, gaps.mode] + shift[unit]) // gaps.length
     units, piece = np.unique(unit[usable], return_inverse=True)
-    if len(units) < 2:
-        return ([], unit) if gaps.kind == "scattered" else hold_out(sample, Gaps("scattered"), fraction, rng)
-    size = min(max(round(fraction * len(units)), 1), len(units) - 1)
-    most = _MOST_FOLDS if len(unit) < _SMALL else 2 if len(unit) < 10 * _SMALL else 1
-    folds = max(1, min(round(_ENOUGH / size), most, len(units) // size))
+    if len(units) < 2 and gaps.kind != "scattered":
+        return hold_out(sample, Gaps("scattered"), fraction, rng)
+    fraction = fraction or (SCATTERED if gaps.kind == "scattered" else IN_PIECES)
+    size = max(min(round(fraction * len(units)), len(units) - 1), 1)
+    folds = min(fold_count(len(unit), size), len(units) // size) if len(units) > 1 else 0
     fold = np.full(len(usable), -1)
     fold[usable] = rng.permutation(len(units))[piece] // size
-    return [fold == k for k in range(folds)], unit
+    return Holdout([fold == k for k in range(folds)], unit, np.zeros(len(unit), np.int8), [gaps], np.ones(1))

@@ -1,15 +1,17 @@
 """A mean and one offset for each slice of each mode."""
 
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
 
-from jaxtucker.completion.sample import Sample
+from jaxtucker.completion.model import Model
+from jaxtucker.sampling.sample import Sample
 
 _SWEEPS = 8
 
 
-class Offsets(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Offsets:
     """The tensor Σₖ modes[k][iₖ]. The mean is part of the first mode's."""
 
     modes: list[np.ndarray]
@@ -18,13 +20,16 @@ class Offsets(NamedTuple):
         """Its entries."""
         return np.sum([offset[indices[:, k]] for k, offset in enumerate(self.modes)], axis=0)
 
-    def tucker(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Its core and factors, of rank 2 in each mode."""
+    def __add__(self, other: "Offsets") -> "Offsets":
+        return Offsets([a + b for a, b in zip(self.modes, other.modes, strict=True)])
+
+    def model(self) -> Model:
+        """As a Tucker tensor, of rank 2 in each mode."""
         order = len(self.modes)
         core = np.zeros((2,) * order)
         size = max(np.abs(offset).max() for offset in self.modes) or 1.0
         core[tuple(np.eye(order, dtype=int))] = size
-        return core, [np.stack([np.ones_like(offset), offset / size], axis=1) for offset in self.modes]
+        return Model(core, tuple(np.stack([np.ones_like(o), o / size], axis=1) for o in self.modes))
 
 
 def fit_offsets(sample: Sample, weights: np.ndarray) -> Offsets:

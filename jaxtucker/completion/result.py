@@ -1,20 +1,32 @@
 """`Completion`: the model that `complete` returns."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxtucker._pytree import is_concrete
+from jaxtucker.adapters.array import read_slices
+from jaxtucker.completion import folding
+from jaxtucker.completion.assessment import Assessment
 from jaxtucker.completion.holdout import Gaps
-from jaxtucker.completion.model import noise_edges
-from jaxtucker.completion.sample import Sample, read_sample
-from jaxtucker.completion.slices import fit_rows, warn_empty
-from jaxtucker.completion.trials import Trial
-from jaxtucker.sampling.entries import observed_mask
-from jaxtucker.sampling.observations import Observations
-from jaxtucker.tensor.checks import check_mode
+from jaxtucker.completion.inference import warn_empty
+from jaxtucker.completion.lowrank.problem import noise_edges
+from jaxtucker.completion.lowrank.trials import Trial
+from jaxtucker.completion.model import Model
+from jaxtucker.completion.scale import Scale
+from jaxtucker.completion.summary import error_table
+from jaxtucker.sampling.entries import group_rows
+from jaxtucker.sampling.sample import Sample
+from jaxtucker.solvers.line_search import check_range
+from jaxtucker.tensor.checks import check_indices, check_mode
 from jaxtucker.tensor.tucker import TuckerTensor
+
+# Intervals are worked out for so many cells at a time, or for as many as there are entries.
+_CHUNK = 2**20
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -22,11 +34,12 @@ class Completion:
     """A fitted model of a tensor with gaps.
 
     Attributes:
-        tensor: The model, with any offsets folded in.
+        tensor: The model in the data's units, with offsets and what is not low-rank folded in.
         validation_error: The relative error on the entries that were held out, before the refit on
-            all. The search chose by it, so it is a little optimistic. `None` for a single entry.
-        path: Every fit of the search, in order. The last is the one chosen.
-        gaps: How the entries were held out.
+            all. With variables, each counts relative to its own standard deviation. The search chose
+            by it, so it is a little optimistic. `None` for a single entry.
+        path: Every fit of the search for the low-rank model, in order. The last is the one chosen.
+        gaps: What most of the held-out entries looked like.
         timed_out: Whether `max_seconds` cut the search short.
     """
 
@@ -36,11 +49,25 @@ class Completion:
     gaps: Gaps
     timed_out: bool
     _sample: Sample
+    # `tensor` before it was rounded, in the units of `_scale`.
+    _model: Model
+    _scale: Scale
+    _assessment: Assessment | None = None
 
     @property
     def rank(self) -> tuple[int, ...]:
-        """The Tucker rank of `tensor`. Offsets add up to 2 in each mode to the rank that was chosen."""
+        """The Tucker rank of `tensor`. Offsets add up to 2 in each mode, and a blend can have full rank."""
         return self.tensor.rank
+
+    @property
+    def variables(self) -> int | None:
+        """The mode whose slices were taken to have units of their own, or `None`."""
+        return self._scale.mode
+
+    @property
+    def wild(self) -> np.ndarray:
+        """The indices of the readings that were left out of the fit as wild, of shape (m, d)."""
+        return self._sample.indices[[] if self._assessment is None else self._assessment.wild]
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -53,18 +80,95 @@ class Completion:
         chosen, names = self.path[-1], ("rank", "penalty", "power", "smoothness", "offsets", "flat")
         shape = tuple(1 if k in chosen.flat else n for k, n in enumerate(self.tensor.shape))
         penalty = chosen.penalty * (noise_edges(shape, chosen.bound) / noise_edges(shape, chosen.rank)) ** 2
-        return {name: getattr(chosen, name) for name in names} | {"penalty": tuple(penalty.tolist())}
+        settings = {name: getattr(chosen, name) for name in names} | {"penalty": tuple(penalty.tolist())}
+        if self._assessment is not None:
+            settings["smoothness"] = dict.fromkeys(self._assessment.positions, 0.0) | chosen.smoothness
+            settings |= self._assessment.keywords
+        return settings
 
     def filled(self) -> Any:
         """The data as a NumPy array, with the gaps filled and the observed entries unchanged."""
-        known = self._sample.take(self._sample.weights > 0)
-        array = np.array(self.tensor.to_dense(), known.values.dtype)
-        array[tuple(known.indices.T)] = known.values
-        return array
+        return self._wrap(self._with_entries(self._scale.array(self._model)))
 
     def predict(self, indices: Any) -> jax.Array:
         """The model at `indices`, of shape (m, d). At an observed entry it is the denoised value."""
-        return self.tensor.entries(indices)
+        cells, dtype = self._locate(indices), self.tensor.dtype
+        if is_concrete(cells):
+            return jnp.asarray(
+                self._scale.entries(self._model, check_indices(cells, self.tensor.shape)), dtype
+            )
+        which = 0 if self.variables is None else jnp.asarray(cells)[:, self.variables]
+        return jnp.clip(
+            self.tensor.entries(cells),
+            *(jnp.asarray(b, dtype)[which] for b in (self._scale.low, self._scale.high)),
+        )
+
+    def interval(self, level: float = 0.9, indices: Any = None) -> tuple[Any, Any]:
+        """`(low, high)`: error bars that hold a share `level` of the missing readings, noise included.
+
+        Args:
+            level: Between 0 and 1.
+            indices: As in `predict`, whose type the result then has. Without them it has the type of
+                `filled()`, and both bounds equal the reading wherever there is one.
+        """
+        check_range("level", level, 0, 1)
+        if indices is not None:
+            low, high = self._interval(level, check_indices(self._locate(indices), self.tensor.shape))
+            return jnp.asarray(low, self.tensor.dtype), jnp.asarray(high, self.tensor.dtype)
+        low, high = self._interval_arrays(level)
+        return self._wrap(low), self._wrap(high)
+
+    def _interval_arrays(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        low = self._scale.array(self._model)
+        high, gaps = low.copy(), ~self._sample.mask()
+        low[gaps], high[gaps] = self._interval(level, np.argwhere(gaps))
+        return self._with_entries(low), self._with_entries(high)
+
+    def _interval(self, level: float, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._assessment is None:
+            cause = "was saved in format 1; run complete again" if self.path else "has a single entry"
+            raise ValueError(f"there is no calibration for intervals, because this model {cause}")
+        scale, assessment, which = self._scale, self._assessment, self._scale.variable(cells)
+        known = scale.standard(self._tame().known())
+        fills = scale.entries(self._model, cells)
+        standard, parts = (fills - scale.centre[which]) / scale.spread[which], []
+        for part in np.array_split(np.arange(len(cells)), 1 + len(cells) // max(_CHUNK, len(known.values))):
+            parts.append(
+                assessment.calibration.half_widths(
+                    level, known, scale, assessment.positions, cells[part], standard[part]
+                )
+            )
+        half = np.concatenate(parts) * scale.spread[which]
+        return np.maximum(fills - half, scale.low[which]), np.minimum(fills + half, scale.high[which])
+
+    def _along(self, cells: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+        """At `cells`, without forming the array: the readings or NaN, the fills, and the interval."""
+        check_range("level", level, 0, 1)
+        known, count = self._sample.known(), len(cells)
+        first, group = group_rows(np.vstack([known.indices, cells]), known.shape)
+        readings = np.append(known.values, np.nan)[np.minimum(first[group[-count:]], len(known.values))]
+        curves = self._scale.entries(self._model, cells), *self._interval(level, cells)
+        return readings, *(np.where(np.isnan(readings), curve, readings) for curve in curves)
+
+    def _tame(self) -> Sample:
+        wild = np.zeros(len(self._sample.values), bool)
+        wild[[] if self._assessment is None else self._assessment.wild] = True
+        return self._sample.without(wild)
+
+    def _with_entries(self, array: np.ndarray) -> np.ndarray:
+        known = self._sample.known()
+        array = array.astype(known.values.dtype, copy=False)
+        array[tuple(known.indices.T)] = known.values
+        return array
+
+    def _wrap(self, array: np.ndarray) -> Any:
+        return array
+
+    def _locate(self, indices: Any) -> Any:
+        return indices
+
+    def _variable_names(self) -> Sequence[object]:
+        return range(len(self._scale.spread))
 
     def fold_in(self, data: Any, mode: int) -> "Completion":
         """A model with new slices, such as new users or days, appended along `mode`. Nothing is refitted.
@@ -74,33 +178,36 @@ class Completion:
                 is that of the model in all other modes. A single slice may leave `mode` out.
             mode: The mode that grows.
         """
-        old, mode = self._sample, check_mode(mode, self.tensor.ndim)
-        new = _read_slices(data, mode, len(old.shape))
+        mode = check_mode(mode, self.tensor.ndim)
+        return self._grown(read_slices(data, mode, self.tensor.ndim), mode, None)
+
+    def _grown(self, new: Sample, mode: int, places: np.ndarray | None) -> "Completion":
+        old, scale = self._sample, self._scale
         if new.shape[:mode] + new.shape[mode + 1 :] != old.shape[:mode] + old.shape[mode + 1 :]:
             raise ValueError(f"slices of shape {new.shape} do not fit shape {old.shape} along mode {mode}")
         if (empty := np.flatnonzero(new.counts(mode) == 0)).size:
             warn_empty(mode, (old.shape[mode] + empty).tolist(), "the mean slice")
-        size = old.size() * np.sqrt(np.average((old.values / old.size()) ** 2, weights=old.weights))
-        factors = [np.asarray(u, float) for u in self.tensor.factors]
-        rows = fit_rows(
-            np.asarray(self.tensor.core, float), factors, mode, new, (self.validation_error or 0) * size
+        noise = (self.validation_error or 0) * (np.hypot(scale.levels[0], 1) if scale.mode is None else 1)
+        grown = folding.fold_in(
+            folding.Grown(old, self._model, scale, self._assessment), new, mode, noise, places
         )
-        tensor = self.tensor.with_factor(mode, np.vstack([factors[mode], rows]).astype(self.tensor.dtype))
-        shifted = new.indices + old.shape[mode] * (np.arange(len(old.shape)) == mode).astype(np.int32)
-        pairs = (old.indices, shifted), (old.values, new.values), (old.weights, new.weights)
-        indices, values, weights = map(np.concatenate, pairs)
-        return dataclasses.replace(
-            self, tensor=tensor, _sample=Sample(indices, values, weights, tensor.shape)
-        )
+        tensor = grown.scale.tensor(grown.model, self.tensor.dtype)
+        return Completion(tensor, self.validation_error, self.path, self.gaps, self.timed_out, *grown)
 
     def summary(self) -> str:
-        """What was chosen and how well it did, in a few lines."""
+        """What was found and chosen, and each variable's held-out error beside that of simpler fills."""
         shape, count = self.tensor.shape, np.count_nonzero(self._sample.weights)
-        share = 100 * count / np.prod(shape, dtype=float)
-        lines = {
-            "data": f"{'×'.join(map(str, shape))}, {count:,} entries known ({share:.3g}%)",
-            "rank": str(self.rank),
-        }
+        share, assessment = 100 * count / np.prod(shape, dtype=float), self._assessment
+        lines = {"data": f"{'×'.join(map(str, shape))}, {count:,} entries known ({share:.3g}%)"}
+        if assessment is not None:
+            blend = ", ".join(f"{share:.0%} {name}" for name, share in assessment.shares.items())
+            lines |= {
+                "variables": "one unit" if self.variables is None else f"along mode {self.variables}",
+                "ordered": ", ".join(f"mode {k}" for k in assessment.positions) or "no mode",
+                "wild": f"{len(assessment.wild):,} readings, left out of the fit and kept in filled()",
+                "model": blend or "low rank",
+            }
+        lines["rank"] = str(self.rank)
         if self.path:
             chosen = self.path[-1]
             smooth = ", ".join(f"{w:.2g} along mode {k}" for k, w in chosen.smoothness.items() if w)
@@ -110,23 +217,14 @@ class Completion:
                 + f" (power {chosen.power:g})",
                 "flat modes": ", ".join(map(str, chosen.flat)) or "none",
                 "smoothness": smooth or "none",
-                "validation": f"relative error {chosen.error:.3g}, gaps {self.gaps}",
+                "validation": f"relative error {self.validation_error:.3g}, gaps {self.gaps}",
                 "search": f"{len(self.path) - 1} fits{', timed out' if self.timed_out else ''}",
             }
+        if assessment is not None:
+            names = ["all"] if self.variables is None else self._variable_names()
+            lines["held out"] = f"\n{'':<12}".join(error_table(names, assessment.errors))
         return "\n".join(f"{name:<11} {text}" for name, text in lines.items())
 
     def __repr__(self) -> str:
         error = "None" if self.validation_error is None else f"{self.validation_error:.3g}"
         return f"Completion(shape={self.tensor.shape}, rank={self.rank}, validation_error={error})"
-
-
-def _read_slices(data: Any, mode: int, order: int) -> Sample:
-    """Like `read_sample`, but there need be no entry at all."""
-    if isinstance(data, Observations):
-        return read_sample(data)[0]
-    array, observed = observed_mask(data, None)
-    if array.ndim == order - 1:
-        array, observed = np.expand_dims(array, mode), np.expand_dims(observed, mode)
-    if observed.any():
-        return read_sample(array, observed)[0]
-    return Sample(np.zeros((0, array.ndim), np.int32), np.zeros(0, np.float32), np.zeros(0), array.shape)

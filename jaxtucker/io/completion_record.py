@@ -1,13 +1,20 @@
 """A `Completion` in a saved file. The stored names are fixed, whatever becomes of the classes."""
 
+from jaxtucker.completion.assessment import Assessment
+from jaxtucker.completion.calibration import Calibration
 from jaxtucker.completion.holdout import Gaps
+from jaxtucker.completion.labelled import LabelledCompletion, with_labels
+from jaxtucker.completion.lowrank.trials import Trial
+from jaxtucker.completion.model import Model
+from jaxtucker.completion.offsets import Offsets
 from jaxtucker.completion.result import Completion
-from jaxtucker.completion.sample import Sample
-from jaxtucker.completion.trials import Trial
-from jaxtucker.io import labels_record, tensor_record
+from jaxtucker.completion.scale import Scale
+from jaxtucker.io import labels_record, tensor_record, value_record
 from jaxtucker.io.archive import Placer, Record
-from jaxtucker.io.labelled import LabelledCompletion, with_labels
+from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor.checks import check_indices
+
+_SCALE = "mode", "centre", "spread", "low", "high"
 
 
 def write(fit: Completion) -> Record:
@@ -20,6 +27,9 @@ def write(fit: Completion) -> Record:
         "gaps": {"kind": fit.gaps.kind, "mode": fit.gaps.mode, "length": fit.gaps.length},
         "timed_out": fit.timed_out,
         "entries": {"indices": sample.indices, "values": sample.values, "weights": sample.weights},
+        "model": {"core": fit._model.core, "factors": list(fit._model.factors)},
+        "scale": {name: getattr(fit._scale, name) for name in _SCALE},
+        "assessment": None if fit._assessment is None else _write_assessment(fit._assessment),
         "labels": labels_record.write(fit._labels) if isinstance(fit, LabelledCompletion) else None,
     }
 
@@ -29,17 +39,64 @@ def read(record: Record, place: Placer) -> Completion:
     tensor = tensor_record.read(record["tensor"], place)
     error, gaps, entries = record["validation_error"], record["gaps"], record["entries"]
     indices = check_indices(entries["indices"], tensor.shape)
+    sample = Sample(indices, entries["values"], entries["weights"], tensor.shape)
+    record = record if "model" in record else _from_format_1(record, sample)
+    model = Model(record["model"]["core"], tuple(record["model"]["factors"]))
+    if model.shape != tensor.shape:
+        raise ValueError(f"the model has shape {model.shape}, but its tensor {tensor.shape}")
     fit = Completion(
         tensor=tensor,
         validation_error=None if error is None else float(error),
         path=tuple(map(_read_trial, record["path"])),
         gaps=Gaps(kind=gaps["kind"], mode=gaps["mode"], length=gaps["length"]),
         timed_out=record["timed_out"],
-        _sample=Sample(indices, entries["values"], entries["weights"], tensor.shape),
+        _sample=sample,
+        _model=model,
+        _scale=Scale(*(record["scale"][name] for name in _SCALE)),
+        _assessment=None if record["assessment"] is None else _read_assessment(record["assessment"]),
     )
     if record["labels"] is None:
         return fit
     return with_labels(fit, labels_record.read(record["labels"], tensor.shape))
+
+
+def _from_format_1(record: Record, sample: Sample) -> Record:
+    """Format 1 has only the tensor, in one unit and with no bounds and no calibration."""
+    scale, tensor = Scale.of(sample, None), record["tensor"]
+    model = {
+        "core": tensor["core"].astype(float) / scale.spread,
+        "factors": [u.astype(float) for u in tensor["factors"]],
+    }
+    return record | {
+        "model": model,
+        "scale": {name: getattr(scale, name) for name in _SCALE},
+        "assessment": None,
+    }
+
+
+def _write_assessment(assessment: Assessment) -> Record:
+    calibration = assessment.calibration
+    return {
+        "positions": [[mode, places] for mode, places in assessment.positions.items()],
+        "wild": assessment.wild,
+        "shares": assessment.shares,
+        "errors": assessment.errors,
+        "effects": calibration.effects.modes,
+        "slopes": calibration.slopes,
+        "quantiles": calibration.quantiles,
+        "keywords": value_record.write(assessment.keywords),
+    }
+
+
+def _read_assessment(record: Record) -> Assessment:
+    return Assessment(
+        positions=dict(record["positions"]),
+        wild=record["wild"],
+        shares=record["shares"],
+        errors=record["errors"],
+        calibration=Calibration(Offsets(record["effects"]), record["slopes"], record["quantiles"]),
+        keywords=value_record.read(record["keywords"]),
+    )
 
 
 def _number(value: float) -> float | str:

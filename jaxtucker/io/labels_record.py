@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from jaxtucker._extras import require
+from jaxtucker.adapters.dataarray import ArrayLabels
+from jaxtucker.adapters.dataframe import FrameLabels
 from jaxtucker.io import index_record, value_record
 from jaxtucker.io.archive import Record
-from jaxtucker.io.dataarray import ArrayLabels
-from jaxtucker.io.dataframe import FrameLabels
 
 
-def write(labels: FrameLabels | ArrayLabels) -> Record:
+def write(labels: Any) -> Record:
     """The stored fields of `labels`."""
     names = value_record.write(list(labels.axes))
     if isinstance(labels, FrameLabels):

@@ -16,18 +16,25 @@ from jaxtucker.tensor.tucker import TuckerTensor, inner
 
 
 class SmoothnessPenalty(Objective):
-    """½ weight ‖X ×ₖ D‖², where D takes differences of the slices, each multiplied by its `gain`."""
+    """½ weight ‖X ×ₖ D‖², where D takes differences of the slices, each multiplied by its `gain`.
+
+    `chain` is for slices that are not evenly spaced or not in order: it holds their order, and a
+    multiplier for each difference.
+    """
 
     weight: jax.Array
     gain: jax.Array | None
     mode: int = static()
     order: int = static()
+    chain: tuple[jax.Array, jax.Array] | None = None
 
     def _differences(self, factor: jax.Array) -> jax.Array:
         if len(factor) <= self.order:
             return 0 * factor
         gained = factor if self.gain is None else self.gain[:, None] * factor
-        return jnp.diff(gained, self.order, axis=0)
+        if self.chain is None:
+            return jnp.diff(gained, self.order, axis=0)
+        return self.chain[1][:, None] * jnp.diff(gained[self.chain[0]], self.order, axis=0)
 
     def _parts(self, x: TuckerTensor) -> tuple[int, jax.Array, jax.Array]:
         mode = check_mode(self.mode, x.ndim)

@@ -52,25 +52,25 @@ def observed_mask(array: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def group_rows(indices: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     """For equal rows: the first row of each group, and each row's group."""
-    keys = _keys(indices, shape, range(len(shape)))
+    keys = row_keys(indices, shape, range(len(shape)))
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     return first, group
 
 
 def count_distinct(indices: np.ndarray, shape: Shape, modes: Sequence[int]) -> int:
     """The number of rows that differ in `modes`."""
-    keys = _keys(indices, shape, modes)
+    keys = row_keys(indices, shape, modes)
     keys.sort()
     return 1 + int(np.count_nonzero(keys[1:] != keys[:-1]))
 
 
 def sorting(indices: np.ndarray, shape: Shape, modes: Sequence[int]) -> np.ndarray | None:
     """The permutation that sorts the rows by `modes`, or `None` if they are sorted."""
-    keys = _keys(indices, shape, modes)
+    keys = row_keys(indices, shape, modes)
     return None if (keys[1:] >= keys[:-1]).all() else np.argsort(keys).astype(np.uint32)
 
 
-def _keys(indices: np.ndarray, shape: Shape, modes: Sequence[int]) -> np.ndarray:
+def row_keys(indices: np.ndarray, shape: Shape, modes: Sequence[int]) -> np.ndarray:
     """One integer for each row, in the order of the rows when sorted by `modes`."""
     keys, size = np.zeros(len(indices), np.int64), 1
     for column, n in ((indices[:, k], shape[k]) for k in modes):

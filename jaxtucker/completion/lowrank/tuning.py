@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from jaxtucker.completion.model import Penalties
-from jaxtucker.completion.trials import Fit, Judge
+from jaxtucker.completion.lowrank.problem import Penalties
+from jaxtucker.completion.lowrank.trials import Fit, Judge
 from jaxtucker.tensor.tucker import TuckerTensor
 
 # The most steps for one setting, and the relative change of the objective that ends them early.
@@ -57,7 +57,7 @@ class Tuner:
 
     def finished(self, fit: Fit) -> bool:
         """Whether time is up, or the error is down to rounding."""
-        return self.judge.late or fit.error <= self.judge.floor
+        return self.judge.late() or fit.error <= self.judge.floor
 
     def refit(self, fit: Fit, penalties: Penalties, tensors: Sequence[TuckerTensor] | None = None) -> Fit:
         """Solve for other penalties, from the tensors of `fit` or from `tensors`."""

@@ -2,12 +2,48 @@
 
 import copy
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxtucker._extras import is_a, require
-from jaxtucker.io.labels import Axes, check_new, positions
+from jaxtucker.adapters import array as arrays
+from jaxtucker.adapters.base import Reading, Request
+from jaxtucker.adapters.labels import Axes, by_name, check_new, locate, positions
+from jaxtucker.sampling.sample import Sample
+
+
+def accepts(data: Any) -> bool:
+    """Whether `data` is a DataArray or a Dataset."""
+    return is_a(data, "xarray", "DataArray") or is_a(data, "xarray", "Dataset")
+
+
+def read(data: Any, request: Request) -> Reading:
+    """The entries, with `mask` and `weights` aligned by label."""
+    if is_a(data, "xarray", "Dataset"):
+        raise TypeError(f"complete takes one variable of a Dataset, out of {list(data.data_vars)}")
+    labels = ArrayLabels.of(data)
+    mask, weights = labels.aligned(request.mask, 0, "mask"), labels.aligned(request.weights, 0, "weights")
+    reading = arrays.read(data.to_numpy(), Request(mask, weights))
+    return dataclasses.replace(reading, labels=labels, bounds=valid_range(data))
+
+
+def valid_range(array: Any) -> tuple[float, float]:
+    """The range that the attributes of the CF conventions declare, with NaN for an open side."""
+    attrs, encoding = array.attrs, array.encoding
+    try:
+        low, high = attrs.get("valid_range", (attrs.get("valid_min", np.nan), attrs.get("valid_max", np.nan)))
+        sides = np.array([low, high], float).reshape(2)
+    except (TypeError, ValueError):
+        declared = {name: value for name, value in attrs.items() if str(name).startswith("valid_")}
+        warnings.warn(f"{declared} is no pair of numbers, so fills may leave it; pass bounds=", stacklevel=5)
+        return np.nan, np.nan
+    # A range of integers on data that xarray has unpacked is still in packed units.
+    if any(np.asarray(side).dtype.kind in "iu" for side in (low, high)):
+        factor = encoding.get("scale_factor", 1)
+        sides = (sides * factor + encoding.get("add_offset", 0))[:: 1 if factor > 0 else -1]
+    return sides[0], sides[1]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,6 +72,11 @@ class ArrayLabels:
         coords, attrs = self.coords.copy(deep=True).coords, copy.deepcopy(self.attrs)
         return require("xarray", "xarray").DataArray(array, coords, tuple(self.sizes), self.name, attrs)
 
+    def locate(self, query: Any) -> Any:
+        """Bare rows are positions."""
+        named = by_name(self.axes, query)
+        return query if named is None else locate(self.axes, named)
+
     def aligned(self, other: Any, fill: Any, what: str) -> Any:
         """A DataArray's values in the order of these labels, with `fill` where it has none."""
         if not is_a(other, "xarray", "DataArray"):
@@ -53,7 +94,7 @@ class ArrayLabels:
                 raise ValueError(f"{dim!r} has {len(axis)} slices, but {other.sizes[dim]} in {what}")
         return other.transpose(*self.sizes).to_numpy()
 
-    def extended(self, array: Any, mode: int) -> tuple["ArrayLabels", Any, None]:
+    def extended(self, array: Any, mode: int) -> tuple["ArrayLabels", Sample]:
         """The labels with those of `array` appended along `mode`, and the new slices."""
         xr, dim = require("xarray", "xarray"), list(self.sizes)[mode]
         if not isinstance(array, xr.DataArray):
@@ -76,4 +117,4 @@ class ArrayLabels:
             new = new.reindex({d: i for d, i in kept.indexes.items() if d in new.indexes})
             coords = xr.concat([coords, new], dim, coords="minimal", compat="override", join="override")
         sizes = self.sizes | {dim: self.sizes[dim] + array.sizes[dim]}
-        return ArrayLabels(sizes, coords, self.name, self.attrs), values, None
+        return ArrayLabels(sizes, coords, self.name, self.attrs), arrays.read_slices(values, mode, len(sizes))

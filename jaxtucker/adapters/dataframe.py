@@ -1,16 +1,17 @@
 """Long pandas DataFrames: one row for each entry."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxtucker._extras import require
-from jaxtucker.completion.sample import Sample
-from jaxtucker.io.labels import Axes, check_new, like, listed, locate
+from jaxtucker._extras import is_a, require
+from jaxtucker.adapters.array import read_slices
+from jaxtucker.adapters.base import Reading, Request
+from jaxtucker.adapters.labels import Axes, by_name, check_new, like, listed, locate
 from jaxtucker.sampling.entries import Merge, group_rows, merge_duplicates
 from jaxtucker.sampling.observations import Observations
+from jaxtucker.sampling.sample import Sample, sample_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,7 +27,18 @@ class FrameLabels:
         columns = {name: axis.take(grid) for (name, axis), grid in zip(self.axes.items(), grids, strict=True)}
         return require("pandas", "pandas").DataFrame(columns | {self.value: array.ravel()})
 
-    def extended(self, frame: Any, mode: int) -> tuple["FrameLabels", Any, Sample | None]:
+    def locate(self, query: Any) -> np.ndarray:
+        """Bare rows are labels too."""
+        if (named := by_name(self.axes, query)) is None:
+            rows = np.asarray(query, object)
+            if rows.shape[1:] != (len(self.axes),):
+                raise ValueError(
+                    f"each row needs a label for {list(self.axes)}, but the shape is {rows.shape}"
+                )
+            named = dict(zip(self.axes, rows.T.tolist(), strict=True))
+        return locate(self.axes, named)
+
+    def extended(self, frame: Any, mode: int) -> tuple["FrameLabels", Sample]:
         """The labels with the new ones of `frame` appended along `mode`, and the new slices."""
         pd = require("pandas", "pandas")
         if not isinstance(frame, pd.DataFrame):
@@ -41,11 +53,13 @@ class FrameLabels:
         labels = FrameLabels(self.axes | {name: old.append(new).rename(name)}, self.value)
         part = FrameLabels(self.axes | {name: new}, self.value)
         if frame[self.value].isna().all():
-            return labels, np.full([len(axis) for axis in part.axes.values()], np.nan), None
-        return labels, *part.entries(frame, None, "error")
+            return labels, read_slices(
+                np.full([len(a) for a in part.axes.values()], np.nan), mode, len(self.axes)
+            )
+        return labels, part.entries(frame, None, "error")[0]
 
-    def entries(self, frame: Any, weights: Any, duplicates: Merge) -> tuple[Observations, Sample]:
-        """The rows that have a value: for the device, and in their own precision."""
+    def entries(self, frame: Any, weights: Any, duplicates: Merge) -> tuple[Sample, Observations]:
+        """The rows that have a value."""
         shape = tuple(len(axis) for axis in self.axes.values())
         values = _numbers(frame[self.value])
         rows = np.flatnonzero(~np.isnan(values))
@@ -66,8 +80,7 @@ class FrameLabels:
         if duplicates == "error":
             self._refuse_repeats(frame.index[rows], indices, shape)
         indices, values, weights = merge_duplicates(indices, values[rows], weights, shape, duplicates)
-        exact = Sample(indices, values, np.ones(len(values)), shape)
-        return Observations.from_coo(indices, values, shape, weights=weights), exact
+        return sample_of(Observations.from_coo(indices, values, shape, weights=weights), values)
 
     def _refuse_repeats(self, rows: Any, indices: np.ndarray, shape: tuple[int, ...]) -> None:
         first, group = group_rows(indices, shape)
@@ -81,10 +94,20 @@ class FrameLabels:
             )
 
 
-def read_frame(
-    frame: Any, index: Sequence[Any] | None, value: Any, weights: Any, duplicates: Merge
-) -> tuple[FrameLabels, Observations, Sample]:
+def accepts(data: Any) -> bool:
+    """Whether `data` is a DataFrame or a Series."""
+    return is_a(data, "pandas", "DataFrame") or is_a(data, "pandas", "Series")
+
+
+def read(frame: Any, request: Request) -> Reading:
     """The labels and the entries of a long DataFrame."""
+    mask, weights, index, value, duplicates = request
+    if is_a(frame, "pandas", "Series"):
+        raise TypeError(
+            "for a Series, pass series.to_frame(name), index=[the levels of its index], value=name"
+        )
+    if mask is not None:
+        raise ValueError("a DataFrame takes no mask; leave rows out, or set their value to NaN")
     if index is None or value is None:
         raise TypeError(
             "a DataFrame needs index=[the columns of labels] and value=the column of numbers; its columns "
@@ -96,7 +119,7 @@ def read_frame(
     weight = [weights] if weights is not None and np.ndim(weights) == 0 else []
     frame = _with_columns(frame, [*names, value, *weight])
     labels = FrameLabels({name: _axis(frame[name]) for name in names}, value)
-    return labels, *labels.entries(frame, weights, duplicates)
+    return Reading(*labels.entries(frame, weights, duplicates), labels)
 
 
 def _with_columns(frame: Any, names: list[Any]) -> Any:

@@ -1,4 +1,4 @@
-"""The search of `complete`: a path from strong penalties to weak, under a few growing bounds."""
+"""The search for the low-rank model: a path from strong penalties to weak, under a few growing bounds."""
 
 import dataclasses
 import functools
@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxtucker.completion import bounds
-from jaxtucker.completion.model import Form, Problem
-from jaxtucker.completion.trials import Fit, Judge
-from jaxtucker.completion.tuning import FIRST_LEVEL, STEPS, TOLERANCE, Tuner
+from jaxtucker.completion.lowrank import bounds
+from jaxtucker.completion.lowrank.problem import Form, Problem
+from jaxtucker.completion.lowrank.trials import Fit, Judge
+from jaxtucker.completion.lowrank.tuning import FIRST_LEVEL, STEPS, TOLERANCE, Tuner
 from jaxtucker.tensor.checks import Shape, possible_rank
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -21,7 +21,7 @@ _FAR_BEHIND = 1.5
 _BEHIND = 1.05
 # A ratio of neighbouring singular values that suggests an exact rank.
 _GAP = 3.0
-_NEARLY_EXACT = 1e-3
+NEARLY_EXACT = 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Search:
     Attributes:
         limit: The largest rank allowed.
         exact: Whether the rank must be `limit`.
+        outdone: Whether a fit is so far behind another kind of model that more work on it is wasted.
     """
 
     judge: Judge
@@ -38,10 +39,13 @@ class Search:
     rng: np.random.Generator
     limit: Shape
     exact: bool
+    outdone: Callable[[Fit], bool]
 
     def run(self, forms: Sequence[Form], build: Callable[[Form], Sequence[Problem]]) -> Fit:
         """The best fit. `forms` has the plainest first, and `build` gives the folds of one."""
         fit = self.tuner.tune_smoothness(self.tuner.tune_power(self._choose_form(forms, build)), first=True)
+        if self.outdone(fit):
+            return self._prune(fit)
         for _ in range(0 if self.exact else _MOST_JUMPS):
             if (larger := self._jump(fit)) is None:
                 break
@@ -53,7 +57,7 @@ class Search:
         starts: list[Fit] = []
         for form in forms:
             if not starts or not (
-                self.judge.late or (form.flat and min(s.error for s in starts) < FIRST_LEVEL)
+                self.judge.late() or (form.flat and min(s.error for s in starts) < FIRST_LEVEL)
             ):
                 starts.append(self._begin(build(form)))
         least = min(start.error for start in starts)
@@ -61,7 +65,7 @@ class Search:
         fit = self._settle(first)
         for start in rest:
             # Offsets have nothing to add to a fit that ends at a clear rank.
-            if self.tuner.finished(fit) or (_well_inside(fit) and not start.problems[0].form.flat):
+            if self.tuner.finished(fit) or (well_inside(fit) and not start.problems[0].form.flat):
                 continue
             if self.judge.convinces(other := self._settle(start), fit, 2):
                 fit = other
@@ -119,7 +123,7 @@ class Search:
     def _settle(self, start: Fit) -> Fit:
         """Follow the penalty's path, with a short cut where the data turn out to have an exact rank."""
 
-        def clear(fit: Fit, below: float = _NEARLY_EXACT) -> bool:
+        def clear(fit: Fit, below: float = NEARLY_EXACT) -> bool:
             return fit.error < below and self._gap_rank(fit) != fit.rank
 
         fit = self.tuner.settle(start, clear)
@@ -127,7 +131,7 @@ class Search:
             cut = self._cut(fit, self._gap_rank(fit))
             if cut is None or cut.error > fit.error / 2:
                 fit = self.tuner.descend(fit) if clear(fit) else fit
-                return cut if cut and _well_inside(cut) and self.judge.as_good(cut, fit) else fit
+                return cut if cut and well_inside(cut) and self.judge.as_good(cut, fit) else fit
             if self.tuner.finished(cut):
                 return cut
             # Weaker components may have been hidden by the error before the cut.
@@ -147,7 +151,7 @@ class Search:
     def _gap_rank(self, fit: Fit) -> Shape:
         """In each mode, the rank at the first wide gap above which the tensor already predicts well."""
         # Near an exact fit, a truncation disturbs more than the refit will leave.
-        rank, margin = list(fit.rank), 1.0 if fit.error < _NEARLY_EXACT else _BEHIND - 1
+        rank, margin = list(fit.rank), 1.0 if fit.error < NEARLY_EXACT else _BEHIND - 1
         for mode, s in enumerate(() if self.exact else fit.singular_values):
             for r in np.flatnonzero(s[: rank[mode] - 1] > _GAP * s[1 : rank[mode]]) + 1:
                 errors = self.judge.errors(
@@ -160,7 +164,7 @@ class Search:
 
     def _cut(self, fit: Fit, rank: Shape) -> Fit | None:
         """The best fit at a lower rank, unless it is clearly worse. The true rank needs little penalty."""
-        if self.exact or self.judge.late or rank == fit.rank:
+        if self.exact or self.judge.late() or rank == fit.rank:
             return None
         new = self.tuner.refit(fit, fit.penalties, self._truncated(fit, rank))
         close = self.judge.record("rank", new, new.error <= _BEHIND * fit.error + self.judge.floor)
@@ -188,6 +192,6 @@ class Search:
         return fit
 
 
-def _well_inside(fit: Fit) -> bool:
+def well_inside(fit: Fit) -> bool:
     """Whether a fit explains most of the data with at most half of its bound in every mode."""
     return fit.error < FIRST_LEVEL and all(2 * r <= b for r, b in zip(fit.rank, fit.bound, strict=True))

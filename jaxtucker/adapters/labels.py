@@ -34,6 +34,8 @@ def numbered(axes: Axes, options: dict[str, Any]) -> dict[str, Any]:
     for name, given in options.items():
         if name in ("ordered", "flat") and given is not None:
             result[name] = [mode_number(axes, k) for k in (given if np.ndim(given) else [given])]
+        elif name == "variables":
+            result[name] = mode_number(axes, given)
         elif name == "gaps" and isinstance(given, tuple | list) and len(given) > 1:
             result[name] = (given[0], mode_number(axes, given[1]), *given[2:])
         elif name in ("smoothness", "rank", "max_rank", "penalty") and isinstance(given, Mapping):
@@ -87,6 +89,17 @@ def positions(name: Any, axis: Any, labels: Any) -> np.ndarray:
             f"{listed(axis)}; fold_in adds new slices"
         )
     return found
+
+
+def by_name(axes: Axes, query: Any) -> Any:
+    """`query` as a DataFrame or dict of labels, or `None` if it is bare rows."""
+    if is_a(query, "pandas", "MultiIndex"):
+        return query.to_frame(index=False)
+    if is_a(query, "pandas", "Series"):
+        return query.to_dict()
+    if is_a(query, "pandas", "DataFrame"):
+        return query.reset_index([n for n in query.index.names if n in axes and n not in query])
+    return query if isinstance(query, Mapping) else None
 
 
 def locate(axes: Axes, query: Any) -> np.ndarray:

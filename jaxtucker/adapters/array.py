@@ -1,0 +1,40 @@
+"""Arrays with gaps, whatever NumPy can turn into one, and `Observations`."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxtucker._extras import is_a
+from jaxtucker.adapters.base import Reading, Request
+from jaxtucker.sampling.entries import observed_mask
+from jaxtucker.sampling.observations import Observations
+from jaxtucker.sampling.sample import Sample, sample_of
+
+
+def accepts(data: Any) -> bool:
+    """Anything: what is no array is refused on reading."""
+    return True
+
+
+def read(data: Any, request: Request) -> Reading:
+    """The entries that are not NaN, not hidden, and True in the mask."""
+    if isinstance(data, Observations):
+        if request.mask is not None:
+            raise ValueError("Observations take no mask; give an entry weight 0 to leave it out")
+        return Reading(*sample_of(data if request.weights is None else data.with_weights(request.weights)))
+    values, observed = observed_mask(data.data if is_a(data, "pyttb", "tensor") else data, request.mask)
+    return Reading(
+        *sample_of(Observations.from_dense(values, observed, weights=request.weights), values[observed])
+    )
+
+
+def read_slices(data: Any, mode: int, order: int) -> Sample:
+    """New slices along `mode`, which a single one may leave out. There need be no entry at all."""
+    if isinstance(data, Observations):
+        return sample_of(data)[0]
+    array, observed = observed_mask(data, None)
+    if array.ndim == order - 1:
+        array, observed = np.expand_dims(array, mode), np.expand_dims(observed, mode)
+    if observed.any():
+        return read(array, Request(observed)).sample
+    return Sample(np.zeros((0, array.ndim), np.int32), np.zeros(0, np.float32), np.zeros(0), array.shape)

@@ -1,0 +1,48 @@
+"""Where the slices of a mode lie, if its labels are dates or numbers."""
+
+import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtucker._extras import is_a, require
+
+
+class Coordinate(NamedTuple):
+    """A distinct, finite number for each slice. Times are known to be ordered; numbers may be mere names."""
+
+    places: np.ndarray
+    is_time: bool
+
+
+def coordinate(axis: Any) -> Coordinate | None:
+    """That of a pandas `Index`, or `None` if its labels are not places on a line."""
+    pd = require("pandas", "pandas")
+    if axis.nlevels > 1 or axis.hasnans:
+        return None
+    if isinstance(axis, pd.CategoricalIndex):
+        axis = axis.categories.take(axis.codes)
+    if isinstance(axis, pd.IntervalIndex):
+        axis = axis.mid
+    if isinstance(axis, pd.PeriodIndex):
+        found = Coordinate(axis.asi8 - axis.asi8[0], True)
+    elif axis.dtype.kind in "iuf":
+        found = Coordinate(axis.to_numpy(float), False)
+    elif axis.dtype.kind in "mM" and isinstance(axis, pd.DatetimeIndex | pd.TimedeltaIndex):
+        found = Coordinate(((axis - axis[0]) / pd.Timedelta(1, "s")).to_numpy(), True)
+    elif all(map(_is_time, labels := list(axis))) and len(set(map(type, labels))) == 1:
+        found = Coordinate(
+            np.array([(label - labels[0]) / datetime.timedelta(seconds=1) for label in labels]), True
+        )
+    else:
+        return None
+    places = np.asarray(found.places, float)
+    return (
+        found._replace(places=places)
+        if np.isfinite(places).all() and len(np.unique(places)) == len(places)
+        else None
+    )
+
+
+def _is_time(label: Any) -> bool:
+    return isinstance(label, datetime.date | datetime.timedelta) or is_a(label, "cftime", "datetime")

@@ -1,0 +1,67 @@
+"""What the held-out entries say of the model: its errors beside the baselines', and its error bars."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxtucker.completion.calibration import Calibration, calibrate, features, heights
+from jaxtucker.completion.fitting import Fitted, Fitting
+from jaxtucker.completion.neighbours import Positions, time_mode
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Assessment:
+    """What a fit knows beyond its model.
+
+    Attributes:
+        positions: For each ordered mode, where its slices lie.
+        wild: The rows of the wild entries.
+        shares: Each candidate's mean share in a blend. It is empty for a plain low-rank model.
+        errors: For the model and each baseline, each variable's held-out RMSE in its own units, or NaN.
+        keywords: What `Completion.settings` holds beyond the settings of the low-rank model.
+    """
+
+    positions: Positions
+    wild: np.ndarray
+    shares: dict[str, float]
+    errors: dict[str, np.ndarray]
+    calibration: Calibration
+    keywords: dict[str, Any]
+
+
+def assess(fitting: Fitting, fitted: Fitted, wild: np.ndarray) -> Assessment:
+    """Score the model and the baselines, and calibrate."""
+    held, scale, sample, holdout = fitting.held, fitting.scale, fitting.sample, fitting.holdout
+    guesses = {"model": fitted.held, "mean": np.zeros_like(held.values)}
+    if (time := time_mode(fitting.positions)) is not None:
+        guesses["interpolation"] = fitting.lines[time].held
+    count = len(scale.spread)
+    total = np.bincount(held.variables, held.importance, count)
+    errors = {
+        name: scale.spread
+        * np.sqrt(
+            np.bincount(held.variables, held.importance * (guess - held.values) ** 2, count)
+            / np.where(total > 0, total, np.nan)
+        )
+        for name, guess in guesses.items()
+    }
+    height = np.split(
+        heights(scale, held.indices, fitted.held), np.cumsum([fold.sum() for fold in holdout.folds])
+    )
+    splits = zip(holdout.splits(sample), height, strict=False)
+    found = np.vstack([features(training, fitting.positions, cells, h) for (training, cells), h in splits])
+    # The kinds that the search left aside still set their own widths, but not the quantiles.
+    weights = held.importance / sample.weights[holdout.rows] + 1e-6 / len(held.values)
+    calibration = calibrate(held, fitted.held - held.values, found, weights, sample.shape, count)
+    return Assessment(fitting.positions, wild, fitted.shares, errors, calibration, _keywords(fitting, fitted))
+
+
+def _keywords(fitting: Fitting, fitted: Fitted) -> dict[str, Any]:
+    choices, keywords = fitting.choices, dict[str, Any]()
+    if fitting.scale.mode is not None or choices.variables is not None:
+        keywords["variables"] = False if fitting.scale.mode is None else fitting.scale.mode
+    if not np.isnan([choices.low, choices.high]).all():
+        sides = ([None if np.isnan(b) else b for b in side.tolist()] for side in (choices.low, choices.high))
+        keywords["bounds"] = tuple(side[0] if len(side) == 1 else side for side in sides)
+    return keywords | ({"blend": True} if fitted.shares else {})

@@ -1,0 +1,152 @@
+"""Error bars, by split conformal prediction on the held-out errors.
+
+The size of an error is modelled as a product: one factor for each slice, and powers of how far the
+nearest entries are, how few there are, and how large the fill is. The quantiles of the errors over their
+modelled sizes then say how many times that size an interval must be.
+"""
+
+import dataclasses
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import ndtri
+
+from jaxtucker.completion.combine import Held
+from jaxtucker.completion.inference import undetermined
+from jaxtucker.completion.neighbours import Positions, around
+from jaxtucker.completion.offsets import Offsets
+from jaxtucker.completion.scale import Scale
+from jaxtucker.sampling.sample import Sample
+from jaxtucker.tensor.checks import Shape
+
+# The levels whose quantiles are kept, as normal deviates.
+DEVIATES = np.linspace(0, 4, 81)
+_ROUNDS, _PARTS, _RIDGE = 8, 3, 3.0
+# A variable with so many held-out entries has quantiles of its own. More than the second number add nothing.
+_ENOUGH, _PLENTY = 300, 50_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Calibration:
+    """Half an interval's width is `quantiles` times exp(`effects` + `slopes` · features), in standard units.
+
+    Attributes:
+        quantiles: For each variable, those at the levels of `DEVIATES`.
+    """
+
+    effects: Offsets
+    slopes: np.ndarray
+    quantiles: np.ndarray
+
+    def sizes(
+        self, known: Sample, positions: Positions, cells: np.ndarray, heights: np.ndarray
+    ) -> np.ndarray:
+        """The modelled size of the error at `cells`."""
+        return np.exp(self.effects.at(cells) + features(known, positions, cells, heights) @ self.slopes)
+
+    def multiples(self, level: float) -> np.ndarray:
+        """For each variable, how many times its size an error stays below with this probability."""
+        return np.array([np.interp(ndtri((1 + level) / 2), DEVIATES, row) for row in self.quantiles])
+
+    def half_widths(
+        self,
+        level: float,
+        known: Sample,
+        scale: Scale,
+        positions: Positions,
+        cells: np.ndarray,
+        fills: np.ndarray,
+    ) -> np.ndarray:
+        """For standard entries `known`, and standard `fills` at `cells`."""
+        deviate, which = float(ndtri((1 + level) / 2)), scale.variable(cells)
+        widths = self.multiples(level)[which] * self.sizes(
+            known, positions, cells, heights(scale, cells, fills)
+        )
+        # Powers do not hold for ever: no gap is less certain than the whole range of the data.
+        widths = np.minimum(widths, max(deviate, 1) * max(np.ptp(known.values), 1))
+        blind = deviate * np.hypot(1, fills)
+        return np.where(undetermined(known, positions, cells), np.maximum(widths, blind), widths)
+
+
+def heights(scale: Scale, cells: np.ndarray, fills: np.ndarray) -> np.ndarray:
+    """How far standard fills are from their lower bound, or else from the mean."""
+    low = scale.limits()[0][scale.variable(cells)]
+    return np.where(np.isfinite(low), (fills - low) / (1 + np.abs(np.nan_to_num(low))), np.abs(fills))
+
+
+def features(known: Sample, positions: Positions, cells: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """For each cell, numbers that can only make its error larger."""
+    columns = [np.log(np.maximum(heights, 0) + 0.01), np.log(np.maximum(heights, 0) + 1)]
+    for mode, n in enumerate(known.shape):
+        near = around(known, mode, positions.get(mode), cells)
+        columns += [
+            np.log(n / (1 + near.others)),
+            near.others == 0,
+            -np.log1p(known.counts(mode))[cells[:, mode]],
+        ]
+        if mode in positions:
+            # The variance of a random walk that is pinned at both neighbours.
+            variance = 1 / ((1 / near.distances).sum(axis=0) + 1 / (1 + np.ptp(positions[mode])))
+            columns += [np.log(variance), np.isinf(near.distances).any(axis=0)]
+    return np.column_stack(columns)
+
+
+def calibrate(
+    held: Held, errors: np.ndarray, found: np.ndarray, weights: np.ndarray, shape: Shape, variables: int
+) -> Calibration:
+    """From the held-out entries' errors and their `features`. `weights` say how much each counts."""
+    rows = slice(None, None, 1 + len(errors) // _PLENTY)
+    cells, found, weights, which = held.indices[rows], found[rows], weights[rows], held.variables[rows]
+    errors, part = np.abs(errors[rows]) + 1e-15, np.unique(held.pieces[rows], return_inverse=True)[1] % _PARTS
+    effects, slopes = _regress(cells, found, errors, shape)
+    scores = errors / np.exp(effects.at(cells) + found @ slopes)
+    # Sizes that were fitted to an error would flatter it.
+    for own in (part == k for k in range(_PARTS) if part.max() >= _PARTS - 1):
+        others, their_slopes = _regress(cells[~own], found[~own], errors[~own], shape)
+        scores[own] = errors[own] / np.exp(others.at(cells[own]) + found[own] @ their_slopes)
+    quantiles = np.tile(_quantiles(scores, weights), (variables, 1))
+    for variable in np.flatnonzero(np.bincount(which) >= _ENOUGH):
+        quantiles[variable] = _quantiles(scores[which == variable], weights[which == variable])
+    return Calibration(effects, slopes, quantiles)
+
+
+def _quantiles(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """At the levels of `DEVIATES`. Past the last score they grow as normal ones would."""
+    order = np.argsort(scores)
+    ranks = np.cumsum(weights[order]) / (weights.sum() + weights.mean())
+    deviates = ndtri((1 + ranks) / 2)
+    inside = np.interp(DEVIATES, np.r_[0, deviates], np.r_[0, scores[order]])
+    return inside * np.maximum(DEVIATES / deviates[-1], 1)
+
+
+def _regress(
+    cells: np.ndarray, found: np.ndarray, errors: np.ndarray, shape: Shape
+) -> tuple[Offsets, np.ndarray]:
+    """Backfitting for the logarithm of the errors' size, with slopes that are not negative."""
+    centre, count = found.mean(axis=0), found.shape[1]
+    centred = found - centre
+    root = np.linalg.cholesky(centred.T @ centred + _RIDGE * np.eye(count))
+    modes, slopes, level = [np.zeros(n) for n in shape], np.zeros(count), float(np.log(errors).mean())
+    fitted = np.full(len(errors), level)
+    for _ in range(_ROUNDS):
+        # An error near 0 says little, so the size so far is added to it.
+        residual = np.log((errors * np.exp(-fitted) + 0.5) / 1.5) * 1.5
+        target = fitted + residual
+        level += residual.mean()
+        residual -= residual.mean()
+        for k in np.argsort(shape):
+            column = cells[:, k]
+            sizes = np.bincount(column, minlength=shape[k])
+            sums = np.bincount(column, residual, shape[k]) + sizes * modes[k]
+            # Empirical Bayes: the effects' variance is what the slices' means have beyond their noise.
+            noise = residual.var() + 1e-12
+            spread = max(
+                np.sum(sums**2 / np.maximum(sizes, 1) - 2 * noise * (sizes > 0)) / len(errors), 1e-12
+            )
+            new = sums / (sizes + noise / spread)
+            residual -= (new - modes[k])[column]
+            modes[k] = new
+        new = nnls(root.T, np.linalg.solve(root, centred.T @ (residual + centred @ slopes)))[0]
+        residual -= centred @ (new - slopes)
+        slopes, fitted = new, target - residual
+    return Offsets([modes[0] + level - centre @ slopes, *modes[1:]]), slopes

@@ -1,0 +1,102 @@
+"""Stacking: the mean of the candidates, with the weights that do best on the held-out entries.
+
+Each kind of gap has its own weights, and within it each variable, as far as its entries can tell.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+# A group's errors are pooled with those of the group above it, as if these were so many more pieces.
+_PRIOR = 30
+# A mixture must gain so many standard errors and this share of the loss, or else the second share.
+_SIGMAS, _WORTHWHILE, _PLAIN = 2.0, 0.02, 0.25
+
+
+class Candidate(NamedTuple):
+    """A way to fill the gaps, in standard units.
+
+    Attributes:
+        held: Its predictions for the held-out entries, made without them.
+        refit: Gives the whole array, from all entries.
+    """
+
+    name: str
+    held: np.ndarray
+    refit: Callable[[], np.ndarray]
+
+
+class Held(NamedTuple):
+    """The held-out entries: where they are, their standard values, how much each counts, and their groups."""
+
+    indices: np.ndarray
+    values: np.ndarray
+    importance: np.ndarray
+    pieces: np.ndarray
+    kinds: np.ndarray
+    variables: np.ndarray
+
+    def error(self, predictions: np.ndarray | float) -> float:
+        """The mean squared error."""
+        return float(np.average((predictions - self.values) ** 2, weights=self.importance))
+
+
+def stack(held: Held, predictions: np.ndarray, weights: np.ndarray, groups: tuple[int, int]) -> np.ndarray:
+    """Shares of shape (kinds, variables, candidates), for `predictions` of shape (entries, candidates)."""
+    errors = predictions - held.values[:, None]
+    rows = errors * np.sqrt(_damping(errors) * weights)[:, None]
+
+    def pooled(chosen: np.ndarray, above: np.ndarray) -> np.ndarray:
+        gram = rows[chosen].T @ rows[chosen]
+        # If a few pieces have most of the loss, as storms do, then there are only those few to go by.
+        losses = np.bincount(held.pieces[chosen], np.sum(rows[chosen] ** 2, axis=1), 1)
+        count = losses.sum() ** 2 / (losses @ losses or 1)
+        own = count * gram / (np.diag(gram).min() or np.inf)
+        total = own + _PRIOR * above
+        return total / (np.diag(total).min() or 1)
+
+    shares, count = np.zeros((*groups, predictions.shape[1])), predictions.shape[1]
+    overall = pooled(np.arange(len(rows)), np.zeros((count, count)))
+    for kind in range(groups[0]):
+        members = np.flatnonzero(held.kinds == kind)
+        gram = pooled(members, overall)
+        for variable in range(groups[1]):
+            shares[kind, variable] = _best_mean(pooled(members[held.variables[members] == variable], gram))
+    return shares
+
+
+def gains(held: Held, new: np.ndarray, old: np.ndarray) -> bool:
+    """Whether the predictions `new` are better than `old` by enough to matter, and by more than chance."""
+    errors = np.column_stack([old, new]) - held.values[:, None]
+    losses = (held.importance * _damping(errors))[:, None] * errors**2
+    before, after = (np.bincount(held.pieces, column) for column in losses.T)
+    doubt = _SIGMAS * np.std(before - after) * len(before) ** 0.5
+    return bool((before - after).sum() > np.clip(doubt, _WORTHWHILE * before.sum(), _PLAIN * before.sum()))
+
+
+def _damping(errors: np.ndarray) -> np.ndarray:
+    """Weights as in Huber's loss, so that a few entries on which all candidates fail do not decide."""
+    best = np.abs(errors).min(axis=1)
+    usual = np.abs(errors).mean(axis=0).min() or 1.0
+    return usual / np.maximum(best, usual)
+
+
+def _best_mean(gram: np.ndarray) -> np.ndarray:
+    """The shares w ≥ 0 with sum 1 that minimize wᵀ gram w."""
+    values, vectors = np.linalg.eigh(gram)
+    root = np.sqrt(np.maximum(values, 0) + 1e-9)[:, None] * vectors.T
+    # Any weight on the sum gives a multiple of the same shares.
+    shares = nnls(np.vstack([root, np.ones(len(gram))]), np.r_[np.zeros(len(gram)), 1])[0]
+    return shares / shares.sum()
+
+
+def mix(
+    candidates: Sequence[Candidate], shares: np.ndarray, kinds: np.ndarray, variables: np.ndarray
+) -> np.ndarray:
+    """The whole array. `kinds` and `variables` broadcast to its shape."""
+    used = [
+        (c, share) for c, share in zip(candidates, np.moveaxis(shares, -1, 0), strict=True) if share.any()
+    ]
+    return np.asarray(sum(share[kinds, variables] * candidate.refit() for candidate, share in used))

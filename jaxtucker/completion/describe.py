@@ -1,0 +1,139 @@
+"""What kind of data these are: which mode holds variables, which are ordered, which readings are wild."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtucker.adapters.coordinates import Coordinate
+from jaxtucker.completion import rough
+from jaxtucker.completion.neighbours import Positions, fibre_keys
+from jaxtucker.completion.options import Choices
+from jaxtucker.completion.wild import find_wild
+from jaxtucker.sampling.sample import Sample
+from jaxtucker.sampling.spectral import leading_subspace
+
+# Fewer slices cannot show an order, and fewer entries cannot show a slice's spread.
+_FEWEST = 6
+
+
+class Description(NamedTuple):
+    """The mode that holds variables, the positions along the ordered modes, and a mask of wild entries."""
+
+    variables: int | None
+    positions: Positions
+    wild: np.ndarray
+
+
+def describe(sample: Sample, coordinates: Mapping[int, Coordinate], choices: Choices) -> Description:
+    """Find what the caller has not said."""
+    known, ordered = sample.known(), choices.ordered
+    known = known.with_values(known.values.astype(float) / known.size())
+    places = [
+        evenly(coordinates[k].places if k in coordinates else np.arange(n)) for k, n in enumerate(known.shape)
+    ]
+    dated = [k for k, coordinate in coordinates.items() if coordinate.is_time]
+    if choices.variables is None:
+        mode = _unlike_slices(
+            known, [k for k in range(len(places)) if k not in (*dated, *(ordered or ()))], places
+        )
+    else:
+        mode = choices.variables[0] if choices.variables else None
+    standard = rough.standardized(known, mode)
+    residuals = rough.residuals(standard)
+    if choices.variables is None and mode is not None and _one_unit(known, mode, residuals):
+        return describe(sample, coordinates, dataclasses.replace(choices, variables=()))
+    if ordered is None:
+        modes = [k for k in range(len(places)) if k != mode]
+        ordered = tuple(k for k in modes if k in dated or _looks_ordered(standard, k, places[k], residuals))
+    positions = {k: places[k] for k in ordered}
+    low, high = (bound[rough.groups_of(sample, mode)[0]] for bound in choices.bounds(sample.shape, mode))
+    # In the entries' own precision, where a reading at a bound equals it.
+    with np.errstate(over="ignore"):
+        wild = (sample.values < low.astype(sample.values.dtype)) | (
+            sample.values > high.astype(sample.values.dtype)
+        )
+    wild &= sample.weights > 0
+    if wild.sum() > len(known.values) / 2:
+        raise ValueError(f"{wild.sum():,} of the {len(known.values):,} entries are outside the bounds")
+    wild[sample.weights > 0] |= find_wild(known, standard, residuals, mode, positions)
+    return Description(mode, positions, wild)
+
+
+def evenly(places: np.ndarray) -> np.ndarray:
+    """`places` in units of the median step between them."""
+    return (places - places[0]) / (np.median(np.diff(np.sort(places))) if len(places) > 1 else 1.0)
+
+
+def _disparity(known: Sample, mode: int) -> tuple[float, float]:
+    """How much the slices differ in spread and in level, where 1 is more than one unit would explain.
+
+    The more slices a mode has, the less likely they are to be variables, and the more it takes.
+    """
+    (medians, reaches), counts = (
+        rough.levels(known, mode),
+        np.bincount(known.indices[:, mode], None, known.shape[mode]),
+    )
+    if (telling := (counts >= _FEWEST) & (reaches > 0)).sum() < 2:
+        return 0.0, 0.0
+    logs, usual = np.log(reaches[telling]), 0.2 + np.log(len(counts)) / 4
+    spread = np.sqrt(max(logs.var() - np.mean(1 / counts[telling]), 0))
+    level = np.log1p(medians[counts >= _FEWEST].std() / np.exp(logs.mean())) / 1.5
+    return spread / usual, level / usual
+
+
+def _unlike_slices(known: Sample, modes: Sequence[int], places: Sequence[np.ndarray]) -> int | None:
+    """The mode whose slices differ most, unless they change gradually, as the bands of a spectrum do."""
+    for disparity, mode in sorted(((max(_disparity(known, k)), k) for k in modes), reverse=True):
+        if disparity <= 1:
+            break
+        medians, reaches = (a[np.argsort(places[mode])] for a in rough.levels(known, mode))
+        sizes = np.log(np.hypot(medians, reaches)[reaches > 0])
+        if not (
+            _roughness(sizes) < 0.5 and _looks_ordered(rough.standardized(known, mode), mode, places[mode])
+        ):
+            return mode
+    return None
+
+
+def _one_unit(known: Sample, mode: int, residuals: np.ndarray) -> bool:
+    """Whether the slices differ only as a strong signal does from a weak one: their noise is alike."""
+    reaches, noise = rough.levels(known, mode)[1], rough.reach(residuals, *rough.groups_of(known, mode))
+    if _disparity(known, mode)[1] > 1 or (varied := (reaches > 0) & (noise > 0)).sum() < 2:
+        return False
+    spread, noise = np.log(reaches[varied]), np.log((noise * reaches)[varied])
+    return bool(np.cov(spread, noise)[0, 1] < np.var(spread, ddof=1) / 2)
+
+
+def _roughness(sequence: np.ndarray) -> float:
+    """Von Neumann's ratio. For n numbers in a random order it is 1, give or take 1/√n."""
+    size = np.sum((sequence - sequence.mean()) ** 2)
+    return float(np.sum(np.diff(sequence) ** 2) / 2 / size) if size > 1e-20 * np.sum(sequence**2) else 1.0
+
+
+def _looks_ordered(
+    standard: Sample, mode: int, places: np.ndarray, residuals: np.ndarray | None = None
+) -> bool:
+    """Whether neighbours are more alike than by chance, in the main patterns or in what those leave."""
+    counts, order = standard.counts(mode), np.argsort(places)
+    if (n := np.count_nonzero(counts)) < _FEWEST:
+        return False
+    values = standard.values.clip(-3, 3)
+    values = (values - np.average(values, weights=standard.weights)) * standard.weights
+    values /= counts[standard.indices[:, mode]]
+    means = np.bincount(standard.indices[:, mode], values, len(counts))
+    patterns = np.column_stack([means, leading_subspace(standard.indices, values, standard.shape, mode, 3)])
+    ratios = list(map(_roughness, patterns[order[counts[order] > 0]].T))
+    if residuals is not None and standard.fits_array:
+        ratios.append(_roughness_in_fibres(standard, mode, places, residuals.clip(-3, 3)))
+    return bool(min(ratios) < 1 - np.clip(2.5 / n**0.5, 0.2, 0.8))
+
+
+def _roughness_in_fibres(known: Sample, mode: int, places: np.ndarray, values: np.ndarray) -> float:
+    keys = fibre_keys(known.indices, known.shape, mode, places)
+    order = np.argsort(keys)
+    values, starts = values[order], np.diff(keys[order] // known.shape[mode], prepend=-1) > 0
+    fibre = np.cumsum(starts) - 1
+    size = np.sum((values - (np.bincount(fibre, values) / np.bincount(fibre))[fibre]) ** 2)
+    return float(np.sum(np.diff(values)[~starts[1:]] ** 2) / 2 / size) if size > 0 else 1.0

@@ -1,0 +1,219 @@
+"""Fit the candidates on the training entries, combine them, and refit the combination on all entries."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtucker.completion import combine
+from jaxtucker.completion.combine import Candidate, Held
+from jaxtucker.completion.holdout import Holdout
+from jaxtucker.completion.inference import fill_empty
+from jaxtucker.completion.local.candidates import krigings, straight_lines
+from jaxtucker.completion.lowrank.candidate import LowRank, fit_low_rank
+from jaxtucker.completion.lowrank.problem import Task
+from jaxtucker.completion.lowrank.trials import Trial
+from jaxtucker.completion.model import Model
+from jaxtucker.completion.neighbours import Positions
+from jaxtucker.completion.options import Choices
+from jaxtucker.completion.scale import Scale
+from jaxtucker.sampling.observations import Observations
+from jaxtucker.sampling.sample import Sample
+
+# A kind of gap whose squared error is so many times that of the inner gaps is another problem
+# altogether. It has no say in the search, and is hardly filled at all above this share of the variance.
+_HARDER, _HOPELESS = 4.0, 0.5
+# Compressing a model may add this share to its squared error.
+_SLACK = 1e-3
+
+
+class Fitted(NamedTuple):
+    """The model, its units and bounds, its held-out predictions, and each candidate's mean share in it."""
+
+    model: Model
+    scale: Scale
+    held: np.ndarray
+    shares: dict[str, float]
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitting:
+    """The work on one set of standard entries. The local candidates are fitted when first needed."""
+
+    sample: Sample
+    obs: Observations
+    scale: Scale
+    positions: Positions
+    holdout: Holdout
+    choices: Choices
+    rng: np.random.Generator
+    late: Callable[[], bool]
+
+    @functools.cached_property
+    def lines(self) -> dict[int, Candidate]:
+        """Interpolation along each ordered mode."""
+        return {k: straight_lines(self.sample, k, self.positions, self.holdout) for k in self.positions}
+
+    @functools.cached_property
+    def _local(self) -> list[Candidate]:
+        seed = int(self.rng.spawn(1)[0].integers(2**63))
+        kriged = krigings(self.sample, self.scale, self.positions, self.holdout, seed, self.late)
+        return [*self.lines.values(), *kriged]
+
+    @functools.cached_property
+    def counted(self) -> np.ndarray:
+        """For each kind of gap, whether it can be filled about as well as the inner ones."""
+        rows, shares = self.holdout.rows, self.holdout.shares
+        kinds, values = self.holdout.kinds[rows], self.sample.values[rows]
+        counts = np.bincount(kinds, minlength=len(shares))
+        if len(shares) == 1 or not shares[0] or not counts[0]:
+            return counts > 0
+        guesses = [0.0, *(candidate.held for candidate in self._local)]
+        errors = np.array(
+            [np.bincount(kinds, (g - values) ** 2, len(shares)) for g in guesses]
+        ) / counts.clip(1)
+        best = errors.min(axis=0)
+        counted = (best <= _HARDER * best[0]) & (counts > 0)
+        for kind in np.flatnonzero(~counted & (best > _HOPELESS * errors[0])):
+            warnings.warn(
+                f"{shares[kind]:.0%} of the gaps ({self.holdout.gaps[kind]}) cannot be inferred from the "
+                "entries: their fills are hardly better than the mean",
+                stacklevel=2,
+            )
+        return counted
+
+    @functools.cached_property
+    def held(self) -> Held:
+        """The held-out entries."""
+        rows, sample = self.holdout.rows, self.sample
+        cells, importance = sample.indices[rows], self.holdout.importance(sample, self.counted)
+        pieces = np.unique(self.holdout.pieces[rows], return_inverse=True)[1]
+        return Held(
+            cells,
+            sample.values[rows],
+            importance,
+            pieces,
+            self.holdout.kinds[rows],
+            self.scale.variable(cells),
+        )
+
+    @property
+    def size(self) -> float:
+        """The mean square that errors are relative to: that of the data, or of standard variables."""
+        return 1.0 if self.scale.mode is not None else self.held.error(-self.scale.levels[0]) or 1.0
+
+    @property
+    def _blends(self) -> bool:
+        return self.choices.blend and self.sample.fits_array
+
+    def low_rank(self, report: Callable[[Trial], None]) -> LowRank:
+        """The low-rank candidate."""
+        # It fills a slice that is held out whole by a fixed rule, so that has no bearing on its search.
+        splits = self.holdout.splits(self.sample)
+        fitted = np.concatenate(
+            [np.all([t.counts(k)[c] > 0 for k, c in enumerate(cells.T)], axis=0) for t, cells in splits]
+        )
+        importance = np.zeros(len(self.sample.values))
+        importance[self.holdout.rows] = self.held.importance * (
+            fitted if self.held.importance @ fitted else 1
+        )
+        importance /= importance.max()
+        task = Task(self.sample, self.obs, self.scale.offsets(self.sample.shape), self.positions, importance)
+
+        def rival() -> np.ndarray | None:
+            uncapped = self._blends and self.positions and not self._capped
+            return self._stacked(self._local)[1] if uncapped else None
+
+        return fit_low_rank(task, self.holdout, self.choices, self.size, rival, self.rng, self.late, report)
+
+    @property
+    def _capped(self) -> bool:
+        shape = self.sample.shape
+        return any(
+            r < min(n, np.prod(shape, dtype=float) / n) for r, n in zip(self.choices.cap, shape, strict=True)
+        )
+
+    def _bounded(self, predictions: np.ndarray) -> np.ndarray:
+        return predictions.clip(*(limit[self.held.variables] for limit in self.scale.limits()))
+
+    def _stacked(self, candidates: list[Candidate]) -> tuple[np.ndarray, np.ndarray]:
+        """The candidates' shares, and the held-out predictions of their mean."""
+        held, predictions = self.held, np.column_stack([self._bounded(c.held) for c in candidates])
+        groups = len(self.holdout.shares), len(self.scale.spread)
+        shares = combine.stack(held, predictions, self.sample.weights[self.holdout.rows], groups)
+        return shares, (predictions * shares[held.kinds, held.variables]).sum(axis=1)
+
+    def combined(self, low_rank: LowRank) -> Fitted:
+        """A blend if that is clearly better, and else the low-rank model."""
+        alone = Fitted(low_rank.model, self.scale, self._bounded(low_rank.held), {})
+        # With no order to follow, the other candidates only estimate what a clear rank has found.
+        if self._blends and (self.positions or not low_rank.clear) and not (low_rank.exact and self._whole):
+            blend = self._blend(low_rank)
+            if blend is not None:
+                return blend
+        model, scale = alone.model, self.scale
+        if not self.choices.exact:
+            model = model.compressed(self._tolerance(self.held.values, low_rank))
+        if not self.sample.fits_array:
+            return alone._replace(model=model)
+        if low_rank.exact:
+            # An exact model knows better than the entries' signs whether a gap is negative.
+            scale = scale.allowing(model, np.isnan(self.choices.low))
+        if not (self._capped or self.choices.exact or scale.admits(model)):
+            model = scale.fold(model.dense(), 0.0)
+        return alone._replace(model=model, scale=scale)
+
+    @property
+    def _whole(self) -> bool:
+        """Whether no step along an ordered mode is empty."""
+        return all(self.sample.counts(k).all() for k in self.positions)
+
+    def _blend(self, low_rank: LowRank) -> Fitted | None:
+        order, held = len(self.sample.shape), self.held
+        levels, low, high = (self.scale.along(a, order) for a in (self.scale.levels, *self.scale.limits()))
+        candidates = [
+            Candidate("low rank", low_rank.held, lambda: low_rank.model.dense() - levels),
+            *self._local,
+        ]
+        shares, predictions = self._stacked(candidates)
+        alone = self._bounded(low_rank.held)
+        if held.error(alone) <= low_rank.floor or not combine.gains(held, predictions, alone):
+            return None
+        bounded = [c._replace(refit=lambda c=c: c.refit().clip(low, high)) for c in candidates]  # type: ignore[misc]
+        kinds = np.zeros((1,) * order, int) if self.holdout.cells is None else self.holdout.cells
+        array = combine.mix(
+            bounded, shares, kinds, self.scale.along(np.arange(len(self.scale.spread)), order)
+        )
+        array += levels
+        if self._capped:
+            model = Model.of(array, self._tolerance(predictions, low_rank), self.choices.cap)
+            # What the cap cuts off in the gaps adds to the error.
+            cut = np.mean((model.dense() - array) ** 2, where=~self.sample.mask() | self.sample.mask().all())
+            growth = np.sqrt(1 + cut / (held.error(predictions) or np.inf))
+            predictions = held.values + growth * (predictions - held.values)
+            if held.error(predictions) >= held.error(alone):
+                return None
+        else:
+            model = self.scale.fold(array, self._tolerance(predictions, low_rank))
+        mean_shares = np.average(shares[held.kinds, held.variables], axis=0, weights=held.importance)
+        names = np.array([candidate.name for candidate in candidates])
+        model = fill_empty(model, self.sample, self.positions, ordered=False)
+        return Fitted(
+            model,
+            self.scale,
+            predictions,
+            {str(n): float(mean_shares[names == n].sum()) for n in dict.fromkeys(names)},
+        )
+
+    def _tolerance(self, predictions: np.ndarray, low_rank: LowRank) -> float:
+        """The norm of what a model can lose unnoticed by the variable that it predicts best."""
+        held, count = self.held, len(self.scale.spread)
+        squares = np.bincount(held.variables, held.importance * (predictions - held.values) ** 2, count)
+        weights = np.bincount(held.variables, held.importance, count)
+        error = np.min(squares[weights > 0] / weights[weights > 0])
+        return float(
+            np.sqrt((_SLACK * error / count + 10 * low_rank.floor) * np.prod(self.sample.shape, dtype=float))
+        )

@@ -1,0 +1,161 @@
+"""A holdout that is a copy of the gaps, moved to where the entries are known.
+
+The copy has whatever shape the gaps have: runs of all lengths, clouds, outages of a whole site. Gaps
+come in kinds that are not equally hard to fill, and each kind is copied by itself:
+
+- inner gaps, in series that have entries on both sides;
+- for each mode, the fibres along it that have no entry at all;
+- the time before a series begins and after it ends.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from jaxtucker.completion import holdout
+from jaxtucker.completion.holdout import Gaps, Holdout
+from jaxtucker.completion.neighbours import Positions, time_mode
+from jaxtucker.sampling.sample import Sample
+
+# A kind with less than this share of the gaps counts as inner. One with more gets at least the second
+# share of the holdout.
+_RARE, _LEAST = 0.05, 0.25
+# Copies are cut into blocks of so many times the gaps' own extent, which leaves most gaps whole.
+_BLOCK = 3
+_MOST_COPIES = 20
+
+
+class _Kind(NamedTuple):
+    cells: np.ndarray
+    extent: tuple[int, ...]
+    gaps: Gaps
+    # The mode along which a copy must stay in place.
+    fixed: int | None = None
+
+
+def imitate(
+    sample: Sample, positions: Positions, fraction: float | None, rng: np.random.Generator
+) -> Holdout:
+    """A holdout like the gaps. Data that fit no array get the one pattern that `find_gaps` sees in them."""
+    if not sample.fits_array or np.count_nonzero(sample.weights) < 2:
+        return holdout.hold_out(sample, holdout.find_gaps(sample), fraction, rng)
+    # Ordered slices are put in order, and empty ones of other modes are left out: they cannot be filled.
+    slices = [
+        np.argsort(positions[k]) if k in positions else np.flatnonzero(sample.counts(k))
+        for k in range(len(sample.shape))
+    ]
+    seen = sample.mask()[np.ix_(*slices)]
+    kinds = _kinds(seen, time_mode(positions))
+    if len(kinds) == 1 and kinds[0].gaps.kind == "scattered":
+        return holdout.hold_out(sample, kinds[0].gaps, fraction, rng)
+
+    shares = np.array([kind.cells.sum() for kind in kinds]) / np.count_nonzero(~seen)
+    wanted = np.maximum(shares, _LEAST)
+    wanted *= (fraction or holdout.IN_PIECES) * seen.sum() / wanted.sum()
+    free = np.flatnonzero(sample.weights > 0)
+    places = np.zeros_like(sample.indices)
+    for k, (kept, n) in enumerate(zip(slices, sample.shape, strict=True)):
+        places[:, k] = np.bincount(kept, np.arange(len(kept)), n)[sample.indices[:, k]]
+    pieces, numbers = np.zeros(len(places), int), np.zeros(len(places), np.int8)
+    folds: list[np.ndarray] = []
+    while not folds or len(folds) < holdout.fold_count(len(places), len(np.unique(pieces[folds[0]]))):
+        fold = np.zeros(len(places), bool)
+        for number, kind in reversed(list(enumerate(kinds))):
+            rows, blocks = _copy(kind, places[free], min(max(round(wanted[number]), 1), len(free) - 1), rng)
+            fold[free[rows]], numbers[free[rows]], pieces[free[rows]] = (
+                True,
+                number,
+                pieces.max() + 1 + blocks,
+            )
+            free = np.delete(free, rows)
+        if not fold.any():
+            break
+        folds.append(fold)
+    cells = np.zeros(sample.shape, np.int8)
+    cells[np.ix_(*slices)] = sum(number * kind.cells.astype(np.int8) for number, kind in enumerate(kinds))
+    return Holdout(folds, pieces, numbers, [kind.gaps for kind in kinds], shares, cells)
+
+
+def _kinds(seen: np.ndarray, time: int | None) -> list[_Kind]:
+    """The kinds of gap that there are. The first is that of the inner ones, even if there are none."""
+    rest, kinds, everywhere = ~seen, [], np.ones_like(seen)
+    least = _RARE * rest.sum()
+    for mode in sorted(range(seen.ndim), key=lambda k: -seen.shape[k]):
+        occupied, n = seen.any(axis=mode, keepdims=True), seen.shape[mode]
+        cells = rest & ~occupied
+        if (
+            cells.sum() > least
+            and seen.sum() >= holdout.THIN * n * occupied.sum()
+            and not holdout.empty_by_chance(
+                cells.sum() // n, occupied.size, n, seen.sum() / (seen | rest).sum()
+            )
+        ):
+            kinds.append(_Kind(cells, _extent(cells, everywhere), Gaps("fibres", mode, n)))
+            rest = rest & ~cells
+    if time is not None:
+        begun = np.logical_or.accumulate(seen, time)
+        ended = ~np.flip(np.logical_or.accumulate(np.flip(seen, time), time), time)
+        cells, fill = rest & (~begun | ended), seen.sum() / (seen | rest).sum()
+        # Scattered gaps leave 1/fill − 1 cells at each end of a series.
+        if cells.sum() > max(least, 4 * (1 / fill - 1) * seen.any(axis=time).sum()) and fill >= holdout.THIN:
+            extent = _extent(cells, everywhere)
+            kinds.append(_Kind(cells, extent, Gaps("runs", time, extent[time]), time))
+            rest = rest & ~cells
+    extent = (
+        _extent(rest, seen | rest) if seen.sum() >= holdout.THIN * (seen | rest).sum() else (1,) * seen.ndim
+    )
+    mode = int(np.argmax(extent))
+    return [
+        _Kind(rest, extent, Gaps("runs", mode, extent[mode]) if extent[mode] > 1 else Gaps("scattered")),
+        *kinds,
+    ]
+
+
+def _extent(cells: np.ndarray, domain: np.ndarray) -> tuple[int, ...]:
+    """How far gaps reach along each mode: the sum of their autocorrelation, while it is above chance."""
+    centred = (domain * (cells - cells.sum() / domain.sum())).astype(np.float32)
+    extent = []
+    for mode, n in enumerate(cells.shape):
+        size, others = fft.next_fast_len(2 * n, real=True), tuple(k for k in range(cells.ndim) if k != mode)
+        products = fft.irfft(
+            (np.abs(fft.rfft(centred, size, mode)) ** 2).sum(axis=others, dtype=float), size
+        )[:n]
+        lags = products[1:] / (products[0] or 1)
+        clear = np.logical_and.accumulate(lags > 4 / math.sqrt(domain.sum()))
+        extent.append(min(round(1 + 2 * lags[clear].sum()), n))
+    return tuple(extent)
+
+
+def _copy(
+    kind: _Kind, places: np.ndarray, wanted: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """About `wanted` rows of `places` that lie under moved copies of the gaps, and their blocks."""
+    if kind.gaps.kind == "scattered":
+        return rng.permutation(len(places))[:wanted], np.arange(wanted)
+    shape = np.array(kind.cells.shape)
+    block = np.minimum([1 if e == 1 else _BLOCK * e for e in kind.extent], shape)
+    # One block must not use up the holdout. Blocks are split across the gaps' own mode first.
+    while block.prod() > 1 and block.prod() * kind.cells.mean() * len(places) / shape.prod() > wanted / 2:
+        across = np.where(np.arange(len(block)) == kind.gaps.mode, 0, block)
+        longest = int(np.argmax(across if across.max() > 1 else block))
+        if longest == kind.gaps.mode and kind.gaps.kind == "fibres":
+            break
+        block[longest] = (block[longest] + 1) // 2
+    counts, number, taken = -(-shape // block), np.full(len(places), -1), 0
+    for copy in range(_MOST_COPIES):
+        moved = (places + rng.integers(shape) * (np.arange(len(shape)) != kind.fixed)) % shape
+        under = np.flatnonzero(kind.cells[tuple(moved.T)] & (number < 0))
+        blocks, within = np.unique(
+            np.ravel_multi_index(tuple((moved[under] // block).T), counts), return_inverse=True
+        )
+        turn = rng.permutation(len(blocks))[within]
+        sizes = np.bincount(turn)
+        ends = taken + np.cumsum(sizes)
+        chosen = ((ends - sizes < wanted) & (ends < len(places)))[turn]
+        number[under[chosen]] = copy * len(places) + turn[chosen]
+        if (taken := taken + int(chosen.sum())) >= wanted:
+            break
+    rows = np.flatnonzero(number >= 0)
+    return rows, np.unique(number[rows], return_inverse=True)[1]

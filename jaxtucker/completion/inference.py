@@ -1,0 +1,70 @@
+"""Gaps that the entries cannot determine, whatever the model: empty slices, and blocks with no overlap."""
+
+import itertools
+import warnings
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from jaxtucker.completion.model import Model
+from jaxtucker.completion.neighbours import Positions
+from jaxtucker.sampling.sample import Sample
+
+
+def warn_empty(mode: int, slices: Sequence[object], fallback: str) -> None:
+    """Name the slices that have no observation."""
+    names = ", ".join(map(str, slices[:10])) + (f" and {len(slices) - 10} more" if len(slices) > 10 else "")
+    noun = "slice {} of mode {} has" if len(slices) == 1 else "slices {} of mode {} have"
+    warnings.warn(f"{noun.format(names, mode)} no observed entry; filling with {fallback}", stacklevel=3)
+
+
+def warn_undetermined(sample: Sample, positions: Positions) -> None:
+    """Say which gaps are only guessed."""
+    for mode in range(len(sample.shape)):
+        if (empty := np.flatnonzero(sample.counts(mode) == 0)).size:
+            warn_empty(mode, empty.tolist(), "its neighbours" if mode in positions else "the mean slice")
+    for (mode, blocks), (other, _) in itertools.islice(_blocks(sample.known()), 1):
+        warnings.warn(
+            f"the slices of modes {mode} and {other} fall into {len(set(blocks) - {-1})} blocks with no "
+            "observed entry between them, so those gaps cannot be inferred; their fills are guesses",
+            stacklevel=2,
+        )
+
+
+def undetermined(known: Sample, positions: Positions, cells: np.ndarray) -> np.ndarray:
+    """Which of `cells` nothing is known about."""
+    found = np.zeros(len(cells), bool)
+    for mode in set(range(len(known.shape))) - set(positions):
+        found |= (known.counts(mode) == 0)[cells[:, mode]]
+    for pair in _blocks(known):
+        one, other = (blocks[cells[:, mode]] for mode, blocks in pair)
+        found |= (one != other) & (one >= 0) & (other >= 0)
+    return found
+
+
+def _blocks(known: Sample) -> Iterator[tuple[tuple[int, np.ndarray], tuple[int, np.ndarray]]]:
+    """For each pair of modes whose slices do not all hang together, each slice's block, or −1 if empty."""
+    for j, k in itertools.combinations(range(len(known.shape)), 2):
+        n, size = known.shape[j], known.shape[j] + known.shape[k]
+        links = np.ones(len(known.values), bool), (known.indices[:, j], known.indices[:, k] + np.int64(n))
+        blocks = connected_components(coo_array(links, (size, size)), directed=False)[1]
+        blocks[np.r_[known.counts(j), known.counts(k)] == 0] = -1
+        if np.ptp(blocks[blocks >= 0]):
+            yield (j, blocks[:n]), (k, blocks[n:])
+
+
+def fill_empty(model: Model, sample: Sample, positions: Positions, ordered: bool = True) -> Model:
+    """`model` with each empty slice the mean slice, or if `ordered` interpolated along the ordered modes."""
+    for mode, factor in enumerate(model.factors):
+        if (seen := sample.counts(mode) > 0).all() or (mode in positions and not ordered):
+            continue
+        if mode in positions:
+            places = positions[mode]
+            rows = np.flatnonzero(seen)[np.argsort(places[seen])]
+            factor = np.stack([np.interp(places, places[rows], column[rows]) for column in factor.T], axis=1)
+        else:
+            factor = np.where(seen[:, None], factor, factor[seen].mean(axis=0))
+        model = model.with_factor(mode, factor)
+    return model

@@ -1,0 +1,144 @@
+"""The local candidates: straight lines along each ordered mode, and a few variants of kriging."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import fft
+
+from jaxtucker.completion.combine import Candidate
+from jaxtucker.completion.holdout import Holdout
+from jaxtucker.completion.local import kriging
+from jaxtucker.completion.local.covariance import first_guess
+from jaxtucker.completion.local.transform import Transform
+from jaxtucker.completion.neighbours import Positions, interpolate, time_mode
+from jaxtucker.completion.offsets import fit_offsets
+from jaxtucker.completion.scale import Scale
+from jaxtucker.sampling.sample import Sample
+
+# The strength of the transform, and the levelling. Which of them suits the data shows in their errors.
+_VARIANTS = ((0.5, 1.0), (1.0, 0.0), (0.0, 0.5))
+_ROUNDS, _REFIT_ROUNDS = 12, 3
+# Kriging works on every cell, known or not. It takes any grid up to the first size, and so many cells
+# for each entry up to the second. Further variants are tried while they add up to less than the third.
+_ANY_GRID, _CELLS_PER_ENTRY, _LARGEST_GRID, _BUDGET = 2**18, 6, 2**23, 2**21
+# A basis of n vectors takes so many times n whole fibres to estimate.
+_FIBRES = 10
+# Uneven steps are laid on a grid that is at most about so many times as long, or has so many nodes.
+_FINER, _ANY_LENGTH = 3, 128
+
+
+def straight_lines(sample: Sample, mode: int, positions: Positions, holdout: Holdout) -> Candidate:
+    """Linear interpolation along `mode`. A fibre with no entry gets its variable's mean."""
+
+    def at(known: Sample, cells: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(interpolate(known, mode, positions[mode], cells))
+
+    held = np.concatenate([at(training, cells) for training, cells in holdout.splits(sample)])
+    return Candidate("interpolation", held, lambda: _filled(sample.known(), at))
+
+
+def krigings(
+    sample: Sample, scale: Scale, positions: Positions, holdout: Holdout, seed: int, late: Callable[[], bool]
+) -> Iterator[Candidate]:
+    """The variants of kriging that the data's size and the time allow."""
+    if not sample.fits_array:
+        return
+    # The cosine basis serves time, and any other ordered mode whose own basis the entries cannot tell.
+    positions = {
+        k: places
+        for k, places in positions.items()
+        if k == time_mode(positions)
+        or _FIBRES * len(places) ** 2 > len(sample.values)
+        or not sample.counts(k).all()
+    }
+    nodes = [_nodes(positions[k]) if k in positions else np.arange(n) for k, n in enumerate(sample.shape)]
+    grid = [
+        fft.next_fast_len(int(a.max()) + 1, real=True) if k in positions else len(a)
+        for k, a in enumerate(nodes)
+    ]
+    if math.prod(grid) > min(
+        max(_ANY_GRID, _CELLS_PER_ENTRY * max(len(sample.values), _seen(sample))), _LARGEST_GRID
+    ):
+        return
+    for strength, levelling in _VARIANTS[: max(_BUDGET // (math.prod(grid) * len(holdout.folds)), 1)]:
+        if not late():
+            transform, rng = Transform.of(sample.known(), scale, strength), np.random.default_rng(seed)
+            yield _Kriging(nodes, tuple(grid), scale, transform, levelling, positions, rng, late).fit(
+                sample, holdout
+            )
+
+
+def _seen(sample: Sample) -> int:
+    """The number of entries that there would be if the empty slices were like the others."""
+    return int(
+        len(sample.values) / math.prod(np.mean(sample.counts(k) > 0) for k in range(len(sample.shape)))
+    )
+
+
+def _nodes(positions: np.ndarray) -> np.ndarray:
+    """For each slice, its node on an even grid. Long breaks are shortened to keep the grid small."""
+    order = np.argsort(positions)
+    steps = np.diff(positions[order])
+    if not steps.size:
+        return np.zeros(1, int)
+    steps = np.maximum(np.rint(steps / max(np.quantile(steps, 0.1), 1 / 2)), 1)
+    while steps.sum() > max(_FINER * len(steps), _ANY_LENGTH):
+        steps = np.minimum(steps, np.ceil(steps.max() / 2))
+    return np.r_[0, np.cumsum(steps)].astype(int)[np.argsort(order)]
+
+
+def _filled(known: Sample, at: Callable[[Sample, np.ndarray], np.ndarray]) -> np.ndarray:
+    array, gaps = np.zeros(known.shape), ~known.mask()
+    array[tuple(known.indices.T)] = known.values
+    array[gaps] = at(known, np.argwhere(gaps))
+    return array
+
+
+@dataclasses.dataclass(frozen=True)
+class _Kriging:
+    """One variant, on a grid of this shape that has each slice at one of `nodes`."""
+
+    nodes: list[np.ndarray]
+    grid: tuple[int, ...]
+    scale: Scale
+    transform: Transform
+    levelling: float
+    positions: Positions
+    rng: np.random.Generator
+    late: Callable[[], bool]
+
+    def fit(self, sample: Sample, holdout: Holdout) -> Candidate:
+        held = []
+        for training, cells in holdout.splits(sample):
+            chain, means = self._run(training, None)
+            held.append(self.transform.back(means[tuple(self._on_grid(cells).T)], self.scale.variable(cells)))
+
+        def refit() -> np.ndarray:
+            which = self.scale.along(np.arange(len(self.scale.spread)), len(self.grid))
+            return self.transform.back(self._run(sample.known(), chain)[1][np.ix_(*self.nodes)], which)
+
+        return Candidate("kriging", np.concatenate(held), refit)
+
+    def _on_grid(self, cells: np.ndarray) -> np.ndarray:
+        return np.column_stack([nodes[column] for nodes, column in zip(self.nodes, cells.T, strict=True)])
+
+    def _run(self, known: Sample, chain: kriging.Chain | None) -> tuple[kriging.Chain, np.ndarray]:
+        values = self.transform.forward(known.values, self.scale.variable(known.indices))
+        known = Sample(self._on_grid(known.indices), values, known.weights, self.grid)
+        start, gaps = _filled(known, self._guess).astype(np.float32), ~known.mask()
+        if chain is None:
+            chain, rounds = kriging.Chain(first_guess(start, tuple(self.positions)), start), _ROUNDS
+        else:
+            chain, rounds = chain._replace(drawn=np.where(gaps, chain.drawn, start)), _REFIT_ROUNDS
+        chain = kriging.learn(chain, gaps, self.levelling, rounds, self.rng, self.late)
+        return chain, kriging.mean(chain, start, gaps, self.rng)
+
+    def _guess(self, known: Sample, cells: np.ndarray) -> np.ndarray:
+        """Straight lines in time, and offsets where a series has no entry."""
+        offsets, mode = fit_offsets(known, known.weights), time_mode(self.positions)
+        if mode is None:
+            return offsets.at(cells)
+        lines = interpolate(known, mode, np.arange(self.grid[mode]), cells)
+        return np.where(np.isnan(lines), offsets.at(cells), lines)

@@ -1,0 +1,73 @@
+"""Power transforms, which make skewed and heavy-tailed variables more nearly normal."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxtucker.completion import rough
+from jaxtucker.completion.scale import Scale
+from jaxtucker.sampling.sample import Sample
+
+# The last stands in for the logarithm.
+_POWERS = np.array([1, 0.5, 0.01])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Transform:
+    """u ↦ ±((1 + |u|)^power − 1)/power for u = (x − origin)/unit, and then to mean 0 and spread 1.
+
+    Each field has one number for each variable. The origin of a variable that is never negative is 0,
+    and of any other its median. Values map back to `low` and `high` at most, since the inverse is steep.
+    """
+
+    origin: np.ndarray
+    unit: np.ndarray
+    power: np.ndarray
+    mean: np.ndarray
+    spread: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, known: Sample, scale: Scale, strength: float) -> "Transform":
+        """For standard entries. `strength` runs from 0, for none, to 1, for the most likely power."""
+        (groups, count), values = rough.groups_of(known, scale.mode), known.values
+        least, median, most = (rough.quantiles(values, groups, count, level) for level in (0, 0.5, 1))
+        positive = least + scale.levels >= -1e-9
+        origin = np.where(positive, np.minimum(-scale.levels, least), median)
+        moved = values - origin[groups]
+        away = np.abs(moved) > 1e-9
+        small, usual = (rough.quantiles(np.abs(moved[away]), groups[away], count, q) for q in (0.05, 0.5))
+        unit = np.where(usual > 0, np.where(positive, small, usual), 1)
+        moved /= unit[groups]
+        # Box and Cox: the normal likelihood of the transformed values, with the Jacobian.
+        stretch = _moments(np.log1p(np.abs(moved)), groups, count)[0]
+        likelihoods = [
+            (p - 1) * stretch - np.log(_moments(_bend(moved, p), groups, count)[1]) for p in _POWERS
+        ]
+        power = 1 + strength * (_POWERS[np.argmax(likelihoods, axis=0)] - 1)
+        mean, spread = _moments(_bend(moved, power[groups]), groups, count)
+        return cls(origin, unit, power, mean, spread, least - (most - least) / 2, most + (most - least) / 2)
+
+    def forward(self, values: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """Transform `values`, which belong to the variables `which`."""
+        bent = _bend((values - self.origin[which]) / self.unit[which], self.power[which])
+        return (bent - self.mean[which]) / self.spread[which]
+
+    def back(self, values: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """The inverse of `forward`."""
+        values = values.clip(self.forward(self.low[which], which), self.forward(self.high[which], which))
+        bent, power = values * self.spread[which] + self.mean[which], self.power[which]
+        moved = np.sign(bent) * np.expm1(np.log1p(power * np.abs(bent)) / power)
+        return self.origin[which] + self.unit[which] * moved
+
+
+def _bend(values: np.ndarray, power: np.ndarray | float) -> np.ndarray:
+    return np.sign(values) * np.expm1(power * np.log1p(np.abs(values))) / power
+
+
+def _moments(values: np.ndarray, groups: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    sizes = np.maximum(np.bincount(groups, minlength=count), 1)
+    mean = np.bincount(groups, values, count) / sizes
+    spread = np.sqrt(np.bincount(groups, (values - mean[groups]) ** 2, count) / sizes)
+    return mean, np.where(spread > 1e-12, spread, 1)

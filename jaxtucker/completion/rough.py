@@ -1,0 +1,69 @@
+"""Quick estimates that wild readings cannot move. They serve to describe the data, not to fill them."""
+
+import numpy as np
+
+from jaxtucker.sampling.sample import Sample
+
+_MOST_TERMS, _ENTRIES_PER_PARAMETER, _FIRST_SWEEPS, _PASSES = 6, 4, 3, 3
+# The share of the entries that is trusted not to be wild.
+_TAME = 0.95
+
+
+def quantiles(values: np.ndarray, groups: np.ndarray, count: int, level: float) -> np.ndarray:
+    """A quantile of each of `count` groups, rounded down to one of its values. An empty group gets 0."""
+    sizes = np.bincount(groups, minlength=count)
+    order = np.argsort(values)
+    ranked = np.append(values[order[np.argsort(groups[order], kind="stable")]], 0)
+    return ranked[np.where(sizes > 0, np.cumsum(sizes) - sizes + (level * (sizes - 1)).astype(int), -1)]
+
+
+def reach(deviations: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+    """How large the tame deviations of each group get. Zeros do not count: most days have no rain."""
+    moved = deviations != 0
+    return quantiles(np.abs(deviations[moved]), groups[moved], count, _TAME)
+
+
+def levels(sample: Sample, mode: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """The median of each slice, or of all entries, and the `reach` around it."""
+    groups, count = groups_of(sample, mode)
+    medians = quantiles(sample.values, groups, count, 0.5)
+    return medians, reach(sample.values - medians[groups], groups, count)
+
+
+def groups_of(sample: Sample, mode: int | None) -> tuple[np.ndarray, int]:
+    """Each entry's slice and the number of slices. With no mode, all entries are one group."""
+    if mode is None:
+        return np.zeros(len(sample.values), np.int32), 1
+    return sample.indices[:, mode], sample.shape[mode]
+
+
+def standardized(sample: Sample, mode: int | None) -> Sample:
+    """The entries less their slice's median, in units of its reach."""
+    (medians, reaches), groups = levels(sample, mode), groups_of(sample, mode)[0]
+    return sample.with_values((sample.values - medians[groups]) / np.where(reaches > 0, reaches, 1)[groups])
+
+
+def residuals(sample: Sample) -> np.ndarray:
+    """What a few terms of rank 1 leave of standardized entries, under Cauchy's loss."""
+    count = min(_MOST_TERMS, len(sample.values) // (_ENTRIES_PER_PARAMETER * sum(sample.shape)))
+    columns = [np.ascontiguousarray(column, np.intp) for column in sample.indices.T]
+    residual, rng = sample.values.copy(), np.random.default_rng(0)
+    terms = [[1 + rng.standard_normal(n) for n in sample.shape] for _ in range(count)]
+    for turn in range(_PASSES * count):
+        term, new = terms[turn % count], turn < count
+        size = np.abs(residual)
+        bend = max(np.quantile(size[:: 1 + len(size) // 2**14], _TAME), 1e-6)
+        weights = 1 / (1 + (size / bend) ** 2)
+        rows = [vector[column] for vector, column in zip(term, columns, strict=True)]
+        if not new:
+            residual += np.prod(rows, axis=0)
+        pull = weights * residual
+        for k in list(range(len(term))) * (_FIRST_SWEEPS if new else 1):
+            design = np.prod(rows[:k] + rows[k + 1 :], axis=0)
+            energy = np.bincount(columns[k], weights * design**2, len(term[k]))
+            # The ridge is a tenth of an entry's worth.
+            ridge = 0.1 * energy.sum() / len(design) or 1.0
+            term[k] = np.bincount(columns[k], pull * design, len(term[k])) / (energy + ridge)
+            rows[k] = term[k][columns[k]]
+        residual -= np.prod(rows, axis=0)
+    return residual

@@ -1,0 +1,131 @@
+"""Wild readings: those that are far out, and that the entries around them do not bear out.
+
+An entry is far out if its residual is `FAR` times what tame residuals reach. Another entry bears it out
+if it is off in the same direction, by at least 1/`FAR` as much, and is not the very same number, as
+error codes are. A storm has more such entries around it than wild readings would have by chance.
+Other variables of the same record bear nothing out, since a faulty record is often wrong in several.
+"""
+
+import numpy as np
+from scipy.ndimage import median_filter
+from scipy.special import betainc
+
+from jaxtucker.completion import rough
+from jaxtucker.completion.model import Model
+from jaxtucker.completion.neighbours import Positions, fibre_keys, time_mode
+from jaxtucker.completion.scale import Scale
+from jaxtucker.sampling.sample import Sample
+
+FAR = 4.0
+# Along an ordered mode, so many entries on each side are near.
+_NEAR = 3
+# The length of the running median.
+_WINDOW = 21
+# Far from an entry in time, its series bears it out only if it is so restless in more than this share.
+_RESTLESS = 0.02
+# Residuals of a nearly exact fit say more about that fit than about the entries.
+_LEAST_REACH = 0.02
+# With fewer entries, a variable does not show what is usual for it.
+_FEWEST = 20
+
+
+def find_wild(
+    known: Sample, standard: Sample, residuals: np.ndarray, variables: int | None, positions: Positions
+) -> np.ndarray:
+    """Which entries are wild, against a rough fit with these `residuals` or against their own series."""
+    # Zeros are told apart, since many of them in one place are more often a holiday than a code.
+    codes = known.with_values(
+        np.where(known.values == 0, 2 * known.size() + np.arange(len(residuals)), known.values)
+    )
+    moved = standard.values != 0
+    wild = _unsupported(codes, residuals, moved, variables, positions)
+    if (time := time_mode(positions)) is not None and standard.fits_array:
+        jumps = _off_course(standard, time, positions[time])
+        unexplained = FAR * np.abs(residuals) > np.abs(jumps)
+        wild |= unexplained & _unsupported(codes, jumps, moved, variables, positions)
+    return wild
+
+
+def _off_course(known: Sample, mode: int, positions: np.ndarray) -> np.ndarray:
+    """Each entry less the running median of its series."""
+    keys = fibre_keys(known.indices, known.shape, mode, positions)
+    order = np.argsort(keys)
+    series = np.split(known.values[order], 1 + np.flatnonzero(np.diff(keys[order] // known.shape[mode])))
+    residuals = np.empty(len(keys))
+    residuals[order] = np.concatenate([s - median_filter(s, min(_WINDOW, len(s) | 1)) for s in series])
+    return residuals
+
+
+def _unsupported(
+    known: Sample, residuals: np.ndarray, moved: np.ndarray, variables: int | None, positions: Positions
+) -> np.ndarray:
+    groups, count = rough.groups_of(known, variables)
+    sizes = residuals / np.maximum(rough.reach(residuals * moved, groups, count), _LEAST_REACH)[groups]
+    far = np.flatnonzero((np.abs(sizes) > FAR) & (np.bincount(groups, moved)[groups] >= _FEWEST))
+    wild = np.zeros(len(sizes), bool)
+    if not far.size:
+        return wild
+    modes = [k for k in range(len(known.shape)) if k != variables]
+    support = [(*_in_fibre(known, sizes, far, k), _RESTLESS * (k == time_mode(positions))) for k in modes]
+    support += [(*_nearby(known, sizes, far, k, places), 0) for k, places in positions.items()]
+    height, alone = np.abs(sizes[far]), np.ones(len(far), bool)
+    while True:
+        # How common wild readings of this size are. It falls as entries are cleared.
+        rate = (1 + alone.sum() - np.searchsorted(np.sort(height[alone]), height / FAR)) / (1 + len(sizes))
+        chance = np.min(
+            [_tail(hits, trials, np.maximum(rate, least)) for hits, trials, least in support], axis=0
+        )
+        cleared = alone & (chance * np.maximum(rate * len(sizes), 10) < 0.1)
+        if not cleared.any():
+            wild[far[alone]] = True
+            return wild
+        alone &= ~cleared
+
+
+def still_wild(sample: Sample, wild: np.ndarray, scale: Scale, model: Model, error: float) -> np.ndarray:
+    """The wild entries that the final model, with this mean squared error, misses too."""
+    suspects, confirmed = sample.take(wild), wild.copy()
+    which = scale.variable(suspects.indices)
+    off = (
+        np.abs(suspects.values - scale.entries(model, suspects.indices))
+        > FAR * error**0.5 * scale.spread[which]
+    )
+    confirmed[wild] = off | (suspects.values < scale.low[which]) | (suspects.values > scale.high[which])
+    return confirmed
+
+
+def _tail(hits: np.ndarray, trials: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """The binomial chance of at least so many hits."""
+    return np.where(hits > 0, betainc(np.maximum(hits, 1), np.maximum(trials - hits, 0) + 1, rate), 1)
+
+
+def _in_fibre(known: Sample, sizes: np.ndarray, far: np.ndarray, mode: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each entry in `far`, how many different values in its fibre bear it out, and out of how many."""
+    fibre = fibre_keys(known.indices, known.shape, mode) // known.shape[mode]
+    _, fibre, lengths = np.unique(fibre, return_inverse=True, return_counts=True)
+    hits = np.zeros(len(far), int)
+    for sign in (1, -1):
+        large = np.flatnonzero(sign * sizes > 1)
+        # Complex numbers sort by their real part first. Equal values count once, by the largest of them.
+        large = large[np.argsort(-sign * sizes[large])]
+        large = large[np.unique(fibre[large] + 1j * known.values[large], return_index=True)[1]]
+        keys, own = np.sort(fibre[large] + 1j * sign * sizes[large]), sign * sizes[far] > 0
+        first = np.searchsorted(keys, fibre[far[own]] + 1j * sign * sizes[far[own]] / FAR)
+        hits[own] = np.searchsorted(keys.real, fibre[far[own]], "right") - first - 1
+    return hits, lengths[fibre[far]] - 1
+
+
+def _nearby(
+    known: Sample, sizes: np.ndarray, far: np.ndarray, mode: int, positions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same for the nearest entries along an ordered mode, up to a break. Equal ones in a row are one."""
+    keys = fibre_keys(known.indices, known.shape, mode, positions)
+    order = np.argsort(keys)
+    fibre, values = keys[order] // known.shape[mode], known.values[order]
+    starts = np.r_[True, (fibre[1:] != fibre[:-1]) | (values[1:] != values[:-1])]
+    run = (np.cumsum(starts) - 1)[np.argsort(order)[far]]
+    near = run + np.multiply.outer([-1, 1], np.arange(1, _NEAR + 1))[..., None]
+    rows = order[starts][near % starts.sum()]
+    inside = (near == near % starts.sum()) & (keys[rows] // known.shape[mode] == fibre[starts][run])
+    agree = inside & (sizes[rows] / sizes[far] >= 1 / FAR) & (known.values[rows] != known.values[far])
+    return np.logical_and.accumulate(agree, axis=1).sum(axis=(0, 1)), inside.sum(axis=(0, 1))

@@ -1,0 +1,76 @@
+"""The known entries on the host, as the user gave them."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxtucker.sampling.gathered import host_entries, in_one_order
+from jaxtucker.sampling.observations import Observations
+from jaxtucker.tensor.checks import Shape
+
+# An array may have this many cells whatever is known, this many for each entry, and this many at most.
+_ANY_ARRAY, _CELLS_PER_ENTRY, _LARGEST_ARRAY = 2**20, 32, 2**26
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sample:
+    """Entries, with weights of mean 1. `values` keep their own precision, even float64 without x64."""
+
+    indices: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+    shape: Shape
+
+    @property
+    def fits_array(self) -> bool:
+        """Whether the whole array is small enough to work on, and not far larger than the entries."""
+        most = max(_ANY_ARRAY, _CELLS_PER_ENTRY * len(self.values))
+        return math.prod(self.shape) <= min(most, _LARGEST_ARRAY)
+
+    def counts(self, mode: int) -> np.ndarray:
+        """The total weight in each slice."""
+        return np.bincount(self.indices[:, mode], self.weights, self.shape[mode])
+
+    def size(self) -> float:
+        """The largest absolute value, or 1 if all are 0. Dividing by it keeps squares in range."""
+        return float(np.abs(self.values).max()) or 1.0
+
+    def take(self, rows: np.ndarray) -> "Sample":
+        """Some of the entries."""
+        return Sample(self.indices[rows], self.values[rows], self.weights[rows], self.shape)
+
+    def known(self) -> "Sample":
+        """The entries whose weight is not 0."""
+        return self if self.weights.all() else self.take(self.weights > 0)
+
+    def without(self, rows: np.ndarray) -> "Sample":
+        """The same layout, with weight and value 0 wherever `rows` is True."""
+        return Sample(self.indices, np.where(rows, 0, self.values), self.weights * ~rows, self.shape)
+
+    def with_values(self, values: np.ndarray) -> "Sample":
+        """The same entries with other values. Those of weight 0 get the value 0."""
+        return dataclasses.replace(self, values=np.where(self.weights > 0, values, 0))
+
+    def mask(self) -> np.ndarray:
+        """An array that is True at the known entries."""
+        seen = np.zeros(self.shape, bool)
+        seen[tuple(self.known().indices.T)] = True
+        return seen
+
+
+def sample_of(obs: Observations, exact: np.ndarray | None = None) -> tuple[Sample, Observations]:
+    """`obs` on the host and on the device, both in the kernels' order.
+
+    `exact` holds the values of `obs` before they were rounded to its precision.
+    """
+    if exact is not None and obs._place is not None:
+        exact = exact[np.argsort(np.asarray(obs._place))]
+    obs = in_one_order(obs)
+    indices, values, weights = host_entries(obs)
+    if exact is not None:
+        values = exact.astype(np.result_type(exact.dtype, obs.dtype))
+    weights = weights.astype(float)
+    sample = Sample(indices, values, weights / weights[weights > 0].mean(), obs.shape)
+    # An entry of weight 0 may hold anything, and its square could overflow.
+    return sample.with_values(values), obs
