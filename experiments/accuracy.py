@@ -1,4 +1,4 @@
-"""The test error of `complete`, with its defaults and in float32, beside TensorLy's masked Tucker.
+"""The test error of `complete`, with its defaults and in float32, beside what a user would try first.
 
 Indian Pines comes with TensorLy. The other cases read these files from --data:
 
@@ -6,21 +6,35 @@ Indian Pines comes with TensorLy. The other cases read these files from --data:
   birmingham_tensor.mat  datasets/Birmingham-data-set/tensor.mat of the same repository
   ml-1m.zip              https://files.grouplens.org/datasets/movielens/ml-1m.zip, or in its place
                          ratings.dat or a MovieLens_1M.mat by weeks
+  pm25_missing.txt, pm25_ground.txt   data/pm25/SampleData of github.com/LMZZML/PriSTI
+  ETTh1.csv              ETT-small of github.com/zhouhaoyi/ETDataset
+  exchange_rate.txt.gz   exchange_rate of github.com/laiguokun/multivariate-time-series-data
 
-Errors are relative, but the RMSE for MovieLens. Times include compiling. TensorLy gets the best of a
-few ranks on the test entries, which flatters it, and about 20 s a case.
+and these, each with an array x (NaN where nothing was measured) and the numbers of its modes time and
+variable (-1 for none), which only the scoring and the baselines are told:
+
+  beijing.npz            12 sites x 1440 hours x 11 variables of UCI's Beijing Multi-Site Air-Quality set
+  penn_world.npz         183 countries x 50 years x 14 variables of Penn World Table 10.01 (R: pwt10)
+  diseases.npz           51 states x 84 years x 7 diseases, us_contagious_diseases of R's dslabs
+  ngsim.npz              200 places x 500 times, datasets/NGSIM-data-set of transdim
+
+docs/accuracy.md defines the errors. Times include compiling.
 """
 
 import argparse
 import time
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy.io import loadmat
 
 import jaxtucker as jt
+from experiments import series
 from experiments.movielens import busiest, split_ratings
 from experiments.problems import Problem, indian_pines, split, training_mask
 from experiments.timing import Unit
@@ -45,6 +59,21 @@ CASES = {
     "hangzhou-days": Case(("hangzhou_tensor.mat",), ((3, 3, 4), (6, 4, 8), (6, 6, 8)), whole_days=True),
     "birmingham": Case(("birmingham_tensor.mat",), ((5, 5, 3), (10, 10, 4), (15, 20, 5), (20, 30, 6))),
     "movielens": Case(("ml-1m.zip", "ratings.dat", "MovieLens_1M.mat")),
+}
+
+SERIES: dict[str, Callable[[Path], series.Series]] = {
+    "beijing": lambda folder: series.from_npz(folder / "beijing.npz", 0.7, 1),
+    "beijing-outages": lambda folder: series.from_npz(folder / "beijing.npz", 0.8, 24),
+    "penn-world": lambda folder: series.from_npz(folder / "penn_world.npz", 0.8, 5),
+    "diseases": lambda folder: series.from_npz(folder / "diseases.npz", 0.7, 1),
+    "ngsim": lambda folder: series.from_npz(folder / "ngsim.npz", 0.2, 1),
+    "aqi-36": lambda folder: series.aqi(folder / "pm25_missing.txt"),
+    "transformer": lambda folder: series.hidden(
+        pd.read_csv(folder / "ETTh1.csv", index_col=0).to_numpy(), 0, 1, 0.8, 12
+    ),
+    "exchange-rates": lambda folder: series.hidden(
+        np.loadtxt(folder / "exchange_rate.txt.gz", delimiter=","), 0, 1, 0.7, 5
+    ),
 }
 
 
@@ -114,19 +143,56 @@ def unit_seconds() -> float:
         return Unit().seconds()
 
 
-def complete_cells(name: str, problem: Problem, seed: int, quick: bool) -> tuple[object, ...]:
-    """The error, rank and time of `complete`. Quick runs leave U out."""
+def timed_fit(data: Any, seed: int, quick: bool) -> tuple[jt.Completion, tuple[str, str]]:
+    """The model, and its time in seconds and in U. Quick runs leave U out."""
     units = []
     if not quick:
         units.append(unit_seconds())
         # Cases of one shape would otherwise share compiled programs.
         jax.clear_caches()
     start = time.perf_counter()
-    fit = jt.complete(problem.train, key=seed)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        fit = jt.complete(data, key=seed, progress=False)
     seconds = time.perf_counter() - start
-    in_units = "" if quick else f"{seconds / np.mean([*units, unit_seconds()]):.0f}"
-    found = error(np.asarray(fit.predict(problem.test.indices)), problem.test, name != "movielens")
-    return f"{found:.4f}", fit.rank, f"{seconds:.1f}", in_units
+    return fit, (f"{seconds:.1f}", "" if quick else f"{seconds / np.mean([*units, unit_seconds()]):.0f}")
+
+
+def tensor_row(name: str, problem: Problem, options: argparse.Namespace) -> dict[str, object]:
+    """The cells for a tensor of one unit."""
+    (train, test), relative = problem, name != "movielens"
+    fit, (seconds, units) = timed_fit(train, options.seed, options.quick)
+    ours, mean = (
+        error(np.asarray(p), test, relative) for p in (fit.predict(test.indices), train.values.mean())
+    )
+    row: dict[str, object] = {
+        "Case": name,
+        "Error": f"{ours:.4f}",
+        "Rank": fit.rank,
+        "Seconds": seconds,
+        "U": units,
+        "Mean": f"{mean:.4f}",
+    }
+    if options.no_tensorly:
+        return row
+    names = "TensorLy error", "TensorLy rank", "TensorLy seconds"
+    return row | dict(zip(names, tensorly_cells(CASES[name], problem, options.quick), strict=True))
+
+
+def series_row(name: str, case: series.Series, options: argparse.Namespace) -> dict[str, object]:
+    """The cells for a series. `complete` gets the bare array."""
+    fit, (seconds, units) = timed_fit(case.data, options.seed, options.quick)
+    low, high = fit.interval(0.9)
+    covered = ((low <= case.truth) & (case.truth <= high))[case.test].mean()
+    row = {"Case": name, "Error": f"{case.error(fit.filled()):.3f}", "90% covers": f"{covered:.1%}"}
+    fills = {"Mean": case.mean(), "Interpolation": case.by_table(series.interpolation)}
+    if not options.no_sklearn:
+        fills |= {
+            "KNN": case.by_table(series.nearest_neighbours),
+            "Iterative": case.by_table(series.iterative),
+        }
+    return {**row, "Seconds": seconds, "U": units} | {
+        k: f"{case.error(fill):.3f}" for k, fill in fills.items()
+    }
 
 
 def print_row(*cells: object) -> None:
@@ -136,25 +202,38 @@ def print_row(*cells: object) -> None:
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, default=Path("data"), metavar="DIR", help="the files' folder")
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES), help="the cases to run")
+    parser.add_argument(
+        "--cases", nargs="+", choices=[*SERIES, *CASES], default=[*SERIES, *CASES], help="the cases to run"
+    )
     parser.add_argument("--seed", type=int, default=0, help="the key of complete; the splits are fixed")
-    parser.add_argument("--quick", action="store_true", help="use a corner of each data set, and skip U")
-    parser.add_argument("--no-tensorly", action="store_true", help="run only complete")
+    parser.add_argument("--quick", action="store_true", help="use a corner of each tensor, and skip U")
+    parser.add_argument("--no-tensorly", action="store_true", help="leave TensorLy out")
+    parser.add_argument("--no-sklearn", action="store_true", help="leave scikit-learn out")
     options = parser.parse_args(argv)
 
     with precision(x64=False):
         try:
-            problems = {name: load(name, options.data, options.quick) for name in options.cases}
+            problems = [
+                (
+                    name,
+                    SERIES[name](options.data) if name in SERIES else load(name, options.data, options.quick),
+                )
+                for name in options.cases
+            ]
         except (OSError, ValueError) as failure:
             parser.error(str(failure))
-        columns = ["Case", "Error", "Rank", "Seconds", "U"]
-        columns += [] if options.no_tensorly else ["TensorLy error", "TensorLy rank", "TensorLy seconds"]
-        print_row(*columns)
-        print("|---" * len(columns) + "|")
-        for name, problem in problems.items():
-            ours = complete_cells(name, problem, options.seed, options.quick)
-            theirs = () if options.no_tensorly else tensorly_cells(CASES[name], problem, options.quick)
-            print_row(name, *ours, *theirs)
+        columns: list[str] = []
+        for name, problem in problems:
+            row = (
+                series_row(name, problem, options)
+                if isinstance(problem, series.Series)
+                else tensor_row(name, problem, options)
+            )
+            if list(row) != columns:
+                print("\n" * bool(columns), end="")
+                print_row(*(columns := list(row)))
+                print("|---" * len(columns) + "|")
+            print_row(*row.values())
 
 
 if __name__ == "__main__":

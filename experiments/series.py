@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-# scikit-learn's imputers take the series as columns, and above so many use only the closest ones.
-_NEAREST = 20
+# `IterativeImputer` regresses each series on all others, or above so many series on the closest ones.
+_ALL, _NEAREST = 400, 40
 
 
 class Series(NamedTuple):
@@ -89,9 +89,7 @@ def iterative(table: np.ndarray) -> np.ndarray:
     from sklearn.experimental import enable_iterative_imputer  # noqa: F401
     from sklearn.impute import IterativeImputer
 
-    nearest = None if table.shape[1] < 10 * _NEAREST else _NEAREST
-    imputer = IterativeImputer(
-        max_iter=5, n_nearest_features=nearest, keep_empty_features=True, random_state=0
-    )
+    nearest = None if table.shape[1] < _ALL else _NEAREST
+    imputer = IterativeImputer(n_nearest_features=nearest, keep_empty_features=True, random_state=0)
     with warnings.catch_warnings(action="ignore"):
         return np.asarray(imputer.fit_transform(table))

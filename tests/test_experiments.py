@@ -85,7 +85,7 @@ def test_demo(tmp_path, capsys):
     error = float(re.search(r"other entries: (\S+)", capsys.readouterr().out)[1])
     cube = indian_pines()[:30, :30, :40]
     assert error < 0.6 * cube.std() / np.sqrt(np.mean(cube**2))
-    assert_pictures(tmp_path, "demo")
+    assert_pictures(tmp_path, "demo", "spectrum")
 
 
 def test_rows_are_saved_at_once_and_earlier_tables_stay(tmp_path):

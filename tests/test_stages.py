@@ -195,7 +195,8 @@ def test_transforms_invert_and_suit_each_variable(rng):
     scale = Scale.of(known, 1, np.nan)
     standard, which = scale.standard(known), known.indices[:, 1]
     transform = Transform.of(standard, scale, 1.0)
-    assert transform.power[0] < 0.1 and transform.power[1] == 1 and scale.low.tolist() == [0, -np.inf, 0, 0]
+    assert transform.power[0] < 0.1 and transform.power[1] == 1 and scale.low.tolist() == [0, -np.inf, 0, 3]
+    assert scale.high.tolist() == [np.inf, np.inf, np.inf, 3]
     np.testing.assert_allclose(
         transform.back(transform.forward(standard.values, which), which), standard.values, atol=1e-9
     )

@@ -235,6 +235,14 @@ def test_format_1_has_no_error_bars_and_is_saved_again_whole(again):
         grown.interval()
 
 
+def test_format_2_blend():
+    fit, (truth, gap) = jt.load(FORMAT_1.with_name("format2") / "blend.jt"), small.drifting()
+    low, high = fit.interval(0.99)
+    assert (fit.variables, fit.wild.tolist(), fit.settings["blend"]) == (1, [[7, 0]], True)
+    assert np.abs((fit.filled() - truth) / truth.std(axis=0))[gap].max() < 0.5
+    assert ((low <= truth) & (truth <= high))[gap].mean() > 0.9 and (high - low)[gap].min() > 0
+
+
 def test_float64_is_rounded_with_a_warning_while_x64_is_off(path):
     jt.save(path, tensor())
     with without_x64(), pytest.warns(UserWarning, match="rounded to float32 .*jax_enable_x64"):

@@ -8,7 +8,7 @@ modelled sizes then say how many times that size an interval must be.
 import dataclasses
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 from scipy.special import ndtri
 
 from jaxtucker.completion.combine import Held
@@ -17,11 +17,13 @@ from jaxtucker.completion.neighbours import Positions, around
 from jaxtucker.completion.offsets import Offsets
 from jaxtucker.completion.scale import Scale
 from jaxtucker.sampling.sample import Sample
-from jaxtucker.tensor.checks import Shape
+from jaxtucker.tensor.checks import Shape, others
 
 # The levels whose quantiles are kept, as normal deviates.
 DEVIATES = np.linspace(0, 4, 81)
 _ROUNDS, _PARTS, _RIDGE = 8, 3, 3.0
+# The logarithm of the most that having no neighbour at all can multiply an error by.
+_JUMP = 10.0
 # A variable with so many held-out entries has quantiles of its own. More than the second number add nothing.
 _ENOUGH, _PLENTY = 300, 50_000
 
@@ -75,19 +77,23 @@ def heights(scale: Scale, cells: np.ndarray, fills: np.ndarray) -> np.ndarray:
 
 
 def features(known: Sample, positions: Positions, cells: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """For each cell, numbers that can only make its error larger."""
-    columns = [np.log(np.maximum(heights, 0) + 0.01), np.log(np.maximum(heights, 0) + 1)]
-    for mode, n in enumerate(known.shape):
-        near = around(known, mode, positions.get(mode), cells)
+    """For each cell, the logarithms of factors that can make its error larger, by a power from 0 to 1.
+
+    Counts are relative to their mean, which is lower for the training entries than for all.
+    """
+    heights, count = np.maximum(heights, 0), len(known.values)
+    columns = [np.log(heights + 0.01), np.log(heights + 1)]
+    for mode in range(len(known.shape)):
+        near, slices = around(known, mode, positions.get(mode), cells), known.counts(mode)
         columns += [
-            np.log(n / (1 + near.others)),
-            near.others == 0,
-            -np.log1p(known.counts(mode))[cells[:, mode]],
+            -np.log((1 + slices[cells[:, mode]]) / (1 + slices.mean())) / 2,
+            -np.log((1 + near.others) / (1 + count / others(known.shape, mode))) / 2,
+            _JUMP * (near.others == 0),
         ]
         if mode in positions:
             # The variance of a random walk that is pinned at both neighbours.
             variance = 1 / ((1 / near.distances).sum(axis=0) + 1 / (1 + np.ptp(positions[mode])))
-            columns += [np.log(variance), np.isinf(near.distances).any(axis=0)]
+            columns += [np.log(variance), _JUMP * np.isinf(near.distances).any(axis=0)]
     return np.column_stack(columns)
 
 
@@ -102,8 +108,8 @@ def calibrate(
     scores = errors / np.exp(effects.at(cells) + found @ slopes)
     # Sizes that were fitted to an error would flatter it.
     for own in (part == k for k in range(_PARTS) if part.max() >= _PARTS - 1):
-        others, their_slopes = _regress(cells[~own], found[~own], errors[~own], shape)
-        scores[own] = errors[own] / np.exp(others.at(cells[own]) + found[own] @ their_slopes)
+        their_effects, their_slopes = _regress(cells[~own], found[~own], errors[~own], shape)
+        scores[own] = errors[own] / np.exp(their_effects.at(cells[own]) + found[own] @ their_slopes)
     quantiles = np.tile(_quantiles(scores, weights), (variables, 1))
     for variable in np.flatnonzero(np.bincount(which) >= _ENOUGH):
         quantiles[variable] = _quantiles(scores[which == variable], weights[which == variable])
@@ -122,7 +128,7 @@ def _quantiles(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _regress(
     cells: np.ndarray, found: np.ndarray, errors: np.ndarray, shape: Shape
 ) -> tuple[Offsets, np.ndarray]:
-    """Backfitting for the logarithm of the errors' size, with slopes that are not negative."""
+    """Backfitting for the logarithm of the errors' size, with slopes from 0 to 1."""
     centre, count = found.mean(axis=0), found.shape[1]
     centred = found - centre
     root = np.linalg.cholesky(centred.T @ centred + _RIDGE * np.eye(count))
@@ -146,7 +152,9 @@ def _regress(
             new = sums / (sizes + noise / spread)
             residual -= (new - modes[k])[column]
             modes[k] = new
-        new = nnls(root.T, np.linalg.solve(root, centred.T @ (residual + centred @ slopes)))[0]
+        new = lsq_linear(
+            root.T, np.linalg.solve(root, centred.T @ (residual + centred @ slopes)), (0, 1), "bvls"
+        ).x
         residual -= centred @ (new - slopes)
         slopes, fitted = new, target - residual
     return Offsets([modes[0] + level - centre @ slopes, *modes[1:]]), slopes

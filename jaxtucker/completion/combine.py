@@ -3,7 +3,7 @@
 Each kind of gap has its own weights, and within it each variable, as far as its entries can tell.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,10 @@ class Held(NamedTuple):
     pieces: np.ndarray
     kinds: np.ndarray
     variables: np.ndarray
+
+    def of_kind(self, kind: int, weights: np.ndarray) -> "Held":
+        """The same entries, of which only one kind counts, with these weights."""
+        return self._replace(importance=weights * (self.kinds == kind))
 
     def error(self, predictions: np.ndarray | float) -> float:
         """The mean squared error."""
@@ -90,13 +94,3 @@ def _best_mean(gram: np.ndarray) -> np.ndarray:
     # Any weight on the sum gives a multiple of the same shares.
     shares = nnls(np.vstack([root, np.ones(len(gram))]), np.r_[np.zeros(len(gram)), 1])[0]
     return shares / shares.sum()
-
-
-def mix(
-    candidates: Sequence[Candidate], shares: np.ndarray, kinds: np.ndarray, variables: np.ndarray
-) -> np.ndarray:
-    """The whole array. `kinds` and `variables` broadcast to its shape."""
-    used = [
-        (c, share) for c, share in zip(candidates, np.moveaxis(shares, -1, 0), strict=True) if share.any()
-    ]
-    return np.asarray(sum(share[kinds, variables] * candidate.refit() for candidate, share in used))

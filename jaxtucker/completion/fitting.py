@@ -13,7 +13,7 @@ from jaxtucker.completion.combine import Candidate, Held
 from jaxtucker.completion.holdout import Holdout
 from jaxtucker.completion.inference import fill_empty
 from jaxtucker.completion.local.candidates import krigings, straight_lines
-from jaxtucker.completion.lowrank.candidate import LowRank, fit_low_rank
+from jaxtucker.completion.lowrank.candidate import EXACT, LowRank, fit_low_rank
 from jaxtucker.completion.lowrank.problem import Task
 from jaxtucker.completion.lowrank.trials import Trial
 from jaxtucker.completion.model import Model
@@ -61,7 +61,8 @@ class Fitting:
     def _local(self) -> list[Candidate]:
         seed = int(self.rng.spawn(1)[0].integers(2**63))
         kriged = krigings(self.sample, self.scale, self.positions, self.holdout, seed, self.late)
-        return [*self.lines.values(), *kriged]
+        mean = Candidate("mean", np.zeros(len(self.holdout.rows)), lambda: np.zeros(self.sample.shape))
+        return [mean, *self.lines.values(), *kriged]
 
     @functools.cached_property
     def counted(self) -> np.ndarray:
@@ -71,7 +72,7 @@ class Fitting:
         counts = np.bincount(kinds, minlength=len(shares))
         if len(shares) == 1 or not shares[0] or not counts[0]:
             return counts > 0
-        guesses = [0.0, *(candidate.held for candidate in self._local)]
+        guesses = [candidate.held for candidate in self._local]
         errors = np.array(
             [np.bincount(kinds, (g - values) ** 2, len(shares)) for g in guesses]
         ) / counts.clip(1)
@@ -149,11 +150,10 @@ class Fitting:
     def combined(self, low_rank: LowRank) -> Fitted:
         """A blend if that is clearly better, and else the low-rank model."""
         alone = Fitted(low_rank.model, self.scale, self._bounded(low_rank.held), {})
-        # With no order to follow, the other candidates only estimate what a clear rank has found.
-        if self._blends and (self.positions or not low_rank.clear) and not (low_rank.exact and self._whole):
-            blend = self._blend(low_rank)
-            if blend is not None:
-                return blend
+        # With no order to follow and one kind of gap, the others only estimate what a clear rank has found.
+        promising = self.positions or len(self.holdout.shares) > 1 or not low_rank.clear
+        if self._blends and promising and (blend := self._blend(low_rank)):
+            return blend
         model, scale = alone.model, self.scale
         if not self.choices.exact:
             model = model.compressed(self._tolerance(self.held.values, low_rank))
@@ -166,27 +166,23 @@ class Fitting:
             model = scale.fold(model.dense(), 0.0)
         return alone._replace(model=model, scale=scale)
 
-    @property
-    def _whole(self) -> bool:
-        """Whether no step along an ordered mode is empty."""
-        return all(self.sample.counts(k).all() for k in self.positions)
-
     def _blend(self, low_rank: LowRank) -> Fitted | None:
         order, held = len(self.sample.shape), self.held
-        levels, low, high = (self.scale.along(a, order) for a in (self.scale.levels, *self.scale.limits()))
-        candidates = [
-            Candidate("low rank", low_rank.held, lambda: low_rank.model.dense() - levels),
-            *self._local,
-        ]
-        shares, predictions = self._stacked(candidates)
-        alone = self._bounded(low_rank.held)
-        if held.error(alone) <= low_rank.floor or not combine.gains(held, predictions, alone):
+        alone, weights = self._bounded(low_rank.held), self.sample.weights[self.holdout.rows]
+        by_kind = [held.of_kind(kind, weights) for kind in np.unique(held.kinds)]
+        if not (inexact := [one for one in by_kind if one.error(alone) > EXACT * low_rank.floor]):
             return None
-        bounded = [c._replace(refit=lambda c=c: c.refit().clip(low, high)) for c in candidates]  # type: ignore[misc]
+        levels, low, high = (self.scale.along(a, order) for a in (self.scale.levels, *self.scale.limits()))
+        own = Candidate("low rank", low_rank.held, lambda: low_rank.model.dense() - levels)
+        shares, predictions = self._stacked(candidates := [own, *self._local])
+        if not any(combine.gains(one, predictions, alone) for one in inexact):
+            return None
         kinds = np.zeros((1,) * order, int) if self.holdout.cells is None else self.holdout.cells
-        array = combine.mix(
-            bounded, shares, kinds, self.scale.along(np.arange(len(self.scale.spread)), order)
-        )
+        variables = self.scale.along(np.arange(len(self.scale.spread)), order)
+        array = np.zeros(self.sample.shape)
+        for candidate, share in zip(candidates, np.moveaxis(shares, -1, 0), strict=True):
+            if share.any():
+                array += share[kinds, variables] * candidate.refit().clip(low, high)
         array += levels
         if self._capped:
             model = Model.of(array, self._tolerance(predictions, low_rank), self.choices.cap)
@@ -201,12 +197,8 @@ class Fitting:
         mean_shares = np.average(shares[held.kinds, held.variables], axis=0, weights=held.importance)
         names = np.array([candidate.name for candidate in candidates])
         model = fill_empty(model, self.sample, self.positions, ordered=False)
-        return Fitted(
-            model,
-            self.scale,
-            predictions,
-            {str(n): float(mean_shares[names == n].sum()) for n in dict.fromkeys(names)},
-        )
+        by_name = {str(name): float(mean_shares[names == name].sum()) for name in dict.fromkeys(names)}
+        return Fitted(model, self.scale, predictions, by_name)
 
     def _tolerance(self, predictions: np.ndarray, low_rank: LowRank) -> float:
         """The norm of what a model can lose unnoticed by the variable that it predicts best."""

@@ -200,7 +200,9 @@ class Completion:
         share, assessment = 100 * count / np.prod(shape, dtype=float), self._assessment
         lines = {"data": f"{'×'.join(map(str, shape))}, {count:,} entries known ({share:.3g}%)"}
         if assessment is not None:
-            blend = ", ".join(f"{share:.0%} {name}" for name, share in assessment.shares.items())
+            blend = ", ".join(
+                f"{share:.0%} {name}" for name, share in assessment.shares.items() if share >= 0.005
+            )
             lines |= {
                 "variables": "one unit" if self.variables is None else f"along mode {self.variables}",
                 "ordered": ", ".join(f"mode {k}" for k in assessment.positions) or "no mode",

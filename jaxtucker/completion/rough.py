@@ -9,7 +9,7 @@ _MOST_TERMS, _ENTRIES_PER_PARAMETER, _FIRST_SWEEPS, _PASSES = 6, 4, 3, 3
 _TAME = 0.95
 
 
-def quantiles(values: np.ndarray, groups: np.ndarray, count: int, level: float) -> np.ndarray:
+def quantiles(values: np.ndarray, groups: np.ndarray, count: int, level: float | np.ndarray) -> np.ndarray:
     """A quantile of each of `count` groups, rounded down to one of its values. An empty group gets 0."""
     sizes = np.bincount(groups, minlength=count)
     order = np.argsort(values)
@@ -24,10 +24,16 @@ def reach(deviations: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
 
 
 def levels(sample: Sample, mode: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """The median of each slice, or of all entries, and the `reach` around it."""
-    groups, count = groups_of(sample, mode)
-    medians = quantiles(sample.values, groups, count, 0.5)
-    return medians, reach(sample.values - medians[groups], groups, count)
+    """The median of each slice, or of all entries, and the `reach` around it.
+
+    The smallest and the largest value count only if there is no other, since they may be error codes.
+    """
+    (groups, count), values = groups_of(sample, mode), sample.values
+    least, medians, most = quantiles(values, groups, count, np.array([[0], [0.5], [1]]))
+    inner = reach(
+        (values - medians[groups]) * (values > least[groups]) * (values < most[groups]), groups, count
+    )
+    return medians, np.where(inner > 0, inner, np.maximum(most - medians, medians - least))
 
 
 def groups_of(sample: Sample, mode: int | None) -> tuple[np.ndarray, int]:

@@ -14,6 +14,8 @@ from jaxtucker.tensor.tucker import TuckerTensor
 
 # In spreads.
 _ROUNDING = 1e-5
+# So many equal entries show that a variable is constant.
+_STEADY = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,10 +46,14 @@ class Scale:
         centre += np.bincount(groups, share * (values - centre[groups]), count)
         spread = np.sqrt(np.bincount(groups, share * (values - centre[groups]) ** 2, count))
         # A constant has no spread, and one with no entry at all takes that of the others.
-        spread = size * np.where(spread > 1e-15, spread, 1)
+        constant, spread = spread <= 1e-15, size * np.where(spread > 1e-15, spread, 1)
         spread[total == 0] = np.median(spread[total > 0]) if total.any() else 1
         signed = np.where((least >= 0) & (total > 0), 0, -np.inf)
         low, high = np.where(np.isnan(low), signed, low), np.where(np.isnan(high), np.inf, high)
+        if mode is not None:
+            # Among variables that vary, one that never has stays where it is.
+            constant &= np.bincount(groups, minlength=count) >= _STEADY
+            low, high = np.where(constant, least, low), np.where(constant, least, high)
         return cls(mode, size * centre, spread, low, np.broadcast_to(high, count))
 
     def extended(self, new: Sample) -> "Scale":

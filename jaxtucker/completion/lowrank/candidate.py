@@ -8,15 +8,21 @@ import numpy as np
 
 from jaxtucker.completion.holdout import Holdout
 from jaxtucker.completion.inference import fill_empty
+from jaxtucker.completion.lowrank.bounds import resized
 from jaxtucker.completion.lowrank.problem import Form, Problem, Task
 from jaxtucker.completion.lowrank.search import NEARLY_EXACT, Search, well_inside
 from jaxtucker.completion.lowrank.trials import Fit, Judge, Trial
-from jaxtucker.completion.lowrank.tuning import STEPS, TOLERANCE, Tuner
+from jaxtucker.completion.lowrank.tuning import FIRST_LEVEL, STEPS, TOLERANCE, Tuner
 from jaxtucker.completion.model import Model
 from jaxtucker.completion.offsets import fit_offsets
 from jaxtucker.completion.options import Choices
+from jaxtucker.tensor.tucker import TuckerTensor
 
-_REFIT_STEPS, _STRIDE = 40, 4
+_REFIT_STEPS, _STAGES = 40, 3
+# A squared error within so many times that of rounding counts as none.
+EXACT = 100
+# The search gives up only if the other candidates lead by so many standard errors.
+_OVERWHELMING = 6
 # The device is trusted with levels up to so many spreads. Higher ones need offsets, taken out on the host.
 _HIGHEST_LEVEL = 100.0
 
@@ -64,46 +70,60 @@ def fit_low_rank(
         late: Whether the time is up.
         report: Called after each fit.
     """
-    sample, rows = task.sample, holdout.rows
+    sample = task.sample
+    # Entries that have no say in the search stay in its training.
+    folds = [mine for fold in holdout.folds if (mine := fold & (task.importance > 0)).any()]
+    held = [np.flatnonzero(fold) for fold in folds]
+    rows = np.concatenate(held)
     level = np.average(
         np.minimum(task.level.at(sample.indices) ** 2, _HIGHEST_LEVEL**2), weights=sample.weights
     )
     floor = (30 * float(np.finfo(task.obs.dtype).eps)) ** 2 * (1 + level)
     pieces = np.unique(holdout.pieces[rows], return_inverse=True)[1]
-    held = [np.flatnonzero(fold) for fold in holdout.folds]
     judge = Judge(held, pieces, float(task.importance[rows].sum()), size, floor, late, report)
 
     def outdone(fit: Fit) -> bool:
         if fit.error <= floor or (predictions := rival()) is None:
             return False
-        errors = np.bincount(pieces, task.importance[rows] * (predictions - sample.values[rows]) ** 2)
+        misses = predictions[task.importance[holdout.rows] > 0] - sample.values[rows]
+        errors = np.bincount(pieces, task.importance[rows] * misses**2)
         other = dataclasses.replace(fit, errors=errors / judge.weight)
         # A rival that is nearly exact may only show that the bound is too low.
-        return other.error > NEARLY_EXACT and judge.convinces(other, fit, 2)
+        return other.error > NEARLY_EXACT and judge.convinces(other, fit, _OVERWHELMING)
 
     smoothness = {k: choices.smoothness.get(k) for k in task.positions}
     tuner = Tuner(judge, choices.penalty, choices.power, smoothness)
     search = Search(judge, tuner, rng, choices.limit, choices.exact, outdone)
-    fit = search.run(
-        _forms(task, choices), lambda form: [Problem.build(task, f, form) for f in holdout.folds]
-    )
+    fit = search.run(_forms(task, choices), lambda form: [Problem.build(task, f, form) for f in folds])
 
-    predictions = [
-        fill_empty(problem.restore(x), training, task.positions).at(cells) - task.level.at(cells)
-        for problem, x, (training, cells) in zip(
-            fit.problems, fit.tensors, holdout.splits(sample), strict=True
+    def predict(problem: Problem, x: TuckerTensor, fold: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        model, cells = (
+            fill_empty(problem.restore(x), sample.without(fold), task.positions),
+            sample.indices[rows],
         )
-    ]
-    whole, x = Problem.build(task, np.zeros(len(sample.values), bool), fit.problems[0].form), fit.tensors[0]
-    # The entries that come back may be far off, and under a weak penalty they would upset all the rest.
-    surprise = np.mean((predictions[0] - sample.values[held[0]]) ** 2) / max(fit.error, floor)
-    while (surprise := surprise / _STRIDE) > 1 and not late():
-        levels = tuple(level * surprise for level in fit.penalties.levels)
-        x = whole.solve(x, fit.penalties._replace(levels=levels), STEPS, TOLERANCE).tensor
-    state = whole.solve(x, fit.penalties, _REFIT_STEPS // (4 if late() else 1), 1e-7)
+        return model.at(cells) - task.level.at(cells)
+
+    form, predictions = fit.problems[0].form, np.zeros(len(sample.values))
+    for problem, x, fold in zip(fit.problems, fit.tensors, folds, strict=True):
+        predictions[fold] = predict(problem, x, fold, fold)
+    for fold in holdout.folds:
+        if (rest := fold & (task.importance == 0)).any():
+            problem = Problem.build(task, fold, form)
+            predictions[rest] = predict(problem, _afresh(problem, fit, rng), fold, rest)
+    whole = Problem.build(task, np.zeros(len(sample.values), bool), form)
+    state = whole.solve(fit.tensors[0], fit.penalties, _REFIT_STEPS // (4 if late() else 1), 1e-7)
     model = fill_empty(whole.restore(state.tensor), sample, task.positions)
-    exact = fit.error <= 100 * floor
-    return LowRank(model, np.concatenate(predictions), tuple(judge.path), floor, exact, well_inside(fit))
+    exact = fit.error <= EXACT * floor
+    return LowRank(model, predictions[holdout.rows], tuple(judge.path), floor, exact, well_inside(fit))
+
+
+def _afresh(problem: Problem, fit: Fit, rng: np.random.Generator) -> TuckerTensor:
+    """A solve with the settings of `fit` but not its start, down a short path of penalties."""
+    x, levels = resized(problem.start(), fit.bound, rng), np.array(fit.penalties.levels)
+    for level in np.geomspace(FIRST_LEVEL, np.clip(levels.max(), 1e-6, FIRST_LEVEL), _STAGES):
+        penalties = fit.penalties._replace(levels=tuple(np.maximum(levels, level).tolist()))
+        x = problem.solve(x, penalties, STEPS, TOLERANCE).tensor
+    return x
 
 
 def _forms(task: Task, choices: Choices) -> list[Form]:

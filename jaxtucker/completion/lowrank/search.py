@@ -98,6 +98,13 @@ class Search:
                 )
         return possible_rank(rank)
 
+    def _used(self, fit: Fit) -> Shape:
+        """The rank without the components that the validation entries do not miss."""
+        # Few validation entries can miss a component that matters elsewhere, so it must also be faint.
+        faint = 0.01 * (fit.error + self.judge.floor) * math.prod(fit.problems[0].obs.shape)
+        strong = [np.count_nonzero(np.cumsum(s[::-1] ** 2) > faint) for s in fit.singular_values]
+        return possible_rank(np.maximum(self._needed(fit, 0.002), strong).tolist())
+
     def _jump(self, fit: Fit) -> Fit | None:
         """The fit under the next bound, if there is one and it is no worse."""
         obs = fit.problems[0].obs
@@ -108,7 +115,9 @@ class Search:
             [trial.bound for trial in self.judge.path if trial.flat == fit.problems[0].form.flat], axis=0
         )
         limit = tuple(np.where(widest > fit.bound, fit.bound, self._limit(fit.problems[0])).tolist())
-        bound = bounds.next_bound(obs.shape, obs.count, limit, fit.bound, self._needed(fit, 0.003))
+        # The modes that the validation entries ask for come first, and then those with strong components.
+        following = functools.partial(bounds.next_bound, obs.shape, obs.count, limit, fit.bound)
+        bound = following(self._needed(fit, 0.003)) or following(self._used(fit))
         if bound is None:
             return None
         # A new bound is compiled anyway, so penalties of weight 0 can go at no cost.
@@ -180,12 +189,7 @@ class Search:
 
     def _prune(self, fit: Fit) -> Fit:
         """Drop the components that the validation entries do not miss."""
-        # Few validation entries can miss a component that matters elsewhere, so it must also be faint.
-        faint = 0.01 * (fit.error + self.judge.floor) * math.prod(fit.problems[0].obs.shape)
-        strong = [np.count_nonzero(np.cumsum(s[::-1] ** 2) > faint) for s in fit.singular_values]
-        rank = (
-            fit.rank if self.exact else possible_rank(np.maximum(self._needed(fit, 0.002), strong).tolist())
-        )
+        rank = fit.rank if self.exact else self._used(fit)
         errors = self.judge.errors(fit.problems, fit.tensors, rank)
         fit = dataclasses.replace(fit, tensors=self._truncated(fit, rank), rank=rank, errors=errors)
         self.judge.record("choice", fit)
