@@ -131,15 +131,9 @@ def tensorly_cells(case: Case, problem: Problem, quick: bool) -> tuple[object, .
     return f"{best:.4f}", rank, f"{time.perf_counter() - start:.1f}"
 
 
-def precision(x64: bool) -> Any:
-    """A block with x64 on or off. JAX 0.7 has the function in another place."""
-    module: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    return module.enable_x64(x64)
-
-
 def unit_seconds() -> float:
     """U right now, in float64."""
-    with precision(x64=True):
+    with jax.enable_x64(True):
         return Unit().seconds()
 
 
@@ -211,7 +205,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--no-sklearn", action="store_true", help="leave scikit-learn out")
     options = parser.parse_args(argv)
 
-    with precision(x64=False):
+    with jax.enable_x64(False):
         try:
             problems = [
                 (

@@ -1,6 +1,6 @@
-"""Double precision, repeatable Hypothesis runs, and the small problems that the solver tests share.
+"""Double precision, strict promotion, repeatable Hypothesis runs, and the solver tests' small problems.
 
-Compiling is most of the suite's time. Both problems therefore fix their shapes and `max_steps`, and
+Compiling is most of the suite's time. Both problems therefore fix their shapes, and
 vary only what is traced, so that each solver compiles once for each of them.
 """
 
@@ -17,6 +17,8 @@ from hypothesis import settings
 import jaxtucker as jt
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # Optimizing the machine code costs tiny problems more than it saves. `user_environment` does without this.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -90,6 +92,19 @@ class Approximation(Problem):
     ):
         args = (self.truth if target is None else target, *map(float, (scale, quartic, radius, slope)))
         return self.minimize(_distance, x0, solver, args=args, **{"gradient_tol": 0.0} | options)
+
+
+@pytest.fixture
+def compiled(caplog):
+    """A function that lists the programs that were compiled since it was last called."""
+
+    def names():
+        found = [r.getMessage().split()[1] for r in caplog.records if r.getMessage().startswith("Compiling")]
+        caplog.clear()
+        return found
+
+    with jax.log_compiles():
+        yield names
 
 
 @pytest.fixture

@@ -107,10 +107,34 @@ def complete_sharded(rows=slice(None)):
     return {"result": complete(sharded), "refusal": refusal}
 
 
+def watched(rows=slice(None)):
+    """Solves that call the host, from a start on one device."""
+    sharded, seen = small(rows).shard(), []
+    x0 = jax.device_put(problem((20, 15), 241)[1], jax.local_devices()[0])
+
+    def callback(progress):
+        seen.append(float(sharded.relative_error(progress.tensor)))
+        return progress.steps == 3 and jax.process_index() == 0
+
+    f = jt.completion_loss(sharded)
+    stopped = jt.minimize(f, x0, callback=callback, progress=True)
+    late = jt.minimize(f, stopped, max_seconds=1e-9 if jax.process_index() == 0 else 1e9)
+    with pytest.raises(ValueError, match="can deadlock"):
+        jax.eval_shape(lambda: jt.minimize(f, x0, progress=True))
+    return {"errors": seen, "ends": [[str(s.status), int(s.steps)] for s in (stopped, late)]}
+
+
+def under_a_mesh_of_one_s_own():
+    with jax.set_mesh(mesh := jax.make_mesh((2, 2), ("rows", "columns"))):
+        sharded = small().shard(mesh)
+        solution = jt.minimize(jt.completion_loss(sharded), jt.spectral_start(sharded, 2))
+        return [float(sharded.relative_error(solution.tensor)), float(solution.tensor.to_dense().std())]
+
+
 def on_four_devices():
     found = {name: compare_kernels(name) for name in KERNELS}
     found |= {name: compare_solves(solver) for name, solver in SOLVERS.items()}
-    return found | {"complete": complete_sharded()}
+    return found | {"complete": complete_sharded(), "watched": watched(), "mesh": under_a_mesh_of_one_s_own()}
 
 
 def in_a_process(port, process):
@@ -133,6 +157,7 @@ def in_a_process(port, process):
         "blocks": compare_kernels("blocks", share(1500)),
         "solve": np.asarray(solved[1])[::30, ::25].tolist(),
         "complete": complete_sharded(share(100)),
+        "watched": watched(share(100)),
     }
 
 
@@ -204,6 +229,23 @@ def test_two_processes_with_unequal_shares_give_the_result_of_one(two):
             "gap": pytest.approx(0, abs=1e-12),
         }
         ref.assert_close(found["solve"], expected[::30, ::25], 1e-9)
+
+
+def test_callbacks_bars_and_clocks_on_sharded_entries(four, two):
+    alone = jt.minimize(jt.completion_loss(small()), problem((20, 15), 241)[1], max_steps=3)
+    errors = np.sqrt(2 * np.asarray(alone.history.value)[1:] / float(small().total(small().values ** 2)))
+    for found in (four, *two):
+        assert found["watched"] == {
+            "errors": pytest.approx(errors),
+            "ends": [["STOPPED", 3], ["MAX_SECONDS", 4]],
+        }
+
+
+def test_the_caller_s_own_mesh(four):
+    alone = jt.minimize(jt.completion_loss(small()), jt.spectral_start(small(), 2)).tensor
+    assert four["mesh"] == pytest.approx(
+        [float(small().relative_error(alone)), float(alone.to_dense().std())], rel=1e-4
+    )
 
 
 def test_complete_on_four_devices(four):

@@ -187,4 +187,4 @@ def test_the_diagonal_preconditioner_saves_steps_on_uneven_rows(rng):
     x0 = jt.TuckerTensor(core, [u + 0.1 * rng.standard_normal(u.shape) for u in factors])
     plain, scaled = (jt.minimize(f, x0, jt.RCG(preconditioner=p)) for p in (None, "diagonal"))
     ref.assert_close(scaled.tensor.to_dense(), ref.dense(core, factors), 1e-8)
-    assert plain.success and scaled.steps < 0.75 * plain.steps
+    assert plain.success and int(scaled.steps) < 0.75 * int(plain.steps)

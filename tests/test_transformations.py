@@ -78,23 +78,16 @@ def test_vmap_over_starts_values_and_weights_gives_the_separate_runs():
     assert len(set(together.steps.tolist())) > 1
 
 
-def test_new_numbers_do_not_trace_again():
-    traces = []
+def test_new_numbers_do_not_compile_again(compiled):
+    def run(x0, obs, weight, tol, shrink, steps):
+        options = {"gradient_tol": tol, "key": jax.random.key(steps), "max_steps": steps}
+        return jt.minimize(ridge, x0, jt.GRAP(shrink=shrink), args=(obs, weight), **options)
 
-    def f(x, obs, weight):
-        traces.append(None)
-        return ridge(x, obs, weight)
-
-    def run(x0, obs, weight, tol, shrink):
-        solver = jt.GRAP(shrink=shrink)
-        return jt.minimize(
-            f, x0, solver, args=(obs, weight), gradient_tol=tol, key=jax.random.key(len(traces))
-        )
-
-    first, count = run(X0, OBS, 0.1, 1e-3, 0.5), len(traces)
+    first, x0 = run(X0, OBS, 0.1, 1e-3, 0.5, 100), start(1)
     other = OBS.with_values(2 * OBS.values).with_weights(np.linspace(1, 2, OBS.count))
-    assert run(start(1), other, 0.3, 1e-5, 0.4).value > 2 * first.value
-    assert len(traces) == count > 0
+    assert compiled()
+    assert float(run(x0, other, 0.3, 1e-5, 0.4, 77).value) > 2 * float(first.value)
+    assert compiled() == []
 
 
 def test_gradient_in_the_data_and_in_args():

@@ -26,6 +26,8 @@ from jaxtucker.completion.scale import Scale
 from jaxtucker.completion.wild import still_wild
 from jaxtucker.sampling.entries import Merge
 from jaxtucker.sampling.gathered import spans_processes
+from jaxtucker.sampling.observations import Observations
+from jaxtucker.sampling.sharding import on_devices
 from jaxtucker.solvers.line_search import check_range
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.random import as_key
@@ -103,13 +105,15 @@ def complete(
     given |= {"offsets": offsets, "flat": flat, "gaps": gaps, "validation": validation}
     check_range("max_seconds", max_seconds, 0, math.inf, closed=True)
     deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
-    reading = adapters.read(data, adapters.Request(mask, weights, index, value, duplicates))
+    with on_devices(data if isinstance(data, Observations) else None):
+        reading = adapters.read(data, adapters.Request(mask, weights, index, value, duplicates))
     if max_seconds is not None and spans_processes(reading.obs):
         raise ValueError("max_seconds cannot be used across processes, whose clocks could disagree")
     choices = check_options(reading.sample.shape, reading.completed(given))
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
     with (
         warnings_relayed(reading.axes),
+        on_devices(reading.obs),
         # On matrices this small, BLAS threads only take the cores from XLA.
         threadpool_limits(1, "blas"),
         progress_bar(progress, desc="complete", unit=" fits") as advance,

@@ -6,6 +6,7 @@ G₍ₖ₎G₍ₖ₎ᵀ is diagonal and the pseudoinverse G₍ₖ₎† is a sca
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -101,6 +102,17 @@ def check_bound(x: TuckerTensor, max_rank: checks.RankLike | None) -> checks.Sha
             )
     checks.check_core_size([2 * r for r in bound], f"a step under max_rank {bound}")
     return bound
+
+
+def abstract_point(x: TuckerTensor, bound: checks.Shape, dtype: Any = None) -> Point:
+    """The shapes of the padded form of `x`, to trace a function with."""
+
+    def like(*shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, x.dtype if dtype is None else dtype)
+
+    tensor = x.replace(core=like(*bound), factors=tuple(map(like, x.shape, bound)))
+    rank: Any = jax.ShapeDtypeStruct((x.ndim,), jnp.int32)
+    return Point(tensor, rank, tuple(map(like, bound)))
 
 
 def as_point(x: TuckerTensor, bound: checks.Shape) -> Point:

@@ -10,9 +10,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxtucker._pytree import Pytree, is_concrete, static
-from jaxtucker.geometry.point import Point
+from jaxtucker._tracing import Fingerprint, fingerprint
+from jaxtucker.geometry.point import Point, abstract_point
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.tensor.checks import as_float
+from jaxtucker.tensor.checks import Shape, as_float
 from jaxtucker.tensor.random import normal_arrays
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -74,6 +75,11 @@ class Objective(Pytree):
         """The precision of the data, which a solve then uses."""
         return None
 
+    @property
+    def _is_ours(self) -> bool:
+        """Whether all of its code is the library's, which reads nothing but its fields."""
+        return type(self).__module__.startswith("jaxtucker.")
+
     def __add__(self, other: Function) -> "Objective":
         return _Sum(self, as_objective(other)) if callable(other) else NotImplemented
 
@@ -83,7 +89,7 @@ class Objective(Pytree):
 
     def __mul__(self, weight: ArrayLike) -> "Objective":
         return (
-            _Multiple(self, jnp.asarray(weight))
+            _Multiple(self, as_float(weight, "the weight"))
             if not callable(weight) and jnp.ndim(weight) == 0
             else NotImplemented
         )
@@ -121,6 +127,10 @@ class _Sum(Objective):
     def dtype(self) -> np.dtype | None:
         return self.second.dtype if self.first.dtype is None else self.first.dtype
 
+    @property
+    def _is_ours(self) -> bool:
+        return self.first._is_ours and self.second._is_ours
+
 
 class _Multiple(Objective):
     term: Objective
@@ -150,6 +160,10 @@ class _Multiple(Objective):
     def dtype(self) -> np.dtype | None:
         return self.term.dtype
 
+    @property
+    def _is_ours(self) -> bool:
+        return self.term._is_ours
+
 
 class _Callable(Objective):
     """A user's callable, split into its arrays and the rest."""
@@ -165,6 +179,10 @@ class _Callable(Objective):
         ]
         function, args = self.tree.unflatten(leaves)
         return function(x, *args)
+
+    @property
+    def _is_ours(self) -> bool:
+        return False
 
 
 class _Static:
@@ -222,15 +240,24 @@ def per_mode(value: jax.Array, x: TuckerTensor, name: str) -> jax.Array:
     return jnp.broadcast_to(value.astype(x.dtype), (x.ndim,))
 
 
+def current(f: Objective | None, x: TuckerTensor, bound: Shape) -> Fingerprint:
+    """What `f` and its gradient do right now, for tensors like `x`: a static key for jitted functions."""
+    if f is None or f._is_ours:
+        return Fingerprint()
+    return fingerprint(
+        lambda f, point: (f.descent(point), value_of(f, point.tensor)), f, abstract_point(x, bound, f.dtype)
+    )
+
+
 def value_of(f: Objective, x: TuckerTensor) -> jax.Array:
     """f(x) as a scalar in the precision of `x`."""
-    value = jnp.asarray(f(x))
+    with jax.default_matmul_precision("highest"):
+        value = jnp.asarray(f(x))
     if value.shape != () or not jnp.issubdtype(value.dtype, jnp.floating):
         raise TypeError(f"the objective must return a real scalar, not {value.dtype}{list(value.shape)}")
     return value.astype(x.dtype)
 
 
-@jax.jit
 def evaluate(f: Objective, x: TuckerTensor) -> tuple[jax.Array, TuckerTensor]:
     """f(x), and the partials of the antigradient −∇f."""
     with jax.default_matmul_precision("highest"):

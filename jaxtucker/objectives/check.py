@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtucker.geometry.point import as_point, check_bound
 from jaxtucker.geometry.projection import project
-from jaxtucker.objectives.base import Function, Objective, as_objective, evaluate, value_of
+from jaxtucker.objectives.base import Function, Objective, as_objective, current, value_of
 from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.hosvd import widen
 from jaxtucker.tensor.modes import divide, matmul, multiply_all
@@ -27,7 +27,7 @@ def check_gradient(
     """The slope of the Taylor remainder of `f` at `x`, on a log-log scale. It runs outside `jit`.
 
     The slope is about 2, or more, if the gradient is right, and about 1 if it is wrong. It is `inf`
-    if the remainder is nothing but rounding.
+    if the remainder is nothing but rounding. The gradient is the one that solvers use, from `descent`.
 
     Raises:
         ValueError: If `f` changes when `x` is factored differently, if it is not finite at `x`, or
@@ -39,7 +39,8 @@ def check_gradient(
     steps = np.concatenate([eps * _TINY, ladder]).astype(x.dtype)
     both_ways = np.concatenate([steps, -steps])
     norm, value, slope, values, refactored = jax.tree.map(
-        lambda a: np.asarray(a, float), _probe(objective, x, as_key(key), both_ways, bound)
+        lambda a: np.asarray(a, float),
+        _probe(objective, x, as_key(key), both_ways, bound, current(objective, x, bound)),
     )
     if norm == 0:
         raise ValueError("x is 0, where there is no tangent direction to check; use random_tucker")
@@ -64,13 +65,15 @@ def check_gradient(
     return float(np.polyfit(np.log(steps[clear]), np.log(remainder[clear]), 1)[0])
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _probe(f: Objective, x: TuckerTensor, key: jax.Array, steps: jax.Array, bound: Shape) -> tuple[Any, ...]:
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _probe(
+    f: Objective, x: TuckerTensor, key: jax.Array, steps: jax.Array, bound: Shape, _: object
+) -> tuple[Any, ...]:
     """‖X‖, f(X), its slope and its values along a curve, and its values for other factorizations."""
     with jax.default_matmul_precision("highest"):
         point = as_point(x, bound)
         x, norm = point.tensor, point.norm()
-        value, descent = evaluate(f, x)
+        value, descent = f.descent(point)
         core, *factors = normal_arrays(key, [x.rank, *(u.shape for u in x.factors)], x.dtype)
         noise = project(point, jax.grad(inner)(x, TuckerTensor(core, factors)), point.rank)
         steepest = project(point, descent, point.rank)

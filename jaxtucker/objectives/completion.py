@@ -43,8 +43,10 @@ class CompletionLoss(Objective):
 
     def error(self, value: jax.Array) -> jax.Array:
         """The training error ε_Ω."""
-        size = self.obs.total(self.obs.values**2)
-        return jnp.sqrt(2 * value / jnp.where(size > 0, size, 1))
+        size, zero = self.obs.total(self.obs.values**2), self.obs.total(jnp.abs(self.obs.values)) == 0
+        # Squares below the smallest number vanish from the value, and those above the largest from 1/size.
+        lost = self.obs.count * jnp.finfo(value.dtype).tiny
+        return jnp.sqrt((2 * value + lost) / jnp.where(zero, 1, jnp.where(jnp.isinf(size), 0, size)))
 
     def gradient_energy(self, x: TuckerTensor) -> list[jax.Array]:
         return self.obs.slice_sums(self._gradient(x) ** 2)

@@ -1,6 +1,6 @@
 """A penalty on the singular values of the unfoldings, with derivatives that survive repeated ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -58,7 +58,7 @@ def singular_value_penalty(
     """A penalty that shrinks the small singular values of each unfolding, and spares the large ones.
 
     It is Σₖ weightₖ Σᵢ φ(σₖᵢ) with φ(σ) = c²((1 + σ²/c²)^(p/2) − 1)/p. Below the `scale` c this is
-    the ridge penalty σ²/2, and above it grows like σᵖ. It is smooth, and adds to any objective.
+    the ridge penalty σ²/2, and above it grows like σᵖ. It has two derivatives, and adds to any objective.
 
     Args:
         weight: One number, or one for each mode.
@@ -75,7 +75,12 @@ def singular_value_penalty(
 
 def _phi(square: jax.Array, power: jax.Array) -> jax.Array:
     half_log = jnp.log1p(square) / 2
-    return jnp.where(power == 0, half_log, divide(jnp.expm1(power * half_log), power))
+    exponent = power * half_log
+    # The series of (eʸ − 1)/y has the right derivatives at y = 0.
+    series = 1 + exponent / 2 * (
+        1 + exponent / 3 * (1 + exponent / 4 * (1 + exponent / 5 * (1 + exponent / 6)))
+    )
+    return half_log * jnp.where(jnp.abs(exponent) < 0.01, series, divide(jnp.expm1(exponent), exponent))
 
 
 def _slope(square: jax.Array, power: jax.Array) -> jax.Array:
@@ -103,7 +108,42 @@ def _total(matrix: jax.Array, power: jax.Array) -> jax.Array:
 @_total.defjvp
 def _total_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     matrix, power = primals
-    return _total(*primals), jnp.sum(matmul(_slope_matrix(matrix, power), matrix) * tangents[0])
+    along_matrix = jnp.sum(matmul(_slope_matrix(matrix, power), matrix) * tangents[0])
+    return _total(*primals), along_matrix + _power_slope(matrix, power) * tangents[1]
+
+
+def _by_power(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """The derivative of `function(square, power)` in the power."""
+    return lambda square, power: jax.jvp(lambda p: function(square, p), (power,), (jnp.ones_like(power),))[1]
+
+
+@jax.custom_jvp
+def _power_slope(matrix: jax.Array, power: jax.Array) -> jax.Array:
+    """The derivative of `_total` in the power."""
+    return _by_power(_phi)(left_singular(matrix)[1] ** 2, power).sum()
+
+
+@_power_slope.defjvp
+def _power_slope_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    matrix, power = map(_last_order, primals)
+    u, s = left_singular(matrix)
+    mixed = matmul(u * _by_power(_slope)(s**2, power)[None, :], matmul(u.T, matrix))
+    second = _by_power(_by_power(_phi))(s**2, power).sum()
+    return _power_slope(*primals), jnp.sum(mixed * tangents[0]) + second * tangents[1]
+
+
+@jax.custom_jvp
+def _last_order(array: jax.Array) -> jax.Array:
+    """`array`, in a second derivative that must not be differentiated again."""
+    return array
+
+
+@_last_order.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "singular_value_penalty has two derivatives, so a solve with it has one; "
+        "take finite differences of that for the next"
+    )
 
 
 @jax.custom_jvp
@@ -116,8 +156,8 @@ def _slope_matrix(matrix: jax.Array, power: jax.Array) -> jax.Array:
 @_slope_matrix.defjvp
 def _slope_matrix_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     # The Daleckii-Krein formula, with divided differences that stay accurate as two values meet.
-    matrix, power = primals
-    u, s = left_singular(jax.lax.stop_gradient(matrix))
+    matrix, power = map(_last_order, primals)
+    u, s = left_singular(matrix)
     shifted, exponent = 1 + s**2, power / 2 - 1
     low, high = (
         jnp.minimum(shifted[:, None], shifted[None, :]),
@@ -126,4 +166,8 @@ def _slope_matrix_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array
     gap = (high - low) / low
     ratio = jnp.where(gap == 0, exponent, divide(jnp.expm1(exponent * jnp.log1p(gap)), gap))
     half = matmul(matmul(u.T, tangents[0]), matmul(matrix.T, u))
-    return _slope_matrix(*primals), matmul(matmul(u, low ** (exponent - 1) * ratio * (half + half.T)), u.T)
+    inside = (
+        low ** (exponent - 1) * ratio * (half + half.T)
+        + jnp.diag(_by_power(_slope)(s**2, power)) * tangents[1]
+    )
+    return _slope_matrix(*primals), matmul(matmul(u, inside), u.T)

@@ -168,7 +168,8 @@ class Observations(Pytree):
         ]
         values, weights, real = sharding.distribute(padded, mesh)
         pattern = shard_pattern(np.pad(own.indices, ((0, extra), (0, 0)), "edge"), own.shape, mesh)
-        return Observations(values, weights, pattern, None, real, int(_count_zeros(real)))
+        with sharding.on_devices(mesh):
+            return Observations(values, weights, pattern, None, real, int(_count_zeros(real)))
 
     def _in_given_order(self, array: jax.Array) -> jax.Array:
         return array if self._place is None else gather(array, self._place)
@@ -181,6 +182,7 @@ class Observations(Pytree):
         """For each mode, the sum over every slice of one term for each entry."""
         return [jax.ops.segment_sum(terms, self.indices[:, k], n) for k, n in enumerate(self.shape)]
 
+    @sharding.with_own_mesh
     def relative_error(self, x: TuckerTensor) -> jax.Array:
         """‖P_Ω(X − A)‖ / ‖P_Ω(A)‖, with the weights. The plain norm if all values are 0."""
         error, size = self.total((self.entries(x) - self.values) ** 2), self.total(self.values**2)
@@ -206,7 +208,8 @@ class Observations(Pytree):
         array = checks.as_float(given, name)
         if array.shape != (length,):
             raise ValueError(f"{name} must have shape ({length},), one for each entry, not {array.shape}")
-        return array if self._real is None else array * self._real.astype(array.dtype)
+        with sharding.on_devices(self):
+            return array if self._real is None else array * self._real.astype(array.dtype)
 
     def __repr__(self) -> str:
         if not hasattr(self.values, "dtype"):

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from jaxtucker.sampling.entries import group_rows
 from jaxtucker.sampling.observations import Observations
-from jaxtucker.sampling.sharding import to_host
+from jaxtucker.sampling.sharding import to_host, with_own_mesh
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.modes import divide
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -18,6 +18,7 @@ _POWER_STEPS = 12
 _OVERSAMPLING = 8
 
 
+@with_own_mesh
 def spectral_start(obs: Observations, rank: checks.RankLike) -> TuckerTensor:
     """An estimate of the HOSVD of the whole tensor, from the observed entries alone.
 

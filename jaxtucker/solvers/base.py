@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree, all_finite
+from jaxtucker._tracing import Fingerprint
 from jaxtucker.geometry.point import Point, as_point, check_bound
 from jaxtucker.geometry.projection import project
-from jaxtucker.objectives.base import Function, Objective, as_objective
+from jaxtucker.geometry.tangent import TangentVector
+from jaxtucker.objectives.base import Function, Objective, as_objective, current
+from jaxtucker.sampling.sharding import handed_back, on_devices
 from jaxtucker.solvers.status import Status
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.random import as_key
@@ -86,11 +89,34 @@ class Solver(Pytree):
         key: jax.Array | None = None,
     ) -> State:
         """The state at `x0`. The arguments are those of `minimize`."""
-        return _init(self, as_objective(f, args), x0, as_key(key), check_bound(x0, max_rank))
+        objective, bound = as_objective(f, args), check_bound(x0, max_rank)
+        with on_devices(objective, x0) as x0:
+            state = begin(self, objective, x0, as_key(key), bound, self._current(objective, x0, bound))
+        return handed_back(objective, state)
 
     def step(self, f: Function, state: State, *, args: tuple[Any, ...] = ()) -> State:
         """The state after one more step."""
-        return _step(self, as_objective(f, args), state)
+        objective = as_objective(f, args)
+        with on_devices(objective, state) as state:
+            state = _step(self, objective, state, self._current(objective, state.tensor, state.tensor.rank))
+        return handed_back(objective, state)
+
+    @property
+    def _estimates(self) -> bool:
+        """Whether the value and the gradient in a state are only estimates."""
+        return False
+
+    def _current(self, f: Objective, x: TuckerTensor, bound: checks.Shape) -> tuple[Fingerprint, ...]:
+        """What the objective, and any function that the solver was given, do right now."""
+        return (current(f, x, bound),)
+
+    def _migrated(self, stored: dict[str, Any], needed: dict[str, Any]) -> dict[str, Any]:
+        """The memory that was `stored`, by name, with what format 1 had otherwise brought up to date."""
+        return stored
+
+    def _refresh(self, f: Objective, state: State) -> State:
+        """A state that was handed in from outside, made ready for a step on `f`."""
+        return state
 
     def _place(self, f: Objective, point: Point, key: jax.Array) -> Point:
         """The first iterate, given the start."""
@@ -104,8 +130,9 @@ class Solver(Pytree):
         """One step of the method."""
         raise TypeError("Solver is a base class; use GRAP() or another method")
 
-    def _stationarity(self, state: State) -> jax.Array:
-        return project(state.point, state.descent, state.rank).norm()
+    def _steepest(self, state: State) -> TangentVector:
+        """−∇f, projected onto the directions that the method can take."""
+        return project(state.point, state.descent, state.rank)
 
 
 def code(status: Status | jax.Array) -> jax.Array:
@@ -113,19 +140,36 @@ def code(status: Status | jax.Array) -> jax.Array:
     return jnp.asarray(status, jnp.int32)
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _init(solver: Solver, f: Objective, x0: TuckerTensor, key: jax.Array, bound: checks.Shape) -> State:
+def first_state(solver: Solver, f: Objective, x0: TuckerTensor, key: jax.Array, bound: checks.Shape) -> State:
+    """The state at `x0`."""
     point = solver._place(f, as_point(x0.astype(f.dtype or x0.dtype), bound), key)
     value, descent = f.descent(point)
     zero, no = jnp.zeros_like(value), jnp.array(False)
     status = code(jnp.where(all_finite((value, descent)), Status.RUNNING, Status.NON_FINITE))
     running = code(Status.RUNNING)
     state = State(point, value, descent, zero, zero, jnp.int32(0), status, no, ~no, running, zero, key, None)
-    state = solver._start(f, state)
-    return state.replace(stationarity=solver._stationarity(state))
+    return measured(solver, solver._start(f, state))
 
 
-@jax.jit
-def _step(solver: Solver, f: Objective, state: State) -> State:
-    state = solver._advance(f, state.replace(steps=state.steps + 1))
-    return state.replace(stationarity=solver._stationarity(state))
+def next_state(solver: Solver, f: Objective, state: State) -> State:
+    """The state after one more step."""
+    return measured(solver, solver._advance(f, state.replace(steps=state.steps + 1)))
+
+
+def measured(solver: Solver, state: State) -> State:
+    """`state` with the stationarity that belongs to its gradient."""
+    return state.replace(stationarity=solver._steepest(state).norm())
+
+
+# The last argument of each of these is from `Solver._current`, and only tells compiled programs apart.
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def begin(
+    solver: Solver, f: Objective, x0: TuckerTensor, key: jax.Array, bound: checks.Shape, _: object
+) -> State:
+    """`first_state`, compiled."""
+    return first_state(solver, f, x0, key, bound)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _step(solver: Solver, f: Objective, state: State, _: object) -> State:
+    return next_state(solver, f, solver._refresh(f, state))

@@ -36,8 +36,8 @@ class ConeSolver(LineSearchSolver, kw_only=True):
     def _place(self, f: Objective, point: Point, key: jax.Array) -> Point:
         return draw_spare(point, key)
 
-    def _stationarity(self, state: State) -> jax.Array:
-        return project(state.point, state.descent, state.point.bound).norm()
+    def _steepest(self, state: State) -> TangentVector:
+        return project(state.point, state.descent, state.point.bound)
 
     def _direction(
         self, f: Objective, state: State, projection: Callable[[Point, TuckerTensor], TangentVector]

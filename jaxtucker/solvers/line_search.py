@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree, all_finite, is_concrete, select
-from jaxtucker.geometry.point import Point
+from jaxtucker._tracing import Fingerprint, fingerprint
+from jaxtucker.geometry.point import Point, abstract_point
 from jaxtucker.geometry.projection import regauge
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective, as_objective
 from jaxtucker.solvers.base import Solver, State, code
 from jaxtucker.solvers.status import Status
+from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.modes import divide
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -81,12 +83,20 @@ class LineSearchSolver(Solver, kw_only=True):
         elif self.preconditioner is not None and not isinstance(self.preconditioner, _Diagonal):
             self.__dict__["preconditioner"] = as_objective(self.preconditioner)
 
+    def _current(self, f: Objective, x: TuckerTensor, bound: Shape) -> tuple[Fingerprint, ...]:
+        if not isinstance(self.preconditioner, Objective):
+            return super()._current(f, x, bound)
+        point = abstract_point(x, bound, f.dtype)
+        v = TangentVector(point, point.tensor.core, point.tensor.factors)
+        return *super()._current(f, x, bound), fingerprint(lambda p, v: p(v), self.preconditioner, v)
+
     def _precondition(self, f: Objective, g: TangentVector, rank: jax.Array) -> TangentVector:
         """The preconditioned `g`, which was projected for `rank`."""
         if self.preconditioner is None:
             return g
         if not isinstance(self.preconditioner, _Diagonal):
-            return regauge(self.preconditioner(g), rank)
+            with jax.default_matmul_precision("highest"):
+                return regauge(self.preconditioner(g), rank)
         if (diagonal := f.diagonal(g.point)) is None:
             raise TypeError(
                 'preconditioner="diagonal" needs an objective with a `diagonal`, such as a completion loss'
@@ -177,8 +187,11 @@ class LineSearchSolver(Solver, kw_only=True):
         dtype = state.value.dtype
         if self.step_size is not None:
             return jnp.asarray(self.step_size, dtype), True
-        guess = typical_step(state, v)
-        curvature = f.curvature(v)
+        # From a start far smaller than the solution, a step as long as the iterate would not show.
+        visible = divide(jnp.finfo(dtype).eps ** 0.5 * jnp.abs(state.value), slope)
+        guess = jnp.maximum(typical_step(state, v), jnp.where(state.steps == 1, visible, 0))
+        with jax.default_matmul_precision("highest"):
+            curvature = f.curvature(v)
         if curvature is None:
             return guess, False
         return jnp.where(curvature > 0, divide(slope, curvature), guess).astype(dtype), True

@@ -1,30 +1,30 @@
-"""`minimize`: the one `lax.while_loop` that drives every solver."""
+"""`minimize`: checks its arguments, and hands the solve to the driver that suits the context."""
 
-import functools
+import math
 import operator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from jaxtucker._pytree import is_concrete
-from jaxtucker.geometry.point import check_bound
-from jaxtucker.objectives.base import Function, Objective, as_objective
+from jaxtucker._tracing import Fingerprint, fingerprint, is_staging
+from jaxtucker.geometry.point import abstract_point, check_bound
+from jaxtucker.objectives.base import Function, as_objective
 from jaxtucker.objectives.completion import CompletionLoss
-from jaxtucker.solvers.base import Solver, State, _init, _step, code
-from jaxtucker.solvers.callbacks import Callback, forget, listen, notify
+from jaxtucker.sampling import sharding
+from jaxtucker.solvers import stretches, traced
+from jaxtucker.solvers.base import Solver, begin
+from jaxtucker.solvers.callbacks import Callback, Listener
 from jaxtucker.solvers.grap import GRAP
 from jaxtucker.solvers.implicit import differentiable
-from jaxtucker.solvers.resume import continued, resumable
-from jaxtucker.solvers.solution import History, Solution
-from jaxtucker.solvers.status import Status
-from jaxtucker.solvers.stopping import Stopping, clock, seconds_between
+from jaxtucker.solvers.job import MAX_HISTORY, Job
+from jaxtucker.solvers.line_search import check_range
+from jaxtucker.solvers.resume import resumable
+from jaxtucker.solvers.solution import Solution
+from jaxtucker.solvers.stopping import Stopping
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.random import as_key
 from jaxtucker.tensor.tucker import TuckerTensor
-
-_MAX_HISTORY = 100_000
 
 
 def minimize(
@@ -74,89 +74,45 @@ def minimize(
         raise TypeError(f"solver must be an instance such as GRAP(), not {solver!r}")
     objective, measure = as_objective(f, args), None if metric is None else as_objective(metric)
     max_steps = min(operator.index(max_steps), 2**30)
-    stopping = Stopping(
-        max_steps,
-        error_tol,
-        0.0 if change_tol is None and not solver.descends else change_tol,
-        gradient_tol,
-        max_seconds,
-    )
-    start: TuckerTensor | Solution
-    if isinstance(x0, Solution):
-        start, bound = resumable(x0, solver, objective, max_rank), x0.tensor.rank
-        rows, dtype = min(len(x0.history.value) + max_steps, _MAX_HISTORY + 1), x0.tensor.dtype
-    else:
-        start, bound = x0, check_bound(x0, max_rank)
-        rows, dtype = (
-            min(max_steps, _MAX_HISTORY) + 1,
-            x0.dtype if objective.dtype is None else objective.dtype,
+    change_tol = 0.0 if change_tol is None and not solver.descends else change_tol
+    stopping = Stopping(max_steps, error_tol, change_tol, gradient_tol)
+    check_range("max_seconds", max_seconds, 0, math.inf, closed=True)
+    listener = Listener(callback, progress, max_steps) if callback is not None or progress else None
+    x, bound = (x0.tensor, x0.tensor.rank) if isinstance(x0, Solution) else (x0, check_bound(x0, max_rank))
+    if isinstance(objective, CompletionLoss) and x is x0 and not solver.adapts:
+        checks.warn_too_few(objective.obs.count, x.shape, bound)
+    like = abstract_point(x, bound, objective.dtype).tensor
+    with sharding.on_devices((objective, measure)):
+        current = solver._current(objective, x, bound)
+        watched = Fingerprint() if measure is None else fingerprint(lambda m, y: m(y), measure, like)
+    job = Job(solver, objective, stopping, measure, (*current, watched))
+
+    def solve(driver: Any, x0: TuckerTensor | Solution, key: jax.Array) -> Solution:
+        if not isinstance(x0, Solution):
+            state, rows = begin(solver, objective, x0, key, bound, current), min(max_steps, MAX_HISTORY) + 1
+            return driver.run(job, state, None, rows, max_seconds, listener)
+        past, rows = resumable(x0, solver, objective, max_rank, current), len(x0.history.value) + max_steps
+        steps = int(past.steps) if driver is stretches else past.steps
+        longer = job.replace(stopping=stopping.replace(max_steps=max_steps + steps))
+        return driver.run(longer, past.state, past.history, min(rows, MAX_HISTORY + 1), max_seconds, listener)
+
+    data = objective, measure, [found.mesh for found in (*current, watched)]
+    closed = not any(found.closes_over_tracer for found in (*current, watched))
+    if closed and is_concrete((job, x0, key, max_seconds)) and not is_staging():
+        with sharding.on_devices(data, (x0, as_key(key))) as placed:
+            solution = solve(stretches, *placed)
+        return sharding.handed_back(data, solution)
+    if (listener is not None or max_seconds is not None) and getattr(sharding.mesh_of(data), "size", 1) > 1:
+        raise ValueError(
+            "on sharded entries, callback, progress and max_seconds work only outside jit, vmap and grad: "
+            "calling the host from inside the devices' loop can deadlock"
         )
-        if isinstance(objective, CompletionLoss) and not solver.adapts:
-            checks.warn_too_few(objective.obs.count, x0.shape, bound)
-    listener = listen(callback, progress, max_steps) if callback is not None or progress else None
-    inputs = solver, objective, start, as_key(key), stopping, measure
-    shape = (x0.tensor if isinstance(x0, Solution) else x0).shape
-    like = TuckerTensor(
-        np.zeros(bound, dtype), [np.zeros(size, dtype) for size in zip(shape, bound, strict=True)]
-    )
-    solution = differentiable(lambda: solve(*inputs, bound, rows, listener), objective, like, inputs)
-    if listener is not None and is_concrete(solution):
-        jax.block_until_ready(solution)
-        forget(listener)
-    return solution
-
-
-@functools.partial(jax.jit, static_argnums=(6, 7))
-def solve(
-    solver: Solver,
-    f: Objective,
-    x0: TuckerTensor | Solution,
-    key: jax.Array,
-    stopping: Stopping,
-    metric: Objective | None,
-    bound: checks.Shape,
-    rows: int,
-    listener: jax.Array | int | None = None,
-) -> Solution:
-    """`minimize` on checked arguments, with `rows` rows of history."""
-    past = x0 if isinstance(x0, Solution) else None
-    state = _init(solver, f, x0, key, bound) if past is None else past.state
-    start = None if stopping.max_seconds is None else clock(state.value)
-    earlier = jnp.float32(0) if past is None or past.history.seconds is None else past.history.seconds[-1]
-
-    def record(state: State, seconds: jax.Array | None) -> History:
-        with jax.default_matmul_precision("highest"):
-            measured = None if metric is None else metric(state.tensor)
-        seconds = None if seconds is None else earlier + seconds
-        singular_values = state.point.singular_values
-        return History(
-            state.value, state.stationarity, state.step_size, state.rank, singular_values, measured, seconds
-        )
-
-    def advance(solution: Solution) -> Solution:
-        state = _step(solver, f, solution.state)
-        seconds = None if start is None else seconds_between(start, clock(state.value))
-        state = stopping.judge(f, solution.value, state, seconds)
-        if listener is not None:
-            stop = notify(jnp.asarray(listener), state, solution.state.status == Status.RUNNING)
-            state = state.replace(
-                status=jnp.where(stop & (state.status == Status.RUNNING), code(Status.STOPPED), state.status)
-            )
-        row = jnp.minimum(state.steps, rows - 1)
-        return Solution(
-            state, jax.tree.map(lambda h, new: h.at[row].set(new), solution.history, record(state, seconds))
-        )
-
-    zero = None if start is None else jnp.float32(0)
-    history = jax.tree.map(lambda row: jnp.broadcast_to(row, (rows, *jnp.shape(row))), record(state, zero))
-    if past is None:
-        state = stopping.judge(f, state.value, state, zero)
-    else:
-        history = continued(past.history, history)
-        state = state.replace(status=code(jnp.where(stopping.max_steps > 0, Status.RUNNING, state.status)))
-        stopping = stopping.replace(max_steps=stopping.max_steps + state.steps)
-    last = jax.lax.while_loop(
-        lambda solution: solution.state.status == Status.RUNNING, advance, Solution(state, history)
-    )
-    filled = jnp.minimum(jnp.arange(rows, dtype=jnp.int32), last.steps)
-    return last.replace(history=jax.tree.map(lambda h: h[filled], last.history))
+    try:
+        return differentiable(lambda: solve(traced, x0, as_key(key)), objective, like)
+    except Exception:
+        if listener is None or listener.error is None:
+            raise
+        error, listener.error = listener.error, None
+        # JAX keeps the program that failed, and would keep the callback with it.
+        listener.callback = None
+        raise error from None

@@ -6,14 +6,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree, all_finite, select, static
-from jaxtucker.geometry.point import Point, draw_spare
-from jaxtucker.geometry.projection import project, regauge
+from jaxtucker._tracing import Fingerprint, fingerprint
+from jaxtucker.geometry.point import Point, abstract_point, draw_spare
+from jaxtucker.geometry.projection import project
 from jaxtucker.geometry.retraction import hosvd_retraction
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective, value_of
+from jaxtucker.objectives.hessian import coordinates, dot, vector
 from jaxtucker.solvers.base import Solver, State, code
 from jaxtucker.solvers.line_search import check_range
 from jaxtucker.solvers.status import Status
+from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.decompositions import svd
 from jaxtucker.tensor.modes import divide, matmul, multiply_all
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -24,7 +27,6 @@ class _Memory(Pytree):
 
     optimizer: Any
     turns: tuple[jax.Array, ...]
-    gradient_norm: jax.Array
 
 
 class Optax(Solver):
@@ -33,12 +35,12 @@ class Optax(Solver):
     The optimizer sees a `TuckerTensor` of coordinates whose plain norm is that of the tangent
     vector, so learning rates and clipping are in the units of the tensor. The HOSVD is free to rotate
     the bases at every step; the optimizer's bases instead turn as little as they can, so that its
-    moments keep their meaning. `state.stationarity` is that of the gradient that the last step used.
+    moments keep their meaning.
 
     Attributes:
         optimizer: A gradient transformation, such as `optax.adam(schedule)`.
         batch_size: For a completion loss: each step reads this many entries, drawn at random, and
-            the history holds their estimate of the loss. For other minibatches, call `step` with `args`.
+            the history holds such estimates of the loss. For other minibatches, call `step` with `args`.
     """
 
     optimizer: Any = static()
@@ -54,51 +56,70 @@ class Optax(Solver):
     def _place(self, f: Objective, point: Point, key: jax.Array) -> Point:
         return draw_spare(point, key)
 
+    @property
+    def _estimates(self) -> bool:
+        return self.batch_size is not None
+
+    def _current(self, f: Objective, x: TuckerTensor, bound: Shape) -> tuple[Fingerprint, ...]:
+        def probe(z: TuckerTensor) -> Any:
+            return self._update(z, self.optimizer.init(z), z, dot(z, z), lambda y: dot(y, y))
+
+        return *super()._current(f, x, bound), fingerprint(probe, abstract_point(x, bound, f.dtype).tensor)
+
     def _start(self, f: Objective, state: State) -> State:
         turns = tuple(jnp.eye(r, dtype=state.value.dtype) for r in state.tensor.rank)
-        norm = project(state.point, state.descent, state.point.bound).norm()
-        return state.replace(
-            memory=_Memory(self.optimizer.init(_parameters(state.point, turns)), turns, norm)
-        )
+        state = state.replace(memory=_Memory(self.optimizer.init(_parameters(state.point, turns)), turns))
+        return self._refresh(f, state) if self._estimates else state
 
-    def _stationarity(self, state: State) -> jax.Array:
-        return state.memory.gradient_norm
+    def _migrated(self, stored: dict[str, Any], needed: dict[str, Any]) -> dict[str, Any]:
+        return {name: array for name, array in stored.items() if name != ".gradient_norm"}
 
-    def _advance(self, f: Objective, state: State) -> State:
+    def _refresh(self, f: Objective, state: State) -> State:
+        value, descent = self._batch(f, state).descent(state.point)
+        return state.replace(value=value, descent=descent)
+
+    def _steepest(self, state: State) -> TangentVector:
+        return project(state.point, state.descent, state.point.bound)
+
+    def _batch(self, f: Objective, state: State) -> Objective:
+        """The objective at this state. A minibatch is drawn after the step to it, so it is unbiased."""
+        if self.batch_size is None:
+            return f
+        if (batch := f.minibatch(state.step_key, self.batch_size)) is None:
+            raise TypeError("batch_size needs a completion loss; for other minibatches, call step with args")
+        return batch
+
+    def _update(self, gradient: Any, moments: Any, parameters: Any, value: jax.Array, value_at: Any) -> Any:
         import optax  # Importing it takes a while, and only this solver needs it.
 
-        if self.batch_size is not None:
-            if (batch := f.minibatch(state.step_key, self.batch_size)) is None:
-                raise TypeError(
-                    "batch_size needs a completion loss; for other minibatches, call step with args"
-                )
-            f = batch
+        optimizer = self.optimizer
+        # `MultiSteps` hands extra arguments on, but is not of the class that says so.
+        if not isinstance(optimizer, optax.MultiSteps):
+            optimizer = optax.with_extra_args_support(optimizer)
+        # Optax is not written for strict promotion.
+        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+            return optimizer.update(
+                gradient, moments, parameters, value=value, grad=gradient, value_fn=value_at
+            )
+
+    def _advance(self, f: Objective, state: State) -> State:
         point, turns = state.point, state.memory.turns
-        value, descent = f.descent(point)
-        g = -project(point, descent, point.bound)
+        batch, g = self._batch(f, state.replace(steps=state.steps - 1)), -self._steepest(state)
         gradient, parameters = _coordinates(g, turns), _parameters(point, turns)
 
         def value_at(moved: TuckerTensor) -> jax.Array:
             v = _vector(point, jax.tree.map(jnp.subtract, moved, parameters), turns)
-            return value_of(f, jax.tree.map(jnp.add, point.tensor, v.velocity))
+            return value_of(batch, jax.tree.map(jnp.add, point.tensor, v.velocity))
 
-        update = optax.with_extra_args_support(self.optimizer).update
-        updates, moments = update(
-            gradient, state.memory.optimizer, parameters, value=value, grad=gradient, value_fn=value_at
-        )
+        updates, moments = self._update(gradient, state.memory.optimizer, parameters, state.value, value_at)
         v = _vector(point, updates, turns)
         new = hosvd_retraction(select(all_finite(v), v, g * 0))
         frames = zip(new.tensor.factors, point.tensor.factors, turns, strict=True)
         turns = tuple(_nearest_rotation(matmul(matmul(u.T, old), turn)) for u, old, turn in frames)
-        moved = state.replace(
-            point=new,
-            value=value_of(f, new.tensor),
-            step_size=divide(v.norm(), g.norm()),
-            status=code(Status.RUNNING),
-            memory=_Memory(moments, turns, g.norm()),
-        )
-        failed = state.replace(step_size=jnp.zeros_like(value), status=code(Status.NON_FINITE))
-        return select(all_finite((v, moved.value, new)), moved, failed)
+        moved = self._refresh(f, state.replace(point=new, memory=_Memory(moments, turns)))
+        moved = moved.replace(step_size=divide(v.norm(), g.norm()), status=code(Status.RUNNING))
+        failed = state.replace(step_size=jnp.zeros_like(state.value), status=code(Status.NON_FINITE))
+        return select(all_finite((v, moved.value, moved.descent, new)), moved, failed)
 
 
 def _turned(core: jax.Array, factors: Any, turns: Any) -> TuckerTensor:
@@ -106,9 +127,8 @@ def _turned(core: jax.Array, factors: Any, turns: Any) -> TuckerTensor:
 
 
 def _coordinates(v: TangentVector, turns: Any) -> TuckerTensor:
-    return _turned(
-        v.core, [w * s[None, :] for w, s in zip(v.factors, v.point.singular_values, strict=True)], turns
-    )
+    z = coordinates(v)
+    return _turned(z.core, z.factors, turns)
 
 
 def _parameters(point: Point, turns: Any) -> TuckerTensor:
@@ -116,10 +136,9 @@ def _parameters(point: Point, turns: Any) -> TuckerTensor:
     return _coordinates(TangentVector(point, point.tensor.core, point.tensor.factors), turns)
 
 
-def _vector(point: Point, coordinates: TuckerTensor, turns: Any) -> TangentVector:
-    back = _turned(coordinates.core, coordinates.factors, [q.T for q in turns]).astype(point.tensor.dtype)
-    factors = tuple(divide(w, s[None, :]) for w, s in zip(back.factors, point.singular_values, strict=True))
-    return regauge(TangentVector(point, back.core, factors), point.bound)
+def _vector(point: Point, z: TuckerTensor, turns: Any) -> TangentVector:
+    z = z.astype(point.tensor.dtype)
+    return vector(point, _turned(z.core, z.factors, [q.T for q in turns]), point.bound)
 
 
 def _nearest_rotation(matrix: jax.Array) -> jax.Array:

@@ -11,8 +11,8 @@ from jaxtucker.geometry.point import Point, as_point, canonical, check_bound, dr
 from jaxtucker.geometry.retraction import straight_step
 from jaxtucker.geometry.sweeps import follow_gradient
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.objectives.base import Function, Objective, as_objective, evaluate, value_of
-from jaxtucker.solvers.base import State, _init
+from jaxtucker.objectives.base import Function, Objective, as_objective, current, evaluate, value_of
+from jaxtucker.solvers.base import State, first_state
 from jaxtucker.solvers.grap import GRAP
 from jaxtucker.solvers.line_search import check_range, typical_step
 from jaxtucker.tensor import checks
@@ -67,12 +67,13 @@ def decrease_rank(
     """
     check_range("threshold", threshold, 0, 1, closed=True)
     check_range("shrink", shrink, 0, 1)
-    return _decrease_rank(x, threshold, None if f is None else as_objective(f), shrink, check_bound(x, None))
+    objective, bound = None if f is None else as_objective(f), check_bound(x, None)
+    return _decrease_rank(x, threshold, objective, shrink, bound, current(objective, x, bound))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jax.jit, static_argnums=(4, 5))
 def _decrease_rank(
-    x: TuckerTensor, threshold: float, f: Objective | None, shrink: float, bound: checks.Shape
+    x: TuckerTensor, threshold: float, f: Objective | None, shrink: float, bound: checks.Shape, _: object
 ) -> TuckerTensor:
     return decrease(as_point(x, bound), threshold, f, shrink).tensor
 
@@ -102,17 +103,22 @@ def increase_rank(
         raise ValueError(f"by must be one integer or {x.ndim}, none negative, not {by}")
     check_range("sweeps", sweeps, 0, float("inf"), closed=True)
     bound = check_bound(x, tuple(held + extra * np.ones(x.ndim, int)))
-    return _increase_rank(
-        as_objective(f), x, as_key(key), bound, tuple(np.subtract(bound, held).tolist()), sweeps
-    )
+    objective, steps = as_objective(f), tuple(np.subtract(bound, held).tolist())
+    return _increase_rank(objective, x, as_key(key), bound, steps, sweeps, current(objective, x, bound))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _increase_rank(
-    f: Objective, x: TuckerTensor, key: jax.Array, bound: checks.Shape, by: checks.Shape, sweeps: int
+    f: Objective,
+    x: TuckerTensor,
+    key: jax.Array,
+    bound: checks.Shape,
+    by: checks.Shape,
+    sweeps: int,
+    _: object,
 ) -> TuckerTensor:
     solver = GRAP()
-    state = _init(solver, f, x, key, bound).replace(steps=jnp.int32(1))
+    state = first_state(solver, f, x, key, bound).replace(steps=jnp.int32(1))
     rank = state.rank + jnp.array(by, jnp.int32)
     v = normal_direction(state, rank)
     if sweeps or not all(by):

@@ -1,15 +1,18 @@
 """Going on from an earlier `Solution`, which may have come from a file."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtucker._pytree import is_concrete
-from jaxtucker.objectives.base import Objective, evaluate
-from jaxtucker.solvers.base import Solver, _init
-from jaxtucker.solvers.solution import History, Solution
+from jaxtucker.objectives.base import Objective, value_of
+from jaxtucker.solvers.base import Solver, begin
+from jaxtucker.solvers.solution import Solution
 from jaxtucker.tensor import checks
+from jaxtucker.tensor.tucker import TuckerTensor
 
 
 def named_memory(memory: Any) -> dict[str, Any]:
@@ -19,20 +22,23 @@ def named_memory(memory: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(memory)}
 
 
-def resumable(past: Solution, solver: Solver, f: Objective, max_rank: checks.RankLike | None) -> Solution:
+def resumable(
+    past: Solution, solver: Solver, f: Objective, max_rank: checks.RankLike | None, current: object = None
+) -> Solution:
     """`past` with its memory in the structure that `solver` needs."""
     x, advice = past.tensor, "To start afresh from its result, pass solution.tensor"
     if max_rank is not None and checks.check_rank(max_rank, x.shape, "max_rank") != x.rank:
         raise ValueError(f"a solve under the bound {x.rank} cannot go on under {max_rank}. {advice}")
-    fresh = jax.eval_shape(lambda: _init(solver, f, x, past.state.key, x.rank))
+    fresh = begin.eval_shape(solver, f, x, past.state.key, x.rank, current)
     have, need = named_memory(past.state.memory), named_memory(fresh.memory)
     if fresh.value.dtype != x.dtype:
         raise ValueError(f"a solve in {x.dtype} cannot go on in {fresh.value.dtype}. {advice}")
+    have = solver._migrated(have, need)
     if {name: a.shape for name, a in have.items()} != {name: a.shape for name, a in need.items()}:
         raise ValueError(f"this solution comes from another solver than {type(solver).__name__}. {advice}")
-    if solver.descends and is_concrete((past, value := evaluate(f, x)[0])):
+    if solver.descends and is_concrete((past, value := _value(f, x, current))):
         # The stored value and gradient would mislead the line search of any other objective.
-        then, first = float(past.value), float(past.history.value[0])
+        then, first = float(past.value), float(np.asarray(past.history.value)[0])
         eps = float(jnp.finfo(x.dtype).eps)
         if abs(float(value) - then) > eps**0.5 * abs(then) + 100 * eps * abs(first):
             raise ValueError(
@@ -42,12 +48,6 @@ def resumable(past: Solution, solver: Solver, f: Objective, max_rank: checks.Ran
     return past.replace(state=past.state.replace(memory=memory))
 
 
-def continued(past: History, history: History) -> History:
-    """`history` with the rows of `past` at its top, in the fields that both have."""
-    fields = {}
-    for name, new in vars(history).items():
-        if new is not None and (old := getattr(past, name)) is not None:
-            fields[name] = jax.tree.map(
-                lambda a, b: jnp.concatenate([a.astype(b.dtype), b[len(a) :]]), old, new
-            )
-    return history.replace(**fields)
+@functools.partial(jax.jit, static_argnums=2)
+def _value(f: Objective, x: TuckerTensor, _: object) -> jax.Array:
+    return value_of(f, x)

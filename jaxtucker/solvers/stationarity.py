@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtucker.geometry.point import as_point, canonical, check_bound, draw_spare, restrict
 from jaxtucker.geometry.projection import project
 from jaxtucker.geometry.sweeps import follow_gradient
-from jaxtucker.objectives.base import Function, Objective, as_objective, evaluate
+from jaxtucker.objectives.base import Function, Objective, as_objective, current, evaluate
 from jaxtucker.solvers.line_search import check_range
 from jaxtucker.solvers.rank_change import rank_above
 from jaxtucker.tensor import checks
@@ -43,12 +43,19 @@ def stationarity(
     """
     check_range("threshold", threshold, 0, 1, closed=True)
     check_range("sweeps", sweeps, 0, float("inf"), closed=True)
-    return _stationarity(as_objective(f), x, threshold, sweeps, as_key(key), check_bound(x, max_rank))
+    objective, bound = as_objective(f), check_bound(x, max_rank)
+    return _stationarity(objective, x, threshold, sweeps, as_key(key), bound, current(objective, x, bound))
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@functools.partial(jax.jit, static_argnums=(5, 6))
 def _stationarity(
-    f: Objective, x: TuckerTensor, threshold: float, sweeps: int, key: jax.Array, bound: checks.Shape
+    f: Objective,
+    x: TuckerTensor,
+    threshold: float,
+    sweeps: int,
+    key: jax.Array,
+    bound: checks.Shape,
+    _: object,
 ) -> jax.Array:
     full = as_point(x, bound)
 

@@ -31,13 +31,14 @@ _MESSAGES = {
     Status.RUNNING: "The solve has not stopped yet.",
     Status.SMALL_ERROR: "The training error fell below error_tol.",
     Status.SMALL_GRADIENT: "The projected gradient fell below gradient_tol.",
-    Status.SMALL_CHANGE: "The objective changed by less than change_tol in a step.",
+    Status.SMALL_CHANGE: "A step changed the objective by less than change_tol, and little is left to gain.",
     Status.PRECISION_LIMIT: "What is left to gain is below rounding error. For more digits use float64.",
     Status.MAX_STEPS: "max_steps was reached. Raise it, or pass this solution as the start.",
     Status.MAX_SECONDS: "max_seconds was reached. Raise it, or pass this solution as the start.",
     Status.LINE_SEARCH_FAILED: (
-        "No step lowered the objective. Check that it is smooth, "
-        "and depends on the tensor rather than on its factors."
+        "No step lowered the objective, though this is no minimum. Check that it is smooth and bounded "
+        "below, that it depends on the tensor rather than on its factors, that its squares fit the "
+        "precision, and that any preconditioner is positive."
     ),
     Status.STOPPED: "The callback asked to stop. Pass this solution as the start to go on.",
     Status.RANK_DEFICIENT: (

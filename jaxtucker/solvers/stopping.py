@@ -1,12 +1,10 @@
 """The stopping rules of section 7.1, and one on the gradient for objectives that are no error."""
 
-import time
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxtucker._pytree import Pytree
+from jaxtucker.geometry.point import restrict
 from jaxtucker.objectives.base import Objective
 from jaxtucker.solvers.base import State, code
 from jaxtucker.solvers.line_search import check_range
@@ -14,35 +12,34 @@ from jaxtucker.solvers.status import Status
 
 
 class Stopping(Pytree):
-    """The tolerances and budgets of `minimize`. `None` is the default, which follows the dtype."""
+    """The tolerances and the most steps of `minimize`. `None` is the default, which follows the dtype."""
 
     max_steps: int
     error_tol: float | None = None
     change_tol: float | None = None
     gradient_tol: float | None = None
-    max_seconds: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             check_range(name, value, 0, float("inf"), closed=True)
 
-    def judge(self, f: Objective, before: jax.Array, state: State, seconds: jax.Array | None) -> State:
-        """Set the status of a state that was reached from the value `before`."""
-        eps = float(jnp.finfo(state.value.dtype).eps)
+    def judge(self, f: Objective, before: jax.Array, state: State) -> State:
+        """Set the status of a state that was reached from the value `before`. See also `verdict.py`."""
         error = f.error(state.value)
         if error is None:
-            change, size, change_tol = before - state.value, jnp.abs(before), 4 * eps
+            change, size = before - state.value, jnp.abs(before)
         else:
-            size, change_tol = jnp.sqrt(before), max(1e-8, eps)
-            change = size - jnp.sqrt(state.value)
-        small_change = jnp.abs(change) < _default(self.change_tol, change_tol) * size
-        small_error = error is not None and error < _default(self.error_tol, max(1e-12, 8 * eps))
+            change, size = jnp.sqrt(before) - jnp.sqrt(state.value), jnp.sqrt(before)
+        small_change = jnp.abs(change) < self.least_change(f, state) * size
+        eps = float(jnp.finfo(state.value.dtype).eps)
+        small_error = error is not None and error < _default(self.error_tol, max(1e-12, 8 * eps), state)
 
-        gradient_tol = jnp.asarray(_default(self.gradient_tol, 0), state.value.dtype)
+        gradient_tol = _default(self.gradient_tol, 0, state)
+        largest = largest_pull(state)
         status = _first(
             (state.status == Status.NON_FINITE, Status.NON_FINITE),
             (small_error, Status.SMALL_ERROR),
-            (state.stationarity <= gradient_tol, Status.SMALL_GRADIENT),
+            (jnp.maximum(state.stationarity, largest) <= gradient_tol, Status.SMALL_GRADIENT),
             (state.status != Status.RUNNING, state.status),
             # Creeping up to the edge of the objective's domain is no convergence.
             (small_change & state.met_nan, Status.NON_FINITE),
@@ -50,17 +47,25 @@ class Stopping(Pytree):
         )
         stalled = (status != Status.RUNNING) & (status != Status.NON_FINITE) & ~state.may_stop
         pending = jnp.where(stalled, status, code(Status.RUNNING))
-        late = seconds is not None and seconds >= _default(self.max_seconds, np.inf)
         status = _first(
             ((status != Status.RUNNING) & ~stalled, status),
             (state.steps >= self.max_steps, Status.MAX_STEPS),
-            (late, Status.MAX_SECONDS),
         )
         return state.replace(status=status, stalled=pending, gradient_tol=gradient_tol)
 
+    def least_change(self, f: Objective, state: State) -> jax.Array:
+        """`change_tol`, or its default."""
+        eps = float(jnp.finfo(state.value.dtype).eps)
+        return _default(self.change_tol, 4 * eps if f.error(state.value) is None else max(1e-8, eps), state)
 
-def _default(value: float | None, default: float) -> float:
-    return default if value is None else value
+
+def largest_pull(state: State) -> jax.Array:
+    """The gradient's largest element in the core. Unlike its norm, that shows where it is tiny or X is 0."""
+    return jnp.abs(restrict(state.descent.core, jnp.maximum(state.rank, 1))).max()
+
+
+def _default(value: float | None, default: float, state: State) -> jax.Array:
+    return jnp.asarray(default if value is None else value, state.value.dtype)
 
 
 def _first(*rules: tuple[jax.Array | bool, Status | jax.Array]) -> jax.Array:
@@ -68,19 +73,3 @@ def _first(*rules: tuple[jax.Array | bool, Status | jax.Array]) -> jax.Array:
     for holds, result in reversed(rules):
         status = jnp.where(holds, code(result), status)
     return status
-
-
-def clock(after: jax.Array) -> jax.Array:
-    """The host's time, as whole seconds and microseconds, once `after` has been computed."""
-
-    def now(_: np.ndarray) -> np.ndarray:
-        return np.array(divmod(time.monotonic_ns() // 1000, 10**6), np.int32)
-
-    # Unlike `io_callback`, this is allowed in a loop under `vmap`.
-    return jax.pure_callback(now, jax.ShapeDtypeStruct((2,), jnp.int32), after, vmap_method="sequential")
-
-
-def seconds_between(start: jax.Array, end: jax.Array) -> jax.Array:
-    """The difference of two readings of `clock`."""
-    whole, micro = (end - start).astype(jnp.float32)
-    return whole + 1e-6 * micro

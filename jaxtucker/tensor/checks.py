@@ -136,11 +136,11 @@ def float_dtype(dtype: Any, name: str) -> np.dtype:
 
 
 def as_float(array: Any, name: str) -> jax.Array:
-    """A JAX array in float32 or float64."""
+    """A JAX array in float32 or float64, which shares no memory with a NumPy array that could change."""
     if np.ma.is_masked(array):
         raise ValueError(f"{name} has masked entries; use Observations.from_dense for data with gaps")
     if not isinstance(array, jax.Array):
-        array = np.asarray(array) if is_concrete(array) else jnp.asarray(array)
+        array = np.array(array) if is_concrete(array) else jnp.asarray(array)
     return jnp.asarray(array, float_dtype(array.dtype, name))
 
 
@@ -150,7 +150,7 @@ def check_finite(tree: Any, name: str) -> None:
         raise ValueError(f"{name} holds NaN or infinite values")
 
 
-def check_indices(indices: Any, shape: Shape) -> np.ndarray:
+def check_indices(indices: Any, shape: Shape, copy: bool = False) -> np.ndarray:
     """Return `indices` as an int32 array of shape (m, d), all within `shape`."""
     indices = np.asarray(indices)
     if indices.ndim != 2 or indices.shape[1] != len(shape):
@@ -172,4 +172,4 @@ def check_indices(indices: Any, shape: Shape) -> np.ndarray:
         refuse(indices != np.floor(indices), "fractional, not an integer")
     refuse(indices < 0, "negative")
     refuse(indices >= np.array(shape), "out of range")
-    return indices.astype(np.int32, copy=False)
+    return indices.astype(np.int32, copy=copy)

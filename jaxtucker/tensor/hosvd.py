@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxtucker.tensor import checks
@@ -59,5 +60,10 @@ def _truncate_array(array: jax.Array, width: checks.Shape, rank: jax.Array | Non
         else:
             u = vectors()
         factors.append(u)
-        array = matmul(matrix.T, u if rank is None else u * (jnp.arange(width[mode]) < rank[mode])[None, :])
+        array = matmul(
+            matrix.T,
+            u
+            if rank is None
+            else jnp.where(np.arange(width[mode], dtype=np.int32)[None, :] < rank[mode], u, 0),
+        )
     return TuckerTensor(array.reshape(width), factors)

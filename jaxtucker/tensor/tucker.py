@@ -52,7 +52,7 @@ class TuckerTensor(Pytree):
                     f"matrix with {g.shape[mode]} columns (and at least one)"
                 )
         checks.check_shape([u.shape[0] for u in us])
-        dtype = jnp.result_type(g, *us)
+        dtype = np.result_type(g.dtype, *(u.dtype for u in us))
         self.__dict__.update(core=g.astype(dtype), factors=tuple(u.astype(dtype) for u in us))
 
     @property
@@ -95,13 +95,14 @@ class TuckerTensor(Pytree):
         that is read many times, `Observations.entries` is much faster.
         """
         if is_concrete(indices):
-            return _entries(self, checks.check_indices(indices, self.shape))
+            return _entries(self, checks.check_indices(indices, self.shape, copy=True))
         traced = jnp.asarray(indices)
         if traced.shape[1:] != (self.ndim,) or not jnp.issubdtype(traced.dtype, jnp.integer):
             raise ValueError(
                 f"indices must be integers of shape (m, {self.ndim}), not {traced.dtype}{list(traced.shape)}"
             )
-        inside = ((traced >= 0) & (traced < np.array([self.shape], np.int32))).all(axis=1)
+        last = np.minimum([np.subtract(self.shape, 1)], min(np.iinfo(traced.dtype).max, 2**62))
+        inside = ((traced >= 0) & (traced <= last.astype(traced.dtype))).all(axis=1)
         return jnp.where(inside, _entries(self, traced), jnp.nan)
 
     def mode_product(self, matrix: ArrayLike, mode: int) -> "TuckerTensor":
@@ -221,8 +222,14 @@ def _norm(x: TuckerTensor) -> jax.Array:
 def _norm_jvp(primals: tuple[TuckerTensor], tangents: tuple[TuckerTensor]) -> tuple[jax.Array, jax.Array]:
     # QR has no derivative at dependent columns, which every difference of close tensors has.
     (x,) = primals
-    norm = _norm(x)
-    return norm, divide(jax.jvp(lambda y: inner(y, x), primals, tangents)[1], norm)
+    # At 0 the chain rule would lose the second derivative of the norm's square, so the norm is held at
+    # the size of its own rounding.
+    still, limits = jax.lax.stop_gradient(x), jnp.finfo(x.dtype)
+    terms = multiply_all(still.core, [jnp.diag(jnp.abs(u).max(axis=0)) for u in still.factors])
+    largest, norm = jnp.abs(terms).max(), _norm(x)
+    floor = jnp.where(largest > 0, limits.eps * largest, limits.tiny**0.4)
+    norm += jax.lax.stop_gradient(jnp.maximum(floor - norm, 0))
+    return norm, jax.jvp(lambda y: inner(y, x), primals, tangents)[1] / norm
 
 
 @jax.jit

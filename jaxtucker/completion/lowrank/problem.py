@@ -23,12 +23,13 @@ from jaxtucker.objectives.spectrum import SingularValuePenalty
 from jaxtucker.sampling.gathered import host_entries, lay_out_like, per_entry
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sample import Sample
-from jaxtucker.sampling.sharding import to_host
+from jaxtucker.sampling.sharding import on_devices, to_host
 from jaxtucker.sampling.spectral import leading_subspace
-from jaxtucker.solvers.base import State
-from jaxtucker.solvers.loop import solve
+from jaxtucker.solvers.base import State, begin
+from jaxtucker.solvers.job import Job
 from jaxtucker.solvers.rcg import RCG
 from jaxtucker.solvers.stopping import Stopping
+from jaxtucker.solvers.stretches import stretch
 from jaxtucker.tensor.checks import Shape, others
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -168,8 +169,11 @@ class Problem:
 
     def solve(self, x: TuckerTensor, penalties: Penalties, steps: int, tolerance: float) -> State:
         """At most `steps` steps from `x`, at its rank."""
-        f, stopping = self.objective(penalties, x.rank), Stopping(steps, change_tol=tolerance)
-        return solve(RCG(preconditioner="diagonal"), f, x, jax.random.key(0), stopping, None, x.rank, 1).state
+        solver, stopping = RCG(preconditioner="diagonal"), Stopping(steps, change_tol=tolerance)
+        job = Job(solver, self.objective(penalties, x.rank), stopping)
+        with on_devices(job, (x, jax.random.key(0))) as (x, key):
+            # The held-out entries judge the result, so it needs no verdict, and the steps fit one stretch.
+            return stretch(job, begin(solver, job.f, x, key, x.rank, None), np.int32(steps))[0]
 
     def errors(self, x: TuckerTensor, rank: Shape) -> np.ndarray:
         """The weighted squared error of `x`, cut to `rank`, at each entry: 0 but for those held out."""

@@ -120,7 +120,7 @@ def rank_new_directions(point: Point, descent: TuckerTensor) -> tuple[Point, Tuc
         # Completing by QR keeps the turn within the spare columns, also where a pull is 0.
         turn = thin_qr(jnp.where(active[None, :], jnp.eye(len(active), dtype=x.dtype), left))[0]
         turns.append(turn)
-        pulls.append(jnp.where(jnp.arange(len(active)) < len(active) - point.rank[mode], values, 0))
+        pulls.append(jnp.where(~active[::-1], values, 0))
 
     def turned(y: TuckerTensor) -> TuckerTensor:
         factors = [matmul(u, q) for u, q in zip(y.factors, turns, strict=True)]

@@ -99,7 +99,7 @@ def review(f: Objective, state: State, significance: float, sweeps: int) -> tupl
     settled |= in_trial & slow & (ledger.age >= _PATIENCE)
 
     # Cut what costs nothing, and once the search has settled, what is only fitted noise.
-    smaller = (cuts.rank < work.rank).any(axis=1) & jnp.isfinite(cuts.loss)
+    smaller = (cuts.rank < work.rank[None, :]).any(axis=1) & jnp.isfinite(cuts.loss)
     profit = jnp.where(smaller, jnp.where(settled, cuts.price, 0) + ledger.rounding() - cuts.loss, -jnp.inf)
     cut = profit.max() >= 0
 
@@ -138,7 +138,11 @@ def review(f: Objective, state: State, significance: float, sweeps: int) -> tupl
     changed = cut | try_cut | grow | try_growth | lost
     moved = moved.replace(value=work.value + cuts.loss[choice])
     moved = select(lost, work.replace(point=state.point, value=state.value, descent=state.descent), moved)
-    trial = jnp.where(won | lost, NO_TRIAL, ledger.trial) + CUT_TRIAL * try_cut + GROWTH_TRIAL * try_growth
+    trial = (
+        jnp.where(won | lost, NO_TRIAL, ledger.trial)
+        + jnp.where(try_cut, CUT_TRIAL, 0)
+        + jnp.where(try_growth, GROWTH_TRIAL, 0)
+    )
     tried = jnp.where(jnp.stack([grow, try_cut, try_growth]), residual, ledger.tried)
     # A cut is worth another trial once the iterate has another rank.
     again = won & (moved.rank != state.rank).any() | grow & ~in_trial

@@ -71,7 +71,7 @@ class TRAM(RCG, kw_only=True):
         shrink = (values[1] < values[2]) & (values[3] < values[2])
         multiple = jnp.where(shrink, best(values), 1)
         singular_values = tuple(jnp.abs(multiple) * s for s in point.singular_values)
-        return Point(point.tensor * multiple, point.rank * (multiple != 0), singular_values)
+        return Point(point.tensor * multiple, jnp.where(multiple != 0, point.rank, 0), singular_values)
 
     def _start(self, f: Objective, state: State) -> State:
         work = super()._start(f, state)
