@@ -43,6 +43,27 @@ def synthetic(
     )
 
 
+def conditioned(
+    shape: tuple[int, ...], rank: int, rate: float, condition: float, *, seed: int = 0
+) -> Problem:
+    """`rate` entries for each free parameter, and at least `rank` in each slice.
+
+    Condition 1 stands for a Gaussian core. Any other core is diagonal, and falls by that factor.
+    """
+    rng, order = np.random.default_rng(seed), len(shape)
+    factors = [np.linalg.qr(rng.standard_normal((n, rank)))[0] for n in shape]
+    core = rng.standard_normal((rank,) * order)
+    if condition != 1:
+        core = np.zeros_like(core)
+        np.fill_diagonal(core, np.geomspace(1, 1 / condition, rank))
+    count = int(rate * (core.size + rank * (sum(shape) - order * rank)))
+    while True:
+        parts = np.split(sample_indices(rng, shape, count + 3000), [count])
+        if all(np.bincount(parts[0][:, k], minlength=n).min() >= rank for k, n in enumerate(shape)):
+            truth = jt.TuckerTensor(core, factors)
+            return Problem(*(jt.Observations.from_coo(part, truth.entries(part), shape) for part in parts))
+
+
 def indian_pines() -> np.ndarray:
     """The 145×145×200 AVIRIS cube that TensorLy ships.
 

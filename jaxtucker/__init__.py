@@ -20,6 +20,7 @@ from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.spectral import spectral_start
 from jaxtucker.solvers.base import Solver, State
 from jaxtucker.solvers.callbacks import Progress
+from jaxtucker.solvers.gauss_newton import GaussNewton
 from jaxtucker.solvers.grap import GRAP
 from jaxtucker.solvers.loop import minimize
 from jaxtucker.solvers.optax import Optax
@@ -31,6 +32,7 @@ from jaxtucker.solvers.solution import History, Solution
 from jaxtucker.solvers.stationarity import stationarity
 from jaxtucker.solvers.status import Status
 from jaxtucker.solvers.tram.solver import TRAM
+from jaxtucker.solvers.trust_region import TrustRegion
 from jaxtucker.tensor.hosvd import hosvd
 from jaxtucker.tensor.random import random_tucker
 from jaxtucker.tensor.tucker import TuckerTensor, inner
@@ -44,6 +46,7 @@ __all__ = [
     "RGD",
     "TRAM",
     "Completion",
+    "GaussNewton",
     "History",
     "KroneckerSum",
     "Objective",
@@ -55,6 +58,7 @@ __all__ = [
     "State",
     "Status",
     "TangentVector",
+    "TrustRegion",
     "TuckerTensor",
     "as_observations",
     "as_tucker",

@@ -25,6 +25,8 @@ import jaxtucker as jt
 KERNELS = {"dense": ((12, 11, 10), 701), "fibres": ((300, 250), 8001), "blocks": ((50, 45, 40), 4001)}
 SOLVERS = {
     "TRAM": jt.TRAM(preconditioner="diagonal"),
+    "GaussNewton": jt.GaussNewton(linear_steps=4),
+    "TrustRegion": jt.TrustRegion(linear_steps=4),
     "minibatches": jt.Optax(optax.sgd(0.5), batch_size=32),
 }
 COLLECTIVE = r"= (.*?) (?:all-reduce|all-gather|all-to-all|reduce-scatter|collective-\w+)(?:-start)?\("
@@ -208,7 +210,7 @@ def test_four_devices_give_the_derivatives_of_one(four, name):
 
 
 def test_four_devices_give_the_solve_of_one(four):
-    assert four["TRAM"]["gap"] < 1e-9
+    assert all(four[name]["gap"] < 1e-9 for name in ("TRAM", "GaussNewton", "TrustRegion"))
 
 
 @pytest.mark.parametrize("name", SOLVERS)

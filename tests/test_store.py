@@ -91,6 +91,8 @@ SOLVERS = {
     "RFGRAP": jt.RFGRAP(),
     "RGD": jt.RGD(),
     "RCG": jt.RCG(),
+    "GaussNewton": jt.GaussNewton(),
+    "TrustRegion": jt.TrustRegion(),
     "TRAM": jt.TRAM(),
     "paper's TRAM": jt.TRAM.paper(),
     "Optax": jt.Optax(optax.adam(optax.linear_schedule(0.1, 0.01, 6), mu_dtype="bfloat16")),

@@ -47,6 +47,7 @@ SOLVERS = {
     ),
     "constant step": lambda knob, _: jt.GRAP(step_size=knob),
     "TRAM": lambda knob, _: jt.TRAM(),
+    "TrustRegion": lambda knob, _: jt.TrustRegion(),
 }
 
 

@@ -183,3 +183,32 @@ def test_a_tangent_vector_keeps_its_factor_terms_under_a_bound_as_large_as_the_s
     parts = ref.orthonormal_parts(rng, (5, 4, 3), (2, 2, 2))
     x, a = jt.TuckerTensor(*ref.pad(*parts, (5, 4, 3))), rng.standard_normal((5, 4, 3))
     ref.assert_close(jt.project_tangent(x, a).to_dense(), ref.project_tangent(ref.dense(*parts), a))
+
+
+@pytest.mark.parametrize("condition", [1e2, 1e6, 1e9])
+def test_it_finds_weak_components(condition):
+    core = np.einsum("a,ai,aj,ak->ijk", np.geomspace(1, 1 / condition, 4), *[np.eye(4)] * 3)
+    truth = ref.dense(core, ref.orthonormal_parts(np.random.default_rng(0), SHAPE, core.shape)[1])
+    sol = complete(truth, start((1, 1, 1)))
+    assert sol.success and tuple(sol.rank) == (4, 4, 4) and error(sol, truth) < 1e-11 and sol.steps < 60
+
+
+def test_a_spike_between_the_entries_does_not_pass_for_a_solution():
+    truth = low_rank((3, 3, 3), 0)
+    wrong = truth.copy()
+    wrong[tuple(np.argwhere(~MASK)[5000])] += truth.std() * 100
+    sol = complete(truth, jt.hosvd(wrong + 1e-8 * low_rank((3, 3, 3), 1), BOUND))
+    assert sol.success and tuple(sol.rank) == (3, 3, 3) and error(sol, truth) < 1e-10
+
+
+def test_a_solve_that_is_cut_off_in_a_trial_returns_the_best_iterate(rng):
+    data = low_rank((3, 3, 3), 3) + 5e-3 * rng.standard_normal(SHAPE)
+    f, trials = jt.completion_loss(jt.Observations.from_dense(data, MASK)), 0
+    sol = jt.minimize(f, start((3, 3, 3)), jt.TRAM(), max_steps=1)
+    while sol.status == jt.Status.MAX_STEPS:
+        before, sol = sol, jt.minimize(f, sol, jt.TRAM(), max_steps=1)
+        if sol.state.memory.trial:
+            trials += bool(sol.state.memory.work.value < before.value)
+            assert sol.value == min(before.value, sol.state.memory.work.value)
+            ref.assert_close(sol.value, np.sum((sol.tensor.to_dense() - data)[MASK] ** 2) / 2)
+    assert trials

@@ -13,6 +13,7 @@ from jaxtucker._pytree import Pytree, is_concrete, static
 from jaxtucker._tracing import Fingerprint, fingerprint
 from jaxtucker.geometry.point import Point, abstract_point
 from jaxtucker.geometry.tangent import TangentVector
+from jaxtucker.objectives.hessian import Product, plus, second_derivative, vector
 from jaxtucker.tensor.checks import Shape, as_float
 from jaxtucker.tensor.random import normal_arrays
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -70,6 +71,21 @@ class Objective(Pytree):
         """‖∇f‖ in the space of all tensors."""
         return jnp.sqrt(self.gradient_energy(x)[np.argmax(x.shape)].sum())
 
+    def _gauss_newton(self, point: Point, rank: jax.Array) -> Product:
+        """The product with the Hessian of V ↦ f(X + V), in coordinates on the cone up to `rank`."""
+        zero = jax.tree.map(jnp.zeros_like, point.tensor)
+        with jax.default_matmul_precision("highest"):
+            if self._is_ours and self.curvature(vector(point, zero, rank)) is not None:
+                return jax.grad(lambda z: self.curvature(vector(point, z, rank)) / 2)  # type: ignore[operator]
+            return second_derivative(
+                lambda z: value_of(self, vector(point, z, rank).added_to(point.tensor.core)), zero
+            )[1]
+
+    @property
+    def _loss(self) -> Any:
+        """The completion loss among its terms, or `None`."""
+        return None
+
     @property
     def dtype(self) -> np.dtype | None:
         """The precision of the data, which a solve then uses."""
@@ -123,6 +139,14 @@ class _Sum(Objective):
         )
         return _Sum(first or self.first, second or self.second) if first or second else None
 
+    def _gauss_newton(self, point: Point, rank: jax.Array) -> Product:
+        first, second = self.first._gauss_newton(point, rank), self.second._gauss_newton(point, rank)
+        return lambda z: plus(first(z), 1, second(z))
+
+    @property
+    def _loss(self) -> Any:
+        return self.first._loss or self.second._loss
+
     @property
     def dtype(self) -> np.dtype | None:
         return self.second.dtype if self.first.dtype is None else self.first.dtype
@@ -155,6 +179,14 @@ class _Multiple(Objective):
     def minibatch(self, key: jax.Array, size: int) -> Objective | None:
         batch = self.term.minibatch(key, size)
         return batch and _Multiple(batch, self.weight)
+
+    def _gauss_newton(self, point: Point, rank: jax.Array) -> Product:
+        product = self.term._gauss_newton(point, rank)
+        return lambda z: self._scaled(product(z))
+
+    @property
+    def _loss(self) -> Any:
+        return self.term._loss
 
     @property
     def dtype(self) -> np.dtype | None:

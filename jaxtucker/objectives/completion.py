@@ -54,6 +54,10 @@ class CompletionLoss(Objective):
     def gradient_norm(self, x: TuckerTensor) -> jax.Array:
         return jnp.linalg.norm(self._gradient(x))
 
+    @property
+    def _loss(self) -> "CompletionLoss":
+        return self
+
     def _gradient(self, x: TuckerTensor) -> jax.Array:
         residual = self.obs.entries(x) - self.obs.values
         return residual if self.obs.weights is None else self.obs.weights * residual

@@ -1,9 +1,7 @@
 """The Riemannian Hessian, by autodiff.
 
-Near X, the tensors of its rank are (G + C, Uₖ + Wₖ) for a tangent vector (C, W). That map agrees with a
-geodesic up to terms in the tangent space, so the Hessian of f through it has the manifold's curvature
-term, and is the Riemannian one wherever the gradient vanishes. Elsewhere the part of its acceleration
-that lies in the tangent space must be taken out.
+Near X, the tensors of its rank are (G + C, Uₖ + Wₖ) for a tangent vector (C, W). The Hessian of f through
+that map has the manifold's curvature term, and is the Riemannian one wherever the gradient vanishes.
 
 *Coordinates* are (C, WₖΣₖ), held in a `TuckerTensor`. Their plain norm is that of the tangent vector, so
 small singular values do not spoil the condition of a linear system in them.
@@ -19,8 +17,10 @@ from jaxtucker._tracing import has_forward_mode
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.projection import regauge
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.tensor.modes import divide
+from jaxtucker.tensor.modes import divide, matmul, unfold
 from jaxtucker.tensor.tucker import TuckerTensor
+
+Product = Callable[[TuckerTensor], TuckerTensor]
 
 
 def coordinates(v: TangentVector) -> TuckerTensor:
@@ -53,3 +53,22 @@ def second_derivative(function: Callable[[Any], jax.Array], at: Any) -> tuple[An
         return jax.linearize(jax.grad(function), at)
     gradient, pullback = jax.vjp(jax.grad(function), at)
     return gradient, lambda z: pullback(z)[0]
+
+
+def riemannian_hessian(function: Callable[[TuckerTensor], jax.Array], point: Point) -> Product:
+    """The product with it, in coordinates.
+
+    The map above accelerates along the manifold by WₖC₍ₖ₎G₍ₖ₎†. Less that, it follows a geodesic to second
+    order, and its Hessian is the Riemannian one at any point.
+    """
+    x = point.tensor
+
+    def near(z: TuckerTensor) -> jax.Array:
+        v, factors = vector(point, z), []
+        for k, (u, w, s) in enumerate(zip(x.factors, v.factors, point.singular_values, strict=True)):
+            turn = matmul(unfold(v.core, k), divide(unfold(x.core, k), s[:, None]).T)
+            factors.append(u + w - matmul(w, divide(turn, s[None, :])))
+        return function(x.replace(core=x.core + v.core, factors=tuple(factors)))
+
+    with jax.default_matmul_precision("highest"):
+        return second_derivative(near, jax.tree.map(jnp.zeros_like, x))[1]

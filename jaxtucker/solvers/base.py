@@ -110,7 +110,7 @@ class Solver(Pytree):
         """What the objective, and any function that the solver was given, do right now."""
         return (current(f, x, bound),)
 
-    def _migrated(self, stored: dict[str, Any], needed: dict[str, Any]) -> dict[str, Any]:
+    def _migrated(self, stored: dict[str, Any], state: State) -> dict[str, Any]:
         """The memory that was `stored`, by name, with what format 1 had otherwise brought up to date."""
         return stored
 

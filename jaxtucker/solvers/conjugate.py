@@ -16,14 +16,18 @@ class Linear(NamedTuple):
     Attributes:
         z: The solution.
         residual: b − H z.
+        length: That of z, in the norm of the radius.
         least: The smallest curvature ⟨p, H p⟩/⟨p, p⟩ that was met.
-        on_edge: Whether z stopped at the radius.
+        first: The curvature along the first direction.
+        steps: The number of products with H.
     """
 
     z: Any
     residual: Any
+    length: jax.Array
     least: jax.Array
-    on_edge: jax.Array
+    first: jax.Array
+    steps: jax.Array
 
 
 def conjugate_gradients(
@@ -37,36 +41,36 @@ def conjugate_gradients(
     """Iterate until the residual has fallen by the factor `tolerance`, in the preconditioner's norm.
 
     With a `radius` in the inverse of that norm, a step that would pass it, or that has no positive
-    curvature, ends there.
+    curvature, ends there. An infinite radius ends before such a step, unless it is the first.
     """
-    zero, no = jax.tree.map(jnp.zeros_like, right), jnp.array(False)
-    nothing = dot(zero, zero)
+    better = precondition(right)
+    first = dot(right, better)
+    nothing = jnp.zeros_like(first)
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, (z, residual, least, _), p, last, first, (zz, zp, pp), _ = carry
-        better = precondition(residual)
-        size = dot(residual, better)
-        first, beta = jnp.where(count == 0, size, first), divide(size, last)
-        p, zp, pp = plus(better, beta, p), beta * zp, size + beta**2 * pp
+        (z, residual, norm, least, opening, count), p, size, zp, pp, _ = carry
         pull = product(p)
         curvature = dot(p, pull)
-        length, on_edge = divide(size, curvature), no
+        length, on_edge = divide(size, curvature), jnp.array(False)
         if radius is not None:
-            reach = divide(jnp.sqrt(zp**2 + pp * (radius**2 - zz)) - zp, pp)
+            reach = divide(jnp.sqrt(zp**2 + pp * (radius**2 - norm**2)) - zp, pp)
             on_edge = (curvature <= 0) | (length >= reach)
-            length = jnp.where(on_edge, reach, length)
-        least = jnp.where(size > 0, jnp.minimum(least, divide(curvature, dot(p, p))), least)
-        found = Linear(plus(z, length, p), plus(residual, -length, pull), least, on_edge)
-        lengths = zz + length * (2 * zp + length * pp), zp + length * pp, pp
-        return count + 1, found, p, size, first, lengths, on_edge | ~(size > tolerance**2 * first)
+            length = jnp.where(
+                on_edge, jnp.where(jnp.isinf(radius), (count == 0).astype(pp.dtype), reach), length
+            )
+        z, residual = plus(z, length, p), plus(residual, -length, pull)
+        norm = jnp.sqrt(norm**2 + length * (2 * zp + length * pp))
+        bend = divide(curvature, dot(p, p))
+        found = Linear(
+            z, residual, norm, jnp.minimum(least, bend), jnp.where(count == 0, bend, opening), count + 1
+        )
+        better = precondition(residual)
+        left = dot(residual, better)
+        beta, done = divide(left, size), on_edge | ~(left > tolerance**2 * first)
+        return found, plus(better, beta, p), left, beta * (zp + length * pp), left + beta**2 * pp, done
 
-    start = (
-        jnp.int32(0),
-        Linear(zero, right, nothing + jnp.inf, no),
-        zero,
-        nothing,
-        nothing,
-        (nothing,) * 3,
-        no,
+    zero = Linear(
+        jax.tree.map(jnp.zeros_like, right), right, nothing, nothing + jnp.inf, nothing, jnp.int32(0)
     )
-    return jax.lax.while_loop(lambda carry: ~carry[-1] & (carry[0] < steps), step, start)[1]
+    start = zero, better, first, nothing, first, ~(first > 0)
+    return jax.lax.while_loop(lambda carry: ~carry[-1] & (carry[0].steps < steps), step, start)[0]

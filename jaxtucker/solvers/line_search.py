@@ -90,6 +90,11 @@ class LineSearchSolver(Solver, kw_only=True):
         v = TangentVector(point, point.tensor.core, point.tensor.factors)
         return *super()._current(f, x, bound), fingerprint(lambda p, v: p(v), self.preconditioner, v)
 
+    def _preconditioner(
+        self, f: Objective, rank: jax.Array
+    ) -> Callable[[TangentVector], TangentVector] | None:
+        return None if self.preconditioner is None else lambda g: self._precondition(f, g, rank)
+
     def _precondition(self, f: Objective, g: TangentVector, rank: jax.Array) -> TangentVector:
         """The preconditioned `g`, which was projected for `rank`."""
         if self.preconditioner is None:
@@ -115,11 +120,15 @@ class LineSearchSolver(Solver, kw_only=True):
         v: TangentVector,
         slope: jax.Array,
         move: Callable[[TangentVector], Point],
+        first: jax.Array | float | None = None,
     ) -> State:
-        """Step from `state` to `move(s * v)`, where `slope` is ⟨−∇f, v⟩."""
+        """Step from `state` to `move(s * v)`, where `slope` is ⟨−∇f, v⟩. A known `first` s is tried first."""
         dtype, length, size = state.value.dtype, v.norm(), state.point.norm()
         eps = jnp.finfo(dtype).eps
-        first, exact = self._first_step(f, state, v, slope)
+        if first is None or self.step_size is not None:
+            first, exact = self._first_step(f, state, v, slope)
+        else:
+            first, exact = jnp.asarray(first, dtype), True
 
         def attempt(search: _Search) -> _Search:
             step = search.step

@@ -71,7 +71,7 @@ class Optax(Solver):
         state = state.replace(memory=_Memory(self.optimizer.init(_parameters(state.point, turns)), turns))
         return self._refresh(f, state) if self._estimates else state
 
-    def _migrated(self, stored: dict[str, Any], needed: dict[str, Any]) -> dict[str, Any]:
+    def _migrated(self, stored: dict[str, Any], state: State) -> dict[str, Any]:
         return {name: array for name, array in stored.items() if name != ".gradient_norm"}
 
     def _refresh(self, f: Objective, state: State) -> State:

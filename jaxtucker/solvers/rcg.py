@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree, select
-from jaxtucker.geometry.projection import project
 from jaxtucker.geometry.retraction import hosvd_retraction
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.geometry.transport import transport
@@ -38,13 +37,14 @@ class RCG(LineSearchSolver):
         return state.replace(memory=Conjugacy(zero, zero, jnp.zeros_like(state.value)))
 
     def _advance(self, f: Objective, state: State) -> State:
-        return self._conjugate_step(f, state, state.rank)
+        g = self._steepest(state)
+        return self._conjugate_step(f, state, state.rank, g, self._precondition(f, g, state.rank))
 
-    def _conjugate_step(self, f: Objective, state: State, rank: jax.Array) -> State:
-        """One step towards `rank`. Above the iterate's rank, it also uses that many spare columns."""
+    def _conjugate_step(
+        self, f: Objective, state: State, rank: jax.Array, g: TangentVector, z: TangentVector
+    ) -> State:
+        """One step from the antigradient `g` and its preconditioned form `z`, both projected for `rank`."""
         last = state.memory
-        g = project(state.point, state.descent, rank)
-        z = self._precondition(f, g, rank)
         old_g, old_direction = transport([last.descent, last.direction], state.point)
         steepest = z.inner(g)
         beta = jnp.maximum(divide(steepest - z.inner(old_g), last.slope), 0)

@@ -33,7 +33,7 @@ def resumable(
     have, need = named_memory(past.state.memory), named_memory(fresh.memory)
     if fresh.value.dtype != x.dtype:
         raise ValueError(f"a solve in {x.dtype} cannot go on in {fresh.value.dtype}. {advice}")
-    have = solver._migrated(have, need)
+    have = solver._migrated(have, past.state)
     if {name: a.shape for name, a in have.items()} != {name: a.shape for name, a in need.items()}:
         raise ValueError(f"this solution comes from another solver than {type(solver).__name__}. {advice}")
     if solver.descends and is_concrete((past, value := _value(f, x, current))):

@@ -14,16 +14,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker.geometry.point import Point, leading, make_possible, other_ranks, restrict
-from jaxtucker.geometry.sweeps import new_rows
 from jaxtucker.objectives.base import Objective, value_of
 from jaxtucker.tensor.checks import others
-from jaxtucker.tensor.decompositions import left_singular, thin_qr
-from jaxtucker.tensor.modes import divide, matmul, multiply_all
+from jaxtucker.tensor.hosvd import truncate
+from jaxtucker.tensor.modes import divide, matmul
 from jaxtucker.tensor.tucker import TuckerTensor
 
 WIDEST_GAP, DEEP = 3, 4
 # A ratio of neighbouring singular values that counts as a gap.
 _GAP = 2.0
+# The share of a direction that makes it a single slice's own.
+_OWNED = 0.9
 
 
 class Cuts(NamedTuple):
@@ -33,13 +34,13 @@ class Cuts(NamedTuple):
 
     Attributes:
         rank: The rank of each.
-        loss: By how much it raises the objective.
+        value: The objective after it.
         residual: ‖∇f‖ after it.
         price: How much it may raise the objective, if what it drops is only fitted noise.
     """
 
     rank: jax.Array
-    loss: jax.Array
+    value: jax.Array
     residual: jax.Array
     price: jax.Array
 
@@ -108,25 +109,26 @@ def weigh_cuts(
         return value_of(f, cut), f.gradient_norm(cut), work
 
     values, residuals, prices = jax.lax.map(try_cut, ranks)
-    return Cuts(ranks, values - values[0], residuals, significance * prices * residuals[0])
+    return Cuts(ranks, values, residuals, significance * prices * residuals[0])
 
 
-def rank_new_directions(point: Point, descent: TuckerTensor) -> tuple[Point, TuckerTensor, list[jax.Array]]:
-    """Sort the spare columns by how hard the gradient pulls on each, and return those pulls."""
-    x, turns, pulls = point.tensor, [], []
-    for mode, active in enumerate(leading(x.rank, point.rank)):
-        left, values = left_singular(new_rows(point, descent.core, mode))
-        left = jnp.roll(left, point.rank[mode], axis=1)
-        # Completing by QR keeps the turn within the spare columns, also where a pull is 0.
-        turn = thin_qr(jnp.where(active[None, :], jnp.eye(len(active), dtype=x.dtype), left))[0]
-        turns.append(turn)
-        pulls.append(jnp.where(~active[::-1], values, 0))
+def spikes(point: Point) -> list[jax.Array]:
+    """For each mode, the slices that have a direction of the factor almost to themselves.
 
-    def turned(y: TuckerTensor) -> TuckerTensor:
-        factors = [matmul(u, q) for u, q in zip(y.factors, turns, strict=True)]
-        return TuckerTensor(multiply_all(y.core, [q.T for q in turns]), factors)
+    What hides between observed entries is of that kind. It can fit them exactly, and still be wrong.
+    """
+    x = point.tensor
+    modes = zip(x.factors, leading(x.rank, point.rank), point.rank, strict=True)
+    return [(jnp.sum(u**2, axis=1, where=used[None, :]) > _OWNED) & (2 * r <= len(u)) for u, used, r in modes]
 
-    return point.replace(tensor=turned(x)), turned(descent), pulls
+
+def without_spikes(point: Point) -> TuckerTensor:
+    """The tensor with the mean slice in their place. Each takes a direction of every mode with it."""
+    x, found = point.tensor, spikes(point)
+    rank = jnp.maximum(point.rank - jnp.stack([s.sum(dtype=jnp.int32) for s in found]).max(), 1)
+    modes = zip((s[:, None] for s in found), x.factors, strict=True)
+    factors = tuple(jnp.where(s, jnp.mean(u, axis=0, keepdims=True, where=~s), u) for s, u in modes)
+    return truncate(x.replace(factors=factors), x.rank, make_possible(rank))
 
 
 def pulling_edges(point: Point, energy: list[jax.Array]) -> list[jax.Array]:

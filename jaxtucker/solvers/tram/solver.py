@@ -1,20 +1,28 @@
-"""Our TRAM: conjugate gradients at a fixed rank, and a review of the rank every few steps."""
+"""Our TRAM: Gauss-Newton or conjugate gradient steps at a fixed rank, and a review of it every few steps."""
 
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtucker._pytree import select
 from jaxtucker.geometry.point import Point
+from jaxtucker.geometry.projection import project
 from jaxtucker.objectives.base import Objective, value_of
+from jaxtucker.objectives.completion import CompletionLoss
 from jaxtucker.solvers.base import State, code
 from jaxtucker.solvers.line_search import check_range, typical_step
+from jaxtucker.solvers.newton import forcing, newton_step
 from jaxtucker.solvers.rcg import RCG
+from jaxtucker.solvers.resume import named_memory
 from jaxtucker.solvers.status import Status
 from jaxtucker.solvers.tram.paper import PaperTRAM
-from jaxtucker.solvers.tram.review import NO_TRIAL, Ledger, is_stalled, review
+from jaxtucker.solvers.tram.review import NO_TRIAL, Iterate, Ledger, is_stalled, review
+from jaxtucker.solvers.tram.ridge import Ridge, strength
 from jaxtucker.tensor.modes import divide
+
+_LINEAR_STEPS = 30
 
 
 class TRAM(RCG, kw_only=True):
@@ -78,8 +86,40 @@ class TRAM(RCG, kw_only=True):
         step = typical_step(state, work.memory.descent.replace(core=state.descent.core))
         never, zero, no = jnp.full(3, jnp.inf, state.value.dtype), jnp.int32(0), jnp.array(False)
         residual = f.gradient_norm(state.tensor)
-        ledger = Ledger(work, jnp.where(step > 0, step, 1), zero, residual, zero, zero, never, no, no)
+        ledger = Ledger(
+            work,
+            jnp.where(step > 0, step, 1),
+            zero,
+            residual,
+            zero,
+            zero,
+            never,
+            no,
+            no,
+            Iterate.of(state),
+            ~no,
+        )
         return state.replace(memory=ledger, may_stop=no)
+
+    def _migrated(self, stored: dict[str, Any], state: State) -> dict[str, Any]:
+        """In format 1 the state itself was the incumbent."""
+        incumbent = {f".incumbent{name}": a for name, a in named_memory(Iterate.of(state)).items()}
+        return incumbent | {".searching": np.array(False)} | stored
+
+    def _step(self, f: Objective, work: State, rank: jax.Array) -> tuple[State, jax.Array]:
+        """A step towards `rank`, and the inverse of a curvature that it met."""
+        g = project(work.point, work.descent, rank)
+        if not f._is_ours or self.step_size is not None or f.curvature(g) is None:
+            new = self._conjugate_step(f, work, rank, g, self._precondition(f, g, rank))
+            direction = new.memory.direction
+            return new, new.step_size * divide(direction.inner(direction), g.inner(direction))
+        last = work.memory
+        tolerance = forcing(g.norm(), jnp.where(last.slope > 0, last.descent.norm(), 0))
+        product, precondition = f._gauss_newton(work.point, rank), self._preconditioner(f, rank)
+        step = newton_step(product, g, rank, precondition, tolerance, _LINEAR_STEPS)
+        return self._conjugate_step(f, work, rank, g, step.v), divide(
+            jnp.ones_like(step.gain), step.curvature
+        )
 
     def _advance(self, f: Objective, state: State) -> State:
         ledger: Ledger = state.memory
@@ -88,15 +128,22 @@ class TRAM(RCG, kw_only=True):
             lambda: review(f, state, self.significance, self.sweeps),
             lambda: (ledger.replace(work=ledger.work.replace(may_stop=jnp.array(False))), ledger.work.rank),
         )
-        work = self._conjugate_step(f, ledger.work.replace(steps=state.steps), rank)
+        work = ledger.work.replace(steps=state.steps)
+        if isinstance(f, CompletionLoss) and self.step_size is None:
+            ridge = Ridge(jnp.where(ledger.searching, strength(f, work.value), 0))
+            work, step = self._step(f + ridge, ridge.added_to(work, 1), rank)
+            work = ridge.added_to(work, -1)
+        else:
+            work, step = self._step(f, work, rank)
         may_stop = ledger.work.may_stop & work.may_stop
 
-        g, direction = work.memory.descent, work.memory.direction
-        step = work.step_size * divide(direction.inner(direction), g.inner(direction))
         ledger = ledger.replace(
             work=work, step=jnp.where(step > 0, step, ledger.step), since=ledger.since + 1
         )
 
         waiting = state.replace(memory=None, step_size=jnp.zeros_like(step), status=code(Status.RUNNING))
-        shown = select(ledger.trial == NO_TRIAL, work.replace(memory=None), waiting)
+        shown = select(
+            (ledger.trial == NO_TRIAL) | (work.value < state.value), work.replace(memory=None), waiting
+        )
+        shown = shown.replace(status=jnp.where(ledger.trial == NO_TRIAL, work.status, waiting.status))
         return shown.replace(may_stop=may_stop, gradient_tol=state.gradient_tol, memory=ledger)
