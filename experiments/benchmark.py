@@ -12,8 +12,9 @@ from matplotlib.figure import Figure
 
 import jaxtucker as jt
 from experiments import workloads
+from experiments.compare import compare
 from experiments.problems import indian_pines, synthetic, training_mask
-from experiments.timing import Unit, in_new_process, seconds
+from experiments.timing import Unit, in_new_process, machine, seconds
 
 LARGE = (15000, 15000, 10000)
 PARTS = ("speed", "kernels", "scaling", "memory")
@@ -24,54 +25,62 @@ def table(*columns: str) -> None:
 
 
 def speed(unit: Unit, movielens: Path | None) -> None:
-    def row(name: str, measure: Callable[[], float], target: str = "", repeats: int = 3) -> None:
+    def row(name: str, measure: Callable[[], float], repeats: int = 3) -> None:
         time, units = unit.ratio(measure, repeats)
-        print(f"| {name} | {time:.3g} | {units:.3g} | {target} |", flush=True)
+        print(f"| {name} | {time:.3g} | {units:.3g} |", flush=True)
 
-    table("Work", "Seconds", "U", "Target")
+    table("Work", "Seconds", "U")
     paper = synthetic().train
-    for name, solver, rank, bound, target in [
-        ("RCG", jt.RCG(), 6, 6, "3.5"),
-        ("GRAP", jt.GRAP(), 6, 6, "5"),
-        ("rfGRAP", jt.RFGRAP(), 6, 6, ""),
-        ("TRAM from rank 1 under bound 12", jt.TRAM(), 1, 12, "14"),
+    for name, solver, x0, bound in [
+        ("RCG", jt.RCG(), workloads.start(paper.shape, 6), 6),
+        ("GRAP", jt.GRAP(), workloads.start(paper.shape, 6), 6),
+        ("rfGRAP", jt.RFGRAP(), workloads.start(paper.shape, 6), 6),
+        ("RCG from `spectral_start`", jt.RCG(), jt.spectral_start(paper, 6), 6),
+        ("GaussNewton from `spectral_start`", jt.GaussNewton(), jt.spectral_start(paper, 6), 6),
+        ("TRAM from rank 1 under bound 12", jt.TRAM(), workloads.start(paper.shape, 1), 12),
     ]:
-        run = workloads.solve(paper, solver, rank, max_rank=bound)
+        run = workloads.solve(paper, solver, x0, max_rank=bound)
         sol = run()
         assert sol.status == jt.Status.SMALL_ERROR
-        row(
-            f"The paper's problem to 1e-12, {name} ({sol.steps} steps)",
-            functools.partial(seconds, run),
-            target,
-        )
-    row("The same with RCG on a first call", lambda: in_new_process(workloads.first_solve), "20")
+        row(f"The paper's problem to 1e-12, {name} ({sol.steps} steps)", functools.partial(seconds, run))
     row("One sweep of TensorLy on it", lambda: workloads.tensorly_step_time(paper, 6), repeats=1)
 
     cube = indian_pines()
     pines = jt.Observations.from_dense(cube, training_mask(cube, 0.1))
-    row("One GRAP step on Indian Pines at rank 30", workloads.step_time(pines, 30), "0.5")
+    row("One GRAP step on Indian Pines at rank 30", workloads.step_time(pines, 30))
     row("One sweep of TensorLy on it", lambda: workloads.tensorly_step_time(pines, 30), repeats=1)
     if movielens is None:
-        print("| One GRAP step on MovieLens 1M at rank 9 | needs --data | | 0.35 |")
+        print("| One GRAP step on MovieLens 1M at rank 9 | needs --data | |")
     else:
         ratings = jt.datasets.load_movielens(movielens)
         kept = np.random.default_rng(0).random(ratings.count) < 0.8
         train = jt.Observations.from_coo(ratings.indices[kept], ratings.values[kept], ratings.shape)
-        row("One GRAP step on MovieLens 1M at rank 9", workloads.step_time(train, 9), "0.35")
-    row("A first `complete` on 20×20×20", lambda: in_new_process(workloads.first_complete), "30")
+        row("One GRAP step on MovieLens 1M at rank 9", workloads.step_time(train, 9))
+    for function in (workloads.paper_solves, workloads.small_completions):
+        for name, time in in_new_process(function).items():
+            print(f"| In a new process: {name} | {time:.3g} | {time / unit.seconds():.3g} |", flush=True)
 
 
 def kernels(unit: Unit) -> None:
     """The limit is the time to stream a kernel's bytes once, as if arithmetic and random access were free."""
-    table("Kernel on the paper's problem", "U", "Estimated limit, U")
+    table(
+        "Kernel on the paper's problem",
+        "Arranged for a CPU, U",
+        "For an accelerator, U",
+        "Estimated limit, U",
+    )
     paper = synthetic().train
     # Two indices and a value for each entry, and six numbers for each fibre, written and then read.
     entries, fibres = 16 * paper.count, 2 * 8 * 6 * 400**2
-    sizes = {"read": entries + fibres, "transpose": 2 * (entries + fibres)}
-    for name, kernel in workloads.kernels(paper, 6).items():
-        measured = unit.ratio(functools.partial(seconds, kernel), 5)[1]
+    arranged = (
+        workloads.kernels(paper.with_kernels("cpu"), 6),
+        workloads.kernels(paper.with_kernels("accelerator"), 6),
+    )
+    for name, size in {"read": entries + fibres, "transpose": 2 * (entries + fibres)}.items():
+        cpu, wide = (unit.ratio(functools.partial(seconds, kernel[name]), 5)[1] for kernel in arranged)
         print(
-            f"| {name} | {measured:.3g} | {unit.ratio(workloads.copy_time(sizes[name]))[1]:.2g} |", flush=True
+            f"| {name} | {cpu:.2g} | {wide:.2g} | {unit.ratio(workloads.copy_time(size))[1]:.2g} |",
+            flush=True,
         )
 
 
@@ -111,11 +120,10 @@ def scaling(unit: Unit, out: Path) -> None:
 
 
 def memory() -> None:
-    table("Peak memory of the process, 15000×15000×10000", "GB", "Target")
-    for count, target in [(10**6, 2), (50 * 10**6, 6)]:
+    table("Peak memory, 15000×15000×10000", "GB")
+    for count in (10**6, 50 * 10**6):
         print(
-            f"| {count:,} entries | {in_new_process(workloads.peak_memory, LARGE, count):.2f} | {target} |",
-            flush=True,
+            f"| {count:,} entries | {in_new_process(workloads.peak_memory, LARGE, count):.2f} |", flush=True
         )
 
 
@@ -128,12 +136,20 @@ def main(argv: list[str] | None = None) -> None:
     )
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the plot")
+    parser.add_argument("--against", metavar="COMMIT", help="only compare waiting times with this commit's")
+    parser.add_argument("--repeats", type=int, default=3, help="of each pair in that comparison")
+    parser.add_argument(
+        "--hangzhou", type=Path, help="for it too: hangzhou_tensor.mat, see experiments.accuracy"
+    )
     options = parser.parse_args(argv)
+    print(f"JAX {jax.__version__} on {machine()}")
+    if options.against:
+        return compare(options.against, options.repeats, options.hangzhou)
     jax.config.update("jax_enable_x64", True)
     # The rows on scaling time a step, and do not mind that their entries are too few for the rank.
     warnings.filterwarnings("ignore", "rank .* free parameters")
     unit = Unit()
-    print(f"JAX {jax.__version__}, U = {unit.seconds(7):.3f} s")
+    print(f"U = {unit.seconds(7):.3f} s")
     parts: dict[str, Callable[[], None]] = {
         "speed": lambda: speed(unit, options.data),
         "kernels": lambda: kernels(unit),

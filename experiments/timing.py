@@ -1,15 +1,22 @@
 """The unit of time U, and ways to measure in it."""
 
+import json
+import os
+import platform
+import re
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+T = TypeVar("T")
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -46,14 +53,33 @@ class Unit:
         return statistics.median(times), statistics.median(times) / statistics.median(units)
 
 
-def in_new_process(function: Callable[..., float], *args: Any) -> float:
-    """What `function(*args)` returns in a process with nothing compiled and nothing allocated."""
+def in_new_process(function: Callable[..., T], *args: Any, library: str = ".") -> T:
+    """What `function(*args)` returns in a new process with no cache, which finds jaxtucker in `library`."""
     module = sys.modules[function.__module__].__spec__.name  # type: ignore[union-attr]
-    code = f"from {module} import {function.__name__} as f; print(f(*{args!r}))"
-    return float(subprocess.check_output([sys.executable, "-c", code], text=True).split()[-1])
+    code = f"import json, sys; sys.path.insert(0, {library!r}); from {module} import {function.__name__} as f"
+    # On a GPU, the parent holds memory too.
+    settings = {
+        "JAX_ENABLE_X64": "1",
+        "JAX_ENABLE_COMPILATION_CACHE": "0",
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+    }
+    command = [sys.executable, "-c", f"{code}; print(json.dumps(f(*{args!r})))"]
+    return json.loads(subprocess.check_output(command, text=True, env=os.environ | settings).splitlines()[-1])
+
+
+def machine() -> str:
+    """The device that JAX computes on."""
+    device = jax.devices()[0]
+    if device.platform != "cpu":
+        return f"{device.device_kind} ({device.platform})"
+    info = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return f"{name[1] if name else platform.machine()} (cpu, {os.cpu_count()} cores)"
 
 
 def peak_gigabytes() -> float:
-    """This process's peak resident memory. Linux only."""
+    """The peak memory of the accelerator, or on a CPU that of this process, which only Linux tells."""
+    if used := jax.devices()[0].memory_stats():
+        return used["peak_bytes_in_use"] / 1e9
     with open("/proc/self/status") as status:
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e9

@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.io import loadmat
 
 import jaxtucker as jt
-from experiments.problems import synthetic
+from experiments.problems import indian_pines, synthetic, training_mask
 from experiments.timing import peak_gigabytes, seconds
 
 Shape = tuple[int, ...]
@@ -19,16 +20,18 @@ def start(shape: Shape, rank: int) -> jt.TuckerTensor:
     return jt.random_tucker(jax.random.key(1), shape, rank)
 
 
-def solve(obs: jt.Observations, solver: jt.Solver, rank: int, **options: Any) -> Callable[[], jt.Solution]:
-    """A solve from a random start, already compiled."""
-    run = functools.partial(jt.minimize, jt.completion_loss(obs), start(obs.shape, rank), solver, **options)
+def solve(
+    obs: jt.Observations, solver: jt.Solver, x0: jt.TuckerTensor, **options: Any
+) -> Callable[[], jt.Solution]:
+    """A solve that is already compiled."""
+    run = functools.partial(jt.minimize, jt.completion_loss(obs), x0, solver, **options)
     jax.block_until_ready(run())
     return run
 
 
 def step_time(obs: jt.Observations, rank: int, steps: int = 10) -> Callable[[], float]:
     """The mean time of a GRAP step. The solve's start is counted in."""
-    run = solve(obs, jt.GRAP(), rank, max_steps=steps, change_tol=0.0)
+    run = solve(obs, jt.GRAP(), start(obs.shape, rank), max_steps=steps, change_tol=0.0)
     assert run().steps == steps
     return lambda: seconds(run) / steps
 
@@ -54,40 +57,46 @@ def noise(shape: Shape, count: int, skew: float = 1.0) -> jt.Observations:
 
 def peak_memory(shape: Shape, count: int) -> float:
     """Gigabytes for making the data, laying them out, compiling, and three GRAP steps at rank 6."""
-    jax.config.update("jax_enable_x64", True)
     obs = noise(shape, count)
     jax.block_until_ready(jt.minimize(jt.completion_loss(obs), start(shape, 6), max_steps=3))
     return peak_gigabytes()
 
 
-def first_solve() -> float:
-    """Seconds for the paper's problem in a new process: the layout, the start, compiling and RCG."""
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
+def paper_solves() -> dict[str, float]:
+    """Seconds for the paper's problem with RCG. The first call has the layout, the start and compiling."""
     given = synthetic().train
     indices, values = np.asarray(given.indices), np.asarray(given.values)
     jax.clear_caches()
+    made = functools.cache(
+        lambda: (jt.Observations.from_coo(indices, values, given.shape), start(given.shape, 6))
+    )
 
     def work() -> None:
-        obs = jt.Observations.from_coo(indices, values, given.shape)
-        assert (
-            jt.minimize(jt.completion_loss(obs), start(obs.shape, 6), jt.RCG()).status
-            == jt.Status.SMALL_ERROR
-        )
+        assert jt.minimize(jt.completion_loss(made()[0]), made()[1], jt.RCG()).status == jt.Status.SMALL_ERROR
 
-    return seconds(work)
+    first, *later = (seconds(work) for _ in range(6))
+    return {"The paper's problem to 1e-12 with RCG, compiled": min(later), "The same on a first call": first}
 
 
-def first_complete() -> float:
-    """Seconds for `complete` in a new process, on 30% of a noisy 20×20×20 array of rank 3."""
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
+def _completion_time(data: np.ndarray) -> float:
+    return seconds(lambda: jt.complete(data, progress=False).filled())
+
+
+def small_completions() -> dict[str, float]:
+    """Seconds for `complete` on 30% of a noisy 20×20×20 array of rank 3, and then on 31%."""
     rng = np.random.default_rng(0)
     data = np.einsum("abc,ia,jb,kc->ijk", rng.normal(size=(3, 3, 3)), *rng.normal(size=(3, 20, 3)))
-    data = np.where(
-        rng.random(data.shape) < 0.3, data + 0.1 * data.std() * rng.normal(size=data.shape), np.nan
-    )
-    return seconds(lambda: jt.complete(data, progress=False).filled())
+    draws, data = rng.random(data.shape), data + 0.1 * data.std() * rng.normal(size=data.shape)
+    shares = {"A first `complete` on 20×20×20": 0.3, "`complete` again, with 3% more entries": 0.31}
+    return {name: _completion_time(np.where(draws < share, data, np.nan)) for name, share in shares.items()}
+
+
+def real_completion(hangzhou: str | None = None) -> dict[str, float]:
+    """Seconds for `complete` on Indian Pines, or on the Hangzhou file, split as in `accuracy.py`."""
+    name, keep = ("Hangzhou", 0.6) if hangzhou else ("Indian Pines", 0.1)
+    data = loadmat(hangzhou)["tensor"].astype(float) if hangzhou else indian_pines()
+    data[data == 0] = np.nan
+    return {f"`complete` on {name}": _completion_time(np.where(training_mask(data, keep), data, np.nan))}
 
 
 def kernels(obs: jt.Observations, rank: int) -> dict[str, Callable[[], Any]]:

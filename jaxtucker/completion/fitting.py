@@ -20,6 +20,7 @@ from jaxtucker.completion.model import Model
 from jaxtucker.completion.neighbours import Positions
 from jaxtucker.completion.options import Choices
 from jaxtucker.completion.scale import Scale
+from jaxtucker.sampling.gathered import padded
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sample import Sample
 
@@ -122,7 +123,9 @@ class Fitting:
             fitted if self.held.importance @ fitted else 1
         )
         importance /= importance.max()
-        task = Task(self.sample, self.obs, self.scale.offsets(self.sample.shape), self.positions, importance)
+        task = Task(
+            self.sample, padded(self.obs), self.scale.offsets(self.sample.shape), self.positions, importance
+        )
 
         def rival() -> np.ndarray | None:
             uncapped = self._blends and self.positions and not self._capped

@@ -81,6 +81,10 @@ class Objective(Pytree):
                 lambda z: value_of(self, vector(point, z, rank).added_to(point.tensor.core)), zero
             )[1]
 
+    def _thinned(self) -> "Objective | None":
+        """An objective with nearly the same curvature, if there is one that costs much less."""
+        return None
+
     @property
     def _loss(self) -> Any:
         """The completion loss among its terms, or `None`."""
@@ -142,6 +146,10 @@ class _Sum(Objective):
     def _gauss_newton(self, point: Point, rank: jax.Array) -> Product:
         first, second = self.first._gauss_newton(point, rank), self.second._gauss_newton(point, rank)
         return lambda z: plus(first(z), 1, second(z))
+
+    def _thinned(self) -> Objective | None:
+        first, second = self.first._thinned(), self.second._thinned()
+        return _Sum(first or self.first, second or self.second) if first or second else None
 
     @property
     def _loss(self) -> Any:

@@ -11,6 +11,9 @@ from jaxtucker.sampling.observations import Observations
 from jaxtucker.tensor.checks import others
 from jaxtucker.tensor.tucker import TuckerTensor
 
+# So many entries tell a curvature to about 1%.
+_THINNED = 2**16
+
 
 class CompletionLoss(Objective):
     """Half the weighted sum of squared errors on the observed entries."""
@@ -27,9 +30,10 @@ class CompletionLoss(Objective):
     def diagonal(self, point: Point) -> TangentVector:
         """The share of each slice that is observed, which evens out rows with many and few entries."""
         x, obs = point.tensor, self.obs
-        counts = obs.slice_sums(jnp.ones_like(obs.values) if obs.weights is None else obs.weights)
+        weights = jnp.ones_like(obs.values) if obs.weights is None else obs.weights
+        counts, count = obs.slice_sums(weights), jnp.sum(weights > 0, dtype=weights.dtype)
         # One entry's worth keeps the steps of empty rows finite.
-        shares = [(c + c.sum() / obs.count) / float(others(x.shape, k)) for k, c in enumerate(counts)]
+        shares = [(c + c.sum() / count) / float(others(x.shape, k)) for k, c in enumerate(counts)]
         factors = [jnp.broadcast_to(s[:, None], u.shape) for s, u in zip(shares, x.factors, strict=True)]
         return TangentVector(point, jnp.full(x.rank, shares[0].mean()), tuple(factors))
 
@@ -53,6 +57,14 @@ class CompletionLoss(Objective):
 
     def gradient_norm(self, x: TuckerTensor) -> jax.Array:
         return jnp.linalg.norm(self._gradient(x))
+
+    def _thinned(self) -> Objective | None:
+        obs, stride = self.obs, self.obs.count // _THINNED
+        if stride < 2 or (pattern := obs._pattern.every(stride)) is None:
+            return None
+        values = obs.values[::stride]
+        weights = stride * (jnp.ones_like(values) if obs.weights is None else obs.weights[::stride])
+        return CompletionLoss(Observations(values, weights, pattern, None))
 
     @property
     def _loss(self) -> "CompletionLoss":

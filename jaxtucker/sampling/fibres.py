@@ -17,6 +17,8 @@ from jax import lax
 
 from jaxtucker._pytree import Pytree, static
 from jaxtucker.sampling.entries import count_distinct
+from jaxtucker.sampling.layout import round_up
+from jaxtucker.sampling.tables import Table, build_table, fibre_numbers, fibre_sums, scatter
 from jaxtucker.tensor.checks import Shape, others
 from jaxtucker.tensor.modes import gather, khatri_rao, matmul
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -24,15 +26,17 @@ from jaxtucker.tensor.tucker import TuckerTensor
 _CHUNK, _PRODUCT_CHUNK = 4096, 2**17
 # A list of the occupied fibres pays if they hold this many entries on average.
 _CROWDED = 8
-# Up to the first width XLA fuses a gather of whole rows with their sum; up to the second, gathers
-# of single numbers are written out.
-_FUSED_WIDTH, _UNROLLED_WIDTH = 12, 48
+# Below so many entries, tables save less than they take to compile.
+_TABLED = 2**17
+# Up to this width XLA fuses a gather of whole rows with their sum.
+_FUSED_WIDTH = 12
 
 
 class Fibres(Pytree):
     """For each entry its fibre and its position in it, padded to equal chunks.
 
     `occupied` has the other modes' indices of each fibre. It is `None` if all fibres are numbered.
+    `tables` serve the transpose of a large problem: one for this mode, and one for a second if it suits.
     """
 
     fibre: jax.Array
@@ -40,6 +44,16 @@ class Fibres(Pytree):
     occupied: jax.Array | None
     mode: int = static()
     count: int = static()
+    tables: tuple[Table, ...] = ()
+
+    def every(self, stride: int) -> "Fibres":
+        """The layout of the entries `[::stride]`."""
+        count = -(-self.count // stride)
+        fibre, position = (
+            jnp.pad(a.reshape(-1)[: self.count : stride], (0, count % 2)).reshape(2, -1)
+            for a in (self.fibre, self.position)
+        )
+        return self.replace(fibre=fibre, position=position, count=count, tables=())
 
 
 def long_mode(shape: Shape) -> int:
@@ -61,22 +75,29 @@ def best_mode(indices: np.ndarray, shape: Shape) -> int | None:
     return int(np.argmin(counts)) if _CROWDED * min(counts) <= len(indices) else None
 
 
-def build_fibres(indices: np.ndarray, shape: Shape, mode: int, devices: int) -> Fibres:
-    """The layout of validated `indices` that are sorted by fibre, in equal parts for the `devices`."""
+def build_fibres(indices: np.ndarray, shape: Shape, mode: int, devices: int | None) -> Fibres:
+    """The layout of validated `indices` that are sorted by fibre, in equal parts for any `devices`."""
+    alone, devices = devices is None, devices or 1
     count, rest, occupied = len(indices) // devices, np.delete(indices, mode, axis=1), None
-    if suits(shape, count):
-        number = np.ravel_multi_index(tuple(rest.T), shape[:mode] + shape[mode + 1 :])
+    if 2 * others(shape, mode) <= count:
+        number = fibre_numbers(indices, shape, mode)
     else:
         first = np.append(True, (rest[1:] != rest[:-1]).any(axis=1))
         number, occupied = np.cumsum(first) - 1, rest[first].astype(np.uint32)
+        occupied = np.pad(occupied, ((0, round_up(len(occupied)) - len(occupied)), (0, 0)))
     chunks = 2 * -(-count // (2 * _CHUNK))
+    # A count that divides evenly needs no padding, which each kernel would copy its entries for.
+    chunks = next((n for n in range(chunks, 2 * chunks, 2) if count % n == 0), chunks)
     parts = np.zeros((2, devices, chunks * -(-count // chunks)), np.uint32)
     parts[0, :, :count], parts[1, :, :count] = (
         number.reshape(devices, count),
         indices[:, mode].reshape(devices, count),
     )
     arrays: Any = *parts.reshape(2, devices * chunks, -1), occupied
-    return Fibres(arrays[0], arrays[1], arrays[2], mode, count)
+    modes = mode, max(set(range(len(shape))) - {mode}, key=lambda k: (shape[k], k))
+    large = occupied is None and alone and count >= _TABLED
+    tables = tuple(build_table(indices, shape, k) for k in modes if large and 2 * others(shape, k) <= count)
+    return Fibres(arrays[0], arrays[1], arrays[2], mode, count, tables)
 
 
 def cost(layout: Fibres, rank: Shape) -> float:
@@ -106,21 +127,27 @@ def read_tangent(layout: Fibres, x: TuckerTensor, dx: TuckerTensor) -> jax.Array
 
 def spread(layout: Fibres, x: TuckerTensor, weights: jax.Array) -> TuckerTensor:
     """The gradient of Σₑ weightsₑ Xₑ with respect to the core and the factors."""
+    mode, factor = layout.mode, x.factors[layout.mode]
+    chunks = jnp.pad(weights, (0, layout.fibre.size - layout.count)).reshape(layout.fibre.shape)
     rows, pullback = jax.vjp(lambda y: _coefficients(layout, y), x)
-    factor = x.factors[layout.mode]
-    weights = jnp.pad(weights, (0, layout.fibre.size - layout.count)).reshape(layout.fibre.shape)
+    # The fibres of a mode give all partials but that of its own factor.
+    found = [
+        _from_table(table, x, weights) for table in layout.tables if x.rank[table.mode] <= 2 * x.rank[mode]
+    ]
+    if not found:
+        found += pullback(scatter(jnp.zeros_like(rows), layout.fibre, factor, layout.position, chunks))
+    if len(found) == 2:
+        return found[0].with_factor(mode, found[1].factors[mode])
+    return found[0].with_factor(
+        mode, scatter(jnp.zeros_like(factor), layout.position, rows, layout.fibre, chunks)
+    )
 
-    def accumulate(like: jax.Array, target: jax.Array, source: jax.Array, index: jax.Array) -> jax.Array:
-        def chunk(total: jax.Array, part: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
-            return total.at[part[0]].add(
-                gather(source, part[1]) * part[2][:, None], mode="promise_in_bounds"
-            ), None
 
-        return lax.scan(chunk, jnp.zeros_like(like), (target, index, weights))[0]
-
-    # A scatter runs on one core. As separate loops, the two can run side by side.
-    (partials,) = pullback(accumulate(rows, layout.fibre, factor, layout.position))
-    return partials.with_factor(layout.mode, accumulate(factor, layout.position, rows, layout.fibre))
+def _from_table(table: Table, x: TuckerTensor, weights: jax.Array) -> TuckerTensor:
+    (u, rest), pullback = jax.vjp(lambda y: _last_product(y, table.mode), x)
+    sums = fibre_sums(table, x.factors[table.mode], weights).reshape(len(u), -1)
+    # Folded into the product, the transposition would make that four times as slow.
+    return pullback((matmul(sums, rest.T), matmul(lax.optimization_barrier(u.T), sums)))[0]
 
 
 def _coefficients(layout: Fibres, x: TuckerTensor) -> jax.Array:
@@ -153,29 +180,28 @@ def _contract(matrix: jax.Array, rows: list[jax.Array]) -> jax.Array:
 
 
 def _read(layout: Fibres, pairs: list[tuple[jax.Array, jax.Array]]) -> jax.Array:
-    """Σ over the pairs of ⟨rows[fibre], factor[position]⟩."""
+    """Σ over the pairs of ⟨rows[fibre], factor[position]⟩. Wide rows go in equal strips."""
     width = pairs[0][0].shape[1]
+    strips = -(-width // _FUSED_WIDTH)
+    narrow = -(-width // strips)
+    pairs = jax.tree.map(lambda a: jnp.pad(a, ((0, 0), (0, -width % strips))).reshape(-1, narrow), pairs)
 
-    def dot(rows: jax.Array, factor: jax.Array, fibre: jax.Array, position: jax.Array) -> jax.Array:
-        if _FUSED_WIDTH < width <= _UNROLLED_WIDTH and rows.size < 2**31:
-            terms = [
-                gather(rows.reshape(-1), fibre * width + j) * gather(factor[:, j], position)
-                for j in range(width)
-            ]
-            return functools.reduce(lax.add, terms)
-        products = gather(rows, fibre) * gather(factor, position)
-        return (
-            products.sum(axis=1)
-            if width > _FUSED_WIDTH
-            else functools.reduce(lax.add, [products[:, j] for j in range(width)])
-        )
+    def strip(fibre: jax.Array, position: jax.Array) -> jax.Array:
+        products = [gather(rows, fibre) * gather(factor, position) for rows, factor in pairs]
+        return functools.reduce(lax.add, [p[:, j] for p in products for j in range(narrow)])
 
     def chunk(part: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return functools.reduce(lax.add, [dot(*pair, *part) for pair in pairs])
+        def add(total: jax.Array, j: jax.Array) -> tuple[jax.Array, None]:
+            return total + strip(*(strips * index + j for index in part)), None
 
-    # Larger chunks are shared between cores, but their temporaries must be bounded if not fused.
+        if strips == 1:
+            return strip(*part)
+        return lax.scan(
+            add, jnp.zeros(part[0].shape, pairs[0][0].dtype), jnp.arange(strips, dtype=jnp.uint32)
+        )[0]
+
+    # Larger chunks are shared between cores. A loop of two keeps XLA from fusing them with their readers.
     chunks = len(layout.fibre)
-    most = 1 if width > _UNROLLED_WIDTH else min(128, chunks // 2)
-    group = max(n for n in range(1, most + 1) if chunks % n == 0)
+    group = max(n for n in range(1, min(128, chunks // 2) + 1) if chunks % n == 0)
     parts = layout.fibre.reshape(chunks // group, -1), layout.position.reshape(chunks // group, -1)
     return lax.map(chunk, parts).reshape(-1)[: layout.count]

@@ -1,5 +1,7 @@
 """Between `Observations`, sharded or not, and host arrays that hold all entries and no padding."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -32,21 +34,31 @@ def in_one_order(obs: Observations) -> Observations:
 def lay_out_like(obs: Observations, indices: np.ndarray, values: np.ndarray, shape: Shape) -> Observations:
     """`lay_out` on the devices of `obs`. Every process passes all entries, and they keep their order."""
     if (mesh := obs._pattern.mesh) is None:
-        return lay_out(indices, values, shape)
+        return lay_out(indices, values, shape).with_kernels(obs._pattern.platform)
     extra, processes = -len(values) % mesh.size, mesh.size // len(mesh.local_devices)
     whole = [np.pad(indices, ((0, extra), (0, 0)), "edge")]
     whole += [np.pad(a, (0, extra)) for a in (values, np.ones_like(values))]
     own = [np.split(a, processes)[jax.process_index() if processes > 1 else 0] for a in whole]
     placed, real = sharding.distribute(own[1:], mesh)
-    return Observations(placed, real, shard_pattern(own[0], shape, mesh), None, real, extra)
+    pattern = shard_pattern(own[0], shape, mesh).replace(platform=obs._pattern.platform)
+    return Observations(placed, real, pattern, None, real, extra)
 
 
-def per_entry(obs: Observations, array: np.ndarray) -> jax.Array:
-    """One number for each entry, placed as `obs.values` is. Any padding must come last."""
-    array = array.astype(obs.dtype)
-    if obs._real is None:
-        return jax.device_put(array)
-    return sharding.place_like(np.pad(array, (0, obs._padding)), obs._real)
+def padded(obs: Observations) -> Observations:
+    """The layout of `obs`, with room after its entries up to a round count. Its values are left to set."""
+    if obs._real is not None:
+        return obs
+    pattern = obs._pattern.padded()
+    count, place = len(pattern.indices), obs._place
+    if place is not None:
+        place = jax.device_put(np.append(place, np.arange(obs.count, count, dtype=place.dtype)))
+    return Observations(jax.device_put(np.zeros(count, obs.dtype)), None, pattern, place)
+
+
+def per_entry(obs: Observations, array: np.ndarray, dtype: Any = None) -> jax.Array:
+    """One number for each entry, placed as `obs.values` is. Any padding comes last, and gets 0."""
+    array = np.pad(array.astype(dtype or obs.dtype), (0, len(obs.values) - len(array)))
+    return jax.device_put(array) if obs._real is None else sharding.place_like(array, obs._real)
 
 
 def spans_processes(obs: Observations) -> bool:

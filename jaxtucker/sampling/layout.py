@@ -15,6 +15,8 @@ from jaxtucker._pytree import Pytree, static
 from jaxtucker.tensor.checks import Shape
 
 _SEGMENT_LENGTH = 2**20
+# Below so many slots, compiling costs far more than padding does.
+_SMALL = 2**18
 _BLOCK_SIZES = (1, 2, 4, 8, 16, 32, 64, 128, 256)
 # What a block costs beside its slots, in slots: its product with the core.
 BLOCK_OVERHEAD = 10
@@ -78,14 +80,15 @@ def build_layout(indices: np.ndarray, shape: Shape, devices: int, agree: Agree) 
     return Layout(modes, slot[:, :length], lead, count)  # type: ignore[arg-type]
 
 
-def _index_dtype(n: int) -> type:
+def index_dtype(n: int) -> type:
+    """The smallest type for an index below `n`."""
     return np.uint16 if n <= 2**16 else np.uint32
 
 
-def _round_up(blocks: int) -> int:
-    """Add at most 3%, for a count with many divisors: the kernels cut it into equal chunks."""
-    unit = 2 ** max(blocks.bit_length() - 6, 0)
-    return -(-blocks // unit) * unit
+def round_up(count: int, bits: int = 6) -> int:
+    """The next number with so many leading bits. It has many divisors, and serves similar counts too."""
+    unit = 2 ** max(count.bit_length() - bits, 0)
+    return -(-count // unit) * unit
 
 
 def _sort_mode(parts: list[np.ndarray], mode: int, shape: Shape, agree: Agree) -> Blocks:
@@ -95,14 +98,14 @@ def _sort_mode(parts: list[np.ndarray], mode: int, shape: Shape, agree: Agree) -
     # Size 1 has no padding, so the cheapest size keeps the slots linear in the entries.
     best = int(np.argmin(needed * (np.array(_BLOCK_SIZES) + BLOCK_OVERHEAD)))
     size = _BLOCK_SIZES[best]
-    full = (len(parts), _round_up(int(needed[best])), size)
+    full = (len(parts), round_up(int(needed[best]), 4 if needed[best] * size < _SMALL else 6), size)
     slices = np.zeros(full[:2], np.uint32)
     entry = np.full(full, len(parts[0]), np.uint32)
     others: dict[int, np.ndarray] = {
-        k: np.zeros(full, _index_dtype(n)) for k, n in enumerate(shape) if k != mode
+        k: np.zeros(full, index_dtype(n)) for k, n in enumerate(shape) if k != mode
     }
     for s, (part, (used, counts)) in enumerate(zip(parts, tallies, strict=True)):
-        order = np.argsort(part[:, mode].astype(_index_dtype(shape[mode])), kind="stable")
+        order = np.argsort(part[:, mode].astype(index_dtype(shape[mode])), kind="stable")
         blocks = -(-counts // size)
         padding = blocks * size - counts
         slot = np.arange(len(part)) + np.repeat(np.cumsum(padding) - padding, counts)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, get_args
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxtucker._extras import is_sparse
 from jaxtucker._pytree import Pytree, is_concrete, static
 from jaxtucker.sampling import sharding
 from jaxtucker.sampling.entries import Merge, check_values, merge_duplicates, observed_mask
-from jaxtucker.sampling.pattern import Pattern, build_pattern, kernel_order, read, shard_pattern
+from jaxtucker.sampling.pattern import Pattern, Platform, build_pattern, kernel_order, read, shard_pattern
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.modes import divide, gather
 from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape
@@ -168,6 +168,7 @@ class Observations(Pytree):
         ]
         values, weights, real = sharding.distribute(padded, mesh)
         pattern = shard_pattern(np.pad(own.indices, ((0, extra), (0, 0)), "edge"), own.shape, mesh)
+        pattern = pattern.replace(platform=self._pattern.platform)
         with sharding.on_devices(mesh):
             return Observations(values, weights, pattern, None, real, int(_count_zeros(real)))
 
@@ -198,6 +199,15 @@ class Observations(Pytree):
             return self.replace(weights=self._real)
         check = functools.partial(_check_weights, dtype=self.dtype)
         return self.replace(weights=self._per_entry(weights, "weights", check).astype(self.dtype))
+
+    def with_kernels(self, platform: Platform) -> "Observations":
+        """The same entries, read by the kernels for a "cpu" or an "accelerator" on any device.
+
+        The default, "auto", takes those of the platform that a program is lowered for.
+        """
+        if platform not in get_args(Platform):
+            raise ValueError(f"platform must be one of {get_args(Platform)}, not {platform!r}")
+        return self.replace(_pattern=self._pattern.replace(platform=platform))
 
     def _per_entry(self, given: Any, name: str, check: Callable[..., np.ndarray]) -> jax.Array:
         length = self.values.shape[-1]

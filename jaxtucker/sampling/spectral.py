@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from jaxtucker._program import program
 from jaxtucker.sampling.entries import group_rows
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sharding import to_host, with_own_mesh
@@ -55,7 +56,7 @@ def leading_subspace(
     return basis @ np.linalg.eigh(basis.T @ gram(basis))[1][:, ::-1][:, :rank]
 
 
-@jax.jit
+@program()
 def _fit_core(obs: Observations, x: TuckerTensor) -> TuckerTensor:
     """The data in these bases, scaled to fit the observed entries best."""
     core = jax.grad(lambda core: obs.total(obs.entries(x.replace(core=core)) * obs.values))(x.core)

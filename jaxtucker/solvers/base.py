@@ -1,11 +1,11 @@
 """What all solvers share: the state between steps, and the `init` and `step` protocol."""
 
-import functools
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
+from jaxtucker._program import program
 from jaxtucker._pytree import Pytree, all_finite
 from jaxtucker._tracing import Fingerprint
 from jaxtucker.geometry.point import Point, as_point, check_bound
@@ -15,6 +15,7 @@ from jaxtucker.objectives.base import Function, Objective, as_objective, current
 from jaxtucker.sampling.sharding import handed_back, on_devices
 from jaxtucker.solvers.status import Status
 from jaxtucker.tensor import checks
+from jaxtucker.tensor.modes import full_precision
 from jaxtucker.tensor.random import as_key
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -140,6 +141,7 @@ def code(status: Status | jax.Array) -> jax.Array:
     return jnp.asarray(status, jnp.int32)
 
 
+@full_precision
 def first_state(solver: Solver, f: Objective, x0: TuckerTensor, key: jax.Array, bound: checks.Shape) -> State:
     """The state at `x0`."""
     point = solver._place(f, as_point(x0.astype(f.dtype or x0.dtype), bound), key)
@@ -151,6 +153,7 @@ def first_state(solver: Solver, f: Objective, x0: TuckerTensor, key: jax.Array, 
     return measured(solver, solver._start(f, state))
 
 
+@full_precision
 def next_state(solver: Solver, f: Objective, state: State) -> State:
     """The state after one more step."""
     return measured(solver, solver._advance(f, state.replace(steps=state.steps + 1)))
@@ -162,7 +165,7 @@ def measured(solver: Solver, state: State) -> State:
 
 
 # The last argument of each of these is from `Solver._current`, and only tells compiled programs apart.
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@program(4, 5)
 def begin(
     solver: Solver, f: Objective, x0: TuckerTensor, key: jax.Array, bound: checks.Shape, _: object
 ) -> State:
@@ -170,6 +173,7 @@ def begin(
     return first_state(solver, f, x0, key, bound)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@program(3)
+@full_precision
 def _step(solver: Solver, f: Objective, state: State, _: object) -> State:
     return next_state(solver, f, solver._refresh(f, state))

@@ -100,8 +100,7 @@ class LineSearchSolver(Solver, kw_only=True):
         if self.preconditioner is None:
             return g
         if not isinstance(self.preconditioner, _Diagonal):
-            with jax.default_matmul_precision("highest"):
-                return regauge(self.preconditioner(g), rank)
+            return regauge(self.preconditioner(g), rank)
         if (diagonal := f.diagonal(g.point)) is None:
             raise TypeError(
                 'preconditioner="diagonal" needs an objective with a `diagonal`, such as a completion loss'
@@ -121,14 +120,22 @@ class LineSearchSolver(Solver, kw_only=True):
         slope: jax.Array,
         move: Callable[[TangentVector], Point],
         first: jax.Array | float | None = None,
+        rough: Objective | None = None,
     ) -> State:
-        """Step from `state` to `move(s * v)`, where `slope` is ⟨−∇f, v⟩. A known `first` s is tried first."""
+        """Step from `state` to `move(s * v)`, where `slope` is ⟨−∇f, v⟩.
+
+        A known `first` s is tried first. A `rough` copy of `f` gives a guess, which is mended if it is off.
+        """
         dtype, length, size = state.value.dtype, v.norm(), state.point.norm()
         eps = jnp.finfo(dtype).eps
         if first is None or self.step_size is not None:
-            first, exact = self._first_step(f, state, v, slope)
+            first, exact = self._first_step(rough or f, state, v, slope)
+            exact &= rough is None
         else:
             first, exact = jnp.asarray(first, dtype), True
+
+        # A guess from a curvature has only the retraction's bend against it, unless the sample has misled.
+        slack = 1.25 if rough is None else 2.0
 
         def attempt(search: _Search) -> _Search:
             step = search.step
@@ -147,9 +154,8 @@ class LineSearchSolver(Solver, kw_only=True):
                 ideal = jnp.where((search.trials == 0) & (bend > 1), step / bend, ideal)
                 telling = jnp.abs(gain) > 100 * eps * jnp.abs(state.value)
                 probing = finite & ~search.met_nan & (search.trials < _PROBES) & telling
-                probing &= (ratio < 0.8) | (
-                    (ratio > 1.25) & (search.trials == 0) | (ratio == 100) & (state.steps == 1)
-                )
+                too_short = (ratio > slack) & (search.trials == 0) | (ratio == 100) & (state.steps == 1)
+                probing &= (ratio < 1 / slack) | too_short
                 accepted, following = accepted & ~probing, jnp.where(probing, ratio * step, following)
             hopeless = (following <= self.min_step * first) | (following * length <= eps * size)
             hopeless |= finite & (following * slope <= eps * jnp.abs(state.value))
@@ -167,10 +173,8 @@ class LineSearchSolver(Solver, kw_only=True):
                 descent,
             )
 
-        no = jnp.array(False)
-        start = _Search(
-            first, first, jnp.int32(0), no, ~(slope > 0), no, state.point, state.value, state.descent
-        )
+        no, idle = jnp.array(False), ~(slope > 0) & ~jnp.isposinf(state.value)
+        start = _Search(first, first, jnp.int32(0), no, idle, no, state.point, state.value, state.descent)
         found = jax.lax.while_loop(lambda search: ~search.done, attempt, start)
 
         # An objective computed with cancellation cannot resolve moves below √eps.
@@ -199,8 +203,7 @@ class LineSearchSolver(Solver, kw_only=True):
         # From a start far smaller than the solution, a step as long as the iterate would not show.
         visible = divide(jnp.finfo(dtype).eps ** 0.5 * jnp.abs(state.value), slope)
         guess = jnp.maximum(typical_step(state, v), jnp.where(state.steps == 1, visible, 0))
-        with jax.default_matmul_precision("highest"):
-            curvature = f.curvature(v)
+        curvature = f.curvature(v)
         if curvature is None:
             return guess, False
         return jnp.where(curvature > 0, divide(slope, curvature), guess).astype(dtype), True

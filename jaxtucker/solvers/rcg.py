@@ -1,9 +1,13 @@
 """Riemannian conjugate gradients: the paper's GeomCG (Kressner, Steinlechner and Vandereycken)."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtucker._pytree import Pytree, select
+from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.retraction import hosvd_retraction
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.geometry.transport import transport
@@ -12,6 +16,7 @@ from jaxtucker.solvers.base import State, code
 from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.status import Status
 from jaxtucker.tensor.modes import divide
+from jaxtucker.tensor.tucker import TuckerTensor
 
 # A direction that descends less than this fraction of what the gradient does is dropped.
 _LEAST_SLOPE = 0.1
@@ -38,10 +43,18 @@ class RCG(LineSearchSolver):
 
     def _advance(self, f: Objective, state: State) -> State:
         g = self._steepest(state)
-        return self._conjugate_step(f, state, state.rank, g, self._precondition(f, g, state.rank))
+        return self._conjugate_step(
+            f, state, state.rank, g, self._precondition(f, g, state.rank), f._thinned()
+        )
 
     def _conjugate_step(
-        self, f: Objective, state: State, rank: jax.Array, g: TangentVector, z: TangentVector
+        self,
+        f: Objective,
+        state: State,
+        rank: jax.Array,
+        g: TangentVector,
+        z: TangentVector,
+        rough: Objective | None = None,
     ) -> State:
         """One step from the antigradient `g` and its preconditioned form `z`, both projected for `rank`."""
         last = state.memory
@@ -50,7 +63,8 @@ class RCG(LineSearchSolver):
         beta = jnp.maximum(divide(steepest - z.inner(old_g), last.slope), 0)
         beta = jnp.where(steepest + beta * g.inner(old_direction) > _LEAST_SLOPE * steepest, beta, 0)
         direction = z + old_direction * beta
-        new = self._search(f, state, direction, g.inner(direction), lambda v: hosvd_retraction(v, rank))
+        slope = g.inner(direction)
+        new = self._search(f, state, direction, slope, lambda v: hosvd_retraction(v, rank), rough=rough)
         # A failure counts only once the gradient itself has been tried.
         failed = new.status != Status.RUNNING
         retry = failed & (beta > 0)
@@ -58,6 +72,31 @@ class RCG(LineSearchSolver):
         return new.replace(
             memory=memory, may_stop=~retry, status=select(retry, code(Status.RUNNING), new.status)
         )
+
+
+def unevaluated(x: TuckerTensor, key: jax.Array) -> State:
+    """A state for `RCG` that is made on the host, and so spares compiling `first_state`.
+
+    With no gradient and an infinite value, its first step only puts `x` in padded form and evaluates it.
+    """
+    zero, no, running = np.zeros((), x.dtype), np.array(False), np.int32(Status.RUNNING)
+    point = Point(x, np.array(x.rank, np.int32), tuple(np.ones(r, x.dtype) for r in x.rank))  # type: ignore[arg-type,misc]
+    nothing = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), x)
+    still = TangentVector(point, nothing.core, nothing.factors)
+    parts: tuple[Any, ...] = (
+        point,
+        zero + np.inf,
+        nothing,
+        zero,
+        zero,
+        np.int32(0),
+        running,
+        no,
+        ~no,
+        running,
+        zero,
+    )
+    return jax.device_put(State(*parts, key, Conjugacy(still, still, zero)))  # type: ignore[arg-type,call-arg]
 
 
 def restarted(state: State) -> State:

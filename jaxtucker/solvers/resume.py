@@ -29,7 +29,7 @@ def resumable(
     x, advice = past.tensor, "To start afresh from its result, pass solution.tensor"
     if max_rank is not None and checks.check_rank(max_rank, x.shape, "max_rank") != x.rank:
         raise ValueError(f"a solve under the bound {x.rank} cannot go on under {max_rank}. {advice}")
-    fresh = begin.eval_shape(solver, f, x, past.state.key, x.rank, current)
+    fresh = jax.eval_shape(lambda *a: begin(*a, x.rank, current), solver, f, x, past.state.key)
     have, need = named_memory(past.state.memory), named_memory(fresh.memory)
     if fresh.value.dtype != x.dtype:
         raise ValueError(f"a solve in {x.dtype} cannot go on in {fresh.value.dtype}. {advice}")

@@ -1,10 +1,9 @@
 """A measure of stationarity that also looks at nearby points of lower rank (section 4.4)."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 
+from jaxtucker._program import program
 from jaxtucker.geometry.point import as_point, canonical, check_bound, draw_spare, restrict
 from jaxtucker.geometry.projection import project
 from jaxtucker.geometry.sweeps import follow_gradient
@@ -47,7 +46,7 @@ def stationarity(
     return _stationarity(objective, x, threshold, sweeps, as_key(key), bound, current(objective, x, bound))
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+@program(5, 6)
 def _stationarity(
     f: Objective,
     x: TuckerTensor,

@@ -1,4 +1,4 @@
-"""A solve outside any transformation: a compiled loop that returns to the host every few tenths of a second.
+"""A solve outside any transformation: a compiled loop that returns to the host about twice a second.
 
 Callbacks, the bar and the clock run between these stretches. No device ever waits for the host inside a
 loop, so sharded solves cannot deadlock, exceptions and Ctrl-C arrive as they are, and the program depends
@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtucker._program import program
 from jaxtucker._pytree import select
 from jaxtucker.sampling import sharding
 from jaxtucker.solvers.base import State
@@ -23,10 +24,10 @@ from jaxtucker.solvers.status import Status
 from jaxtucker.solvers.verdict import is_open
 
 # The most steps in a stretch, the most elements of history that it may hold, and its intended length.
-_MOST_STEPS, _MOST_ELEMENTS, _SECONDS = 128, 2**22, 0.25
+_MOST_STEPS, _MOST_ELEMENTS, _SECONDS = 128, 2**22, 0.5
 
 
-@jax.jit
+@program()
 def stretch(job: Job, state: State, count: jax.Array) -> tuple[State, History]:
     """At most `count` steps, and the history from the given state on. A count of 0 judges a first state."""
     state = select((count == 0) & (state.steps == 0), job.opened(state), state)
@@ -44,7 +45,7 @@ def stretch(job: Job, state: State, count: jax.Array) -> tuple[State, History]:
     return jax.lax.while_loop(running, advance, (jnp.int32(0), state, history))[1:]
 
 
-_reopened, _confirmed = jax.jit(Job.reopened), jax.jit(Job.confirmed)
+_reopened, _confirmed = program()(Job.reopened), program()(Job.confirmed)
 
 
 def run(

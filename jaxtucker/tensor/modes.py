@@ -2,14 +2,29 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 # By default float32 products round their inputs to TF32 on GPU and to bfloat16 on TPU.
 matmul = functools.partial(jnp.matmul, precision="highest")
 einsum = functools.partial(jnp.einsum, precision="highest")
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """`function` with that precision for every product inside it, also in a user's code."""
+
+    @functools.wraps(function)
+    def precise(*args: P.args, **keywords: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **keywords)
+
+    return precise
 
 
 def unfold(array: jax.Array, mode: int) -> jax.Array:

@@ -1,6 +1,5 @@
 """Random Tucker tensors, drawn as in section 7.2."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtucker._program import program
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.decompositions import thin_qr
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -46,7 +46,7 @@ def orthonormal_columns(matrix: jax.Array) -> jax.Array:
     return jnp.where(jnp.diagonal(r)[None, :] < 0, -q, q)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@program(1, 2, 3)
 def _draw(key: jax.Array, shape: checks.Shape, rank: checks.Shape, dtype: np.dtype) -> TuckerTensor:
     core, *factors = normal_arrays(key, [rank, *zip(shape, rank, strict=True)], dtype)
     return TuckerTensor(core, [orthonormal_columns(u) for u in factors])

@@ -78,9 +78,11 @@ def fit_low_rank(
     level = np.average(
         np.minimum(task.level.at(sample.indices) ** 2, _HIGHEST_LEVEL**2), weights=sample.weights
     )
-    floor = (30 * float(np.finfo(task.obs.dtype).eps)) ** 2 * (1 + level)
+    floor, single = ((30 * float(np.finfo(t).eps)) ** 2 * (1 + level) for t in (task.obs.dtype, np.float32))
     pieces = np.unique(holdout.pieces[rows], return_inverse=True)[1]
-    judge = Judge(held, pieces, float(task.importance[rows].sum()), size, floor, late, report)
+    judge = Judge(
+        held, pieces, float(task.importance[rows].sum()), size, floor, EXACT**2 * single, late, report
+    )
 
     def outdone(fit: Fit) -> bool:
         if fit.error <= floor or (predictions := rival()) is None:
@@ -103,14 +105,18 @@ def fit_low_rank(
         )
         return model.at(cells) - task.level.at(cells)
 
-    form, predictions = fit.problems[0].form, np.zeros(len(sample.values))
+    def like_the_fit(held: np.ndarray) -> Problem:
+        problem = Problem.build(task, held, fit.problems[0].form)
+        return problem.in_single_precision() if fit.problems[0].unrounded else problem
+
+    predictions = np.zeros(len(sample.values))
     for problem, x, fold in zip(fit.problems, fit.tensors, folds, strict=True):
         predictions[fold] = predict(problem, x, fold, fold)
     for fold in holdout.folds:
         if (rest := fold & (task.importance == 0)).any():
-            problem = Problem.build(task, fold, form)
+            problem = like_the_fit(fold)
             predictions[rest] = predict(problem, _afresh(problem, fit, rng), fold, rest)
-    whole = Problem.build(task, np.zeros(len(sample.values), bool), form)
+    whole = like_the_fit(np.zeros(len(sample.values), bool))
     state = whole.solve(fit.tensors[0], fit.penalties, _REFIT_STEPS // (4 if late() else 1), 1e-7)
     model = fill_empty(whole.restore(state.tensor), sample, task.positions)
     exact = fit.error <= EXACT * floor

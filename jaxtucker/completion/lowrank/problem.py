@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxtucker._program import program
 from jaxtucker.completion.model import Model
 from jaxtucker.completion.offsets import Offsets, fit_offsets
 from jaxtucker.geometry.point import restrict
@@ -20,14 +21,14 @@ from jaxtucker.objectives.base import Objective
 from jaxtucker.objectives.completion import completion_loss
 from jaxtucker.objectives.smoothness import SmoothnessPenalty
 from jaxtucker.objectives.spectrum import SingularValuePenalty
-from jaxtucker.sampling.gathered import host_entries, lay_out_like, per_entry
+from jaxtucker.sampling.gathered import host_entries, lay_out_like, padded, per_entry
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.sampling.sharding import on_devices, to_host
 from jaxtucker.sampling.spectral import leading_subspace
-from jaxtucker.solvers.base import State, begin
+from jaxtucker.solvers.base import State
 from jaxtucker.solvers.job import Job
-from jaxtucker.solvers.rcg import RCG
+from jaxtucker.solvers.rcg import RCG, unevaluated
 from jaxtucker.solvers.stopping import Stopping
 from jaxtucker.solvers.stretches import stretch
 from jaxtucker.tensor.checks import Shape, others
@@ -64,7 +65,7 @@ class Task(NamedTuple):
 
     Attributes:
         sample: The entries, with each variable at mean 0 and spread 1.
-        obs: Their layout on the device.
+        obs: Their layout on the device, with padding after them.
         level: What was subtracted from them. A model without offsets gets it back.
         positions: For each ordered mode, where its slices lie.
         importance: How much each entry counts when it is held out.
@@ -82,9 +83,10 @@ class Problem:
     """One set of training weights on the entries, for one form of the model.
 
     Attributes:
-        obs: The entries of Y, with the training weights.
+        obs: The entries of Y, with the training weights. After the first `count` there is padding.
         held: The weights of the validation entries, in the units of `obs`.
         positions: For each ordered mode, where its slices lie.
+        unrounded: The problem in float64, if this one was rounded from it.
     """
 
     obs: Observations
@@ -95,6 +97,8 @@ class Problem:
     positions: Mapping[int, np.ndarray]
     rate: float
     shape: Shape
+    count: int
+    unrounded: "Problem | None" = None
 
     @classmethod
     def build(cls, task: "Task", held: np.ndarray, form: Form) -> "Problem":
@@ -110,18 +114,29 @@ class Problem:
         if form.flat:
             varies = [k not in form.flat for k in range(len(sample.shape))]
             indices, shape = indices * np.array(varies, np.int32), np.where(varies, sample.shape, 1)
-            obs = lay_out_like(obs, indices, np.zeros(len(indices), obs.dtype), tuple(shape.tolist()))
+            obs = padded(lay_out_like(obs, indices, np.zeros(len(indices), obs.dtype), tuple(shape.tolist())))
         counts = [np.bincount(indices[:, k], sample.weights, n) for k, n in enumerate(obs.shape)]
         gains = [np.sqrt((1 + count / count.mean()) / 2) for count in counts]
         gain = np.prod([g[indices[:, k]] for k, g in enumerate(gains)], axis=0)
         obs = obs.replace(values=per_entry(obs, values * gain), weights=per_entry(obs, weights / gain**2))
         checked = per_entry(obs, task.importance * held / gain**2)
         rate = float(np.sum(weights / gain**2)) / math.prod(obs.shape)
-        return cls(obs, checked, form, offsets, gains, task.positions, rate, sample.shape)
+        return cls(obs, checked, form, offsets, gains, task.positions, rate, sample.shape, len(values))
+
+    def in_single_precision(self) -> "Problem":
+        """The same problem in float32, whose steps take about half the time."""
+        if self.obs.dtype == np.float32:
+            return self
+        values, weights, held = (
+            per_entry(self.obs, to_host(a), np.float32)
+            for a in jax.tree.leaves((self.obs.values, self.obs.weights, self.held))
+        )
+        obs = self.obs.replace(values=values, weights=weights)
+        return dataclasses.replace(self, obs=obs, held=held, unrounded=self)
 
     def start(self) -> TuckerTensor:
         """A first iterate of rank 1. At a higher rank it would take the gaps for structure."""
-        indices, values, weights = host_entries(self.obs)
+        indices, values, weights = (a[: self.count] for a in host_entries(self.obs))
         values, weights, shape = values.astype(float), weights.astype(float), self.obs.shape
         factors = [leading_subspace(indices, weights * values, shape, k, 1) for k in range(len(shape))]
         fitted = np.prod([u[indices[:, k], 0] for k, u in enumerate(factors)], axis=0)
@@ -169,11 +184,12 @@ class Problem:
 
     def solve(self, x: TuckerTensor, penalties: Penalties, steps: int, tolerance: float) -> State:
         """At most `steps` steps from `x`, at its rank."""
-        solver, stopping = RCG(preconditioner="diagonal"), Stopping(steps, change_tol=tolerance)
+        solver, stopping = RCG(preconditioner="diagonal"), Stopping(steps + 1, change_tol=tolerance)
         job = Job(solver, self.objective(penalties, x.rank), stopping)
-        with on_devices(job, (x, jax.random.key(0))) as (x, key):
+        x = jax.tree.map(lambda a: np.asarray(a, self.obs.dtype), x)
+        with on_devices(job, unevaluated(x, jax.random.key(0))) as state:
             # The held-out entries judge the result, so it needs no verdict, and the steps fit one stretch.
-            return stretch(job, begin(solver, job.f, x, key, x.rank, None), np.int32(steps))[0]
+            return stretch(job, state, np.int32(steps + 1))[0]
 
     def errors(self, x: TuckerTensor, rank: Shape) -> np.ndarray:
         """The weighted squared error of `x`, cut to `rank`, at each entry: 0 but for those held out."""
@@ -193,6 +209,6 @@ def noise_edges(shape: Shape, bound: Shape) -> np.ndarray:
     return np.array([math.sqrt(n) + math.sqrt(others(bound, k)) for k, n in enumerate(shape)])
 
 
-@jax.jit
+@program()
 def _errors(obs: Observations, held: jax.Array, x: TuckerTensor, rank: jax.Array) -> jax.Array:
     return held * (obs.entries(x.replace(core=restrict(x.core, rank))) - obs.values) ** 2

@@ -77,7 +77,7 @@ class Search:
     def _begin(self, problems: Sequence[Problem]) -> Fit:
         """The fit under the first bound and a strong penalty."""
         obs, limit = problems[0].obs, self._limit(problems[0])
-        bound = limit if self.exact else bounds.first_bound(obs.shape, obs.count, limit)
+        bound = limit if self.exact else bounds.first_bound(obs.shape, problems[0].count, limit)
         starts = [bounds.resized(p.start(), bound, self.rng) for p in problems]
         fit = self.judge.fit(problems, starts, self.tuner.first_penalties(len(bound)), STEPS + 10, TOLERANCE)
         self.judge.record("start", fit)
@@ -116,13 +116,16 @@ class Search:
         )
         limit = tuple(np.where(widest > fit.bound, fit.bound, self._limit(fit.problems[0])).tolist())
         # The modes that the validation entries ask for come first, and then those with strong components.
-        following = functools.partial(bounds.next_bound, obs.shape, obs.count, limit, fit.bound)
+        following = functools.partial(bounds.next_bound, obs.shape, fit.problems[0].count, limit, fit.bound)
         bound = following(self._needed(fit, 0.003)) or following(self._used(fit))
         if bound is None:
             return None
-        # A new bound is compiled anyway, so penalties of weight 0 can go at no cost.
+        # A new bound is compiled anyway, so penalties of weight 0 and needless digits can go at no cost.
         used = fit.penalties._replace(smoothness={k: w for k, w in fit.penalties.smoothness.items() if w})
-        new = self.tuner.descend(self._resize(dataclasses.replace(fit, penalties=used), bound))
+        rounded = [p.in_single_precision() for p in fit.problems]
+        new = self.tuner.descend(
+            self._resize(dataclasses.replace(fit, problems=rounded, penalties=used), bound)
+        )
         return None if self.judge.convinces(fit, new, 1) else new
 
     def _truncated(self, fit: Fit, rank: Shape) -> list[TuckerTensor]:

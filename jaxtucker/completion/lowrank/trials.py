@@ -76,6 +76,7 @@ class Judge:
         weight: The total weight of those.
         size: The mean square that `Trial.error` is relative to, in the units of `Fit.errors`.
         floor: The mean squared error that rounding causes.
+        coarse: The mean squared error above which float32 is as good as float64.
         late: Whether the time budget is spent.
         report: Called with each trial.
         work: The work done so far, in the unit of `step_cost`.
@@ -86,6 +87,7 @@ class Judge:
     weight: float
     size: float
     floor: float
+    coarse: float
     late: Callable[[], bool]
     report: Callable[[Trial], None]
     work: float = 0.0
@@ -107,8 +109,10 @@ class Judge:
     ) -> Fit:
         """Solve each fold from its tensor."""
         states = [p.solve(x, penalties, steps, tolerance) for p, x in zip(problems, tensors, strict=True)]
-        tensors, obs = [state.tensor for state in states], problems[0].obs
-        self.work += sum(int(s.steps) + 1 for s in states) * step_cost(obs.shape, obs.count, tensors[0].rank)
+        tensors, first = [state.tensor for state in states], problems[0]
+        self.work += sum(int(s.steps) for s in states) * step_cost(
+            first.obs.shape, first.count, tensors[0].rank
+        )
         rank = tuple(np.maximum(np.max([s.rank for s in states], axis=0), 1).tolist())
         values = [np.asarray(s, float) for s in states[0].point.singular_values]
         return Fit(

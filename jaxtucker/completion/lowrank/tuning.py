@@ -61,7 +61,8 @@ class Tuner:
 
     def refit(self, fit: Fit, penalties: Penalties, tensors: Sequence[TuckerTensor] | None = None) -> Fit:
         """Solve for other penalties, from the tensors of `fit` or from `tensors`."""
-        return self.judge.fit(fit.problems, tensors or fit.tensors, penalties, STEPS, TOLERANCE)
+        problems = [p if fit.error > self.judge.coarse else p.unrounded or p for p in fit.problems]
+        return self.judge.fit(problems, tensors or fit.tensors, penalties, STEPS, TOLERANCE)
 
     def descend(self, fit: Fit, enough: Callable[[Fit], bool] = lambda fit: False) -> Fit:
         """Weaken all penalties together for as long as that helps. On exact data it goes on to rounding."""
