@@ -45,7 +45,8 @@ def main(argv: list[str] | None = None) -> dict[str, list[tuple[bool, float, int
     jax.config.update("jax_enable_x64", True)
 
     results: dict[str, list[tuple[bool, float, int]]] = {}
-    for name, problem, truth, first, bound, seed in tqdm(cases(options.quick, options.seeds), unit=" runs"):
+    bar = tqdm(cases(options.quick, options.seeds), unit=" runs", disable=None)
+    for name, problem, truth, first, bound, seed in bar:
         # Padded to the bound, all starts share one compiled program.
         x0 = jt.hosvd(jt.random_tucker(jax.random.key(seed), problem.train.shape, first), bound)
         sol = jt.minimize(jt.completion_loss(problem.train), x0, jt.TRAM())

@@ -53,9 +53,8 @@ def shares(options: argparse.Namespace) -> None:
     shape, rank, rates = ((20,) * 3, 2, [10]) if options.quick else ((40,) * 3, 3, [2, 3, 4, 6, 8, 12, 16])
     names = ["TRAM"] if options.quick else list(SOLVERS)
     found = np.zeros((len(CONDITIONS), len(names), len(rates)))
-    for i, j, seed in tqdm(
-        list(itertools.product(*map(range, (len(CONDITIONS), len(rates), options.seeds))))
-    ):
+    runs = list(itertools.product(*map(range, (len(CONDITIONS), len(rates), options.seeds))))
+    for i, j, seed in tqdm(runs, disable=None):
         problem = conditioned(shape, rank, rates[j], CONDITIONS[i], seed=seed)
         found[i, :, j] += [recover(name, problem, rank, 500)[0] for name in names]
     options.out.mkdir(parents=True, exist_ok=True)

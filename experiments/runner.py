@@ -68,7 +68,7 @@ def parse(parser: argparse.ArgumentParser, argv: Sequence[str] | None, **quick: 
 
 def progress(jobs: Sequence[tuple[int, str]], title: str) -> Iterable[tuple[int, str]]:
     """Go through pairs of a rank and a method, with a progress bar."""
-    bar = tqdm(jobs, title, leave=False, unit="run")
+    bar = tqdm(jobs, title, leave=False, unit="run", disable=None)
     for rank, name in bar:
         bar.set_postfix_str(f"{name}, rank {rank}")
         yield rank, name

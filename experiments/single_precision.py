@@ -13,6 +13,8 @@ SOLVERS: dict[str, jt.Solver] = {
     "RFGRAP": jt.RFGRAP(),
     "RGD": jt.RGD(),
     "RCG": jt.RCG(),
+    "GaussNewton": jt.GaussNewton(),
+    "TrustRegion": jt.TrustRegion(),
     "TRAM": jt.TRAM(),
     "TRAM.paper": jt.TRAM.paper(),
     "TRAM.practical": jt.TRAM.practical(),

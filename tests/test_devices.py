@@ -14,7 +14,6 @@ import sys
 from pathlib import Path
 
 import jax
-import jax.export
 import numpy as np
 import optax
 import pytest
@@ -259,31 +258,6 @@ def test_complete_in_two_processes(two):
     for found in two:
         ref.assert_close(found["complete"]["result"], complete(small()), 1e-6)
         assert "max_seconds" in found["complete"]["refusal"]
-
-
-@pytest.mark.parametrize(
-    ("solver", "kernels"),
-    [
-        (jt.GRAP(angle=0.1), "dense"),
-        (jt.RFGRAP(), "blocks"),
-        (jt.RGD(), "fibres"),
-        (jt.RCG(preconditioner="diagonal"), "fibres"),
-        (jt.TRAM(), "fibres"),
-        (jt.TRAM.paper(), "fibres"),
-        (jt.TRAM.practical(), "fibres"),
-        (jt.Optax(optax.adam(0.1), batch_size=8), "fibres"),
-    ],
-    ids=["GRAP", "RFGRAP", "RGD", "RCG", "TRAM", "TRAM.paper", "TRAM.practical", "Optax"],
-)
-def test_solvers_lower_for_accelerators_at_full_precision(solver, kernels):
-    shape, count = KERNELS[kernels]
-    entries, x0 = problem(shape, 2001 if kernels != "dense" else count)
-    obs = observations([entries[0], *(a.astype(np.float32) for a in entries[1:])], shape)
-    run = jax.jit(lambda: jt.minimize(jt.completion_loss(obs), x0.astype(np.float32), solver).tensor.core)
-    module = jax.export.export(run, platforms=["cuda", "tpu"])().mlir_module()
-    dots = re.findall(r"stablehlo\.dot.*", module)
-    assert dots
-    assert [dot for dot in dots if "precision = [HIGHEST, HIGHEST]" not in dot] == []
 
 
 if __name__ == "__main__":

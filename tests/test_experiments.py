@@ -8,7 +8,7 @@ import pytest
 from matplotlib.image import imread
 from scipy.io import savemat
 
-from experiments import demo, hyperspectral, movielens, rank_finding, synthetic
+from experiments import demo, hyperspectral, movielens, rank_finding, recovery, synthetic
 from experiments.problems import indian_pines
 from experiments.report import Table
 
@@ -110,6 +110,13 @@ def test_bad_options_are_refused(experiment, arguments, message, tmp_path, capsy
     with pytest.raises(SystemExit):
         experiment.main(["--quick", "--out", str(tmp_path), *arguments])
     assert message in capsys.readouterr().err
+
+
+def test_recovery(tmp_path, capsys):
+    recovery.main(["--quick", "--seeds", "1", "--out", str(tmp_path)])
+    printed = capsys.readouterr().out
+    assert printed.count("1, in ") >= 2 and "condition 1, TRAM: [1] of 1" in printed
+    assert (tmp_path / "recovery.png").exists()
 
 
 def test_rank_finding():

@@ -10,7 +10,7 @@ import reference as ref
 from reference import assert_close
 
 import jaxtucker as jt
-from jaxtucker.sampling import blocks, dense, fibres, layout
+from jaxtucker.sampling import blocks, dense, fibres, layout, wide
 
 # Shape, rank and count select the arrangement: dense products for well-filled tensors, fibres for those
 # with several entries in each, and for sparser ones slice blocks, which are unrolled
@@ -26,6 +26,8 @@ CASES = {
     "fibres-wide": ((700, 11, 10), (50, 8, 7), 700),
     "fibres-crowded-3": ((300, 40, 200), (3, 2, 4), 700),
     "fibres-crowded-4": ((50, 30, 20, 60), (17, 3, 16, 15), 700),
+    "fibres-tabled-3": ((20, 500, 12), (2, 3, 2), 13_000),
+    "fibres-tabled-wide": ((3000, 8, 7), (36, 6, 7), 5000),
     "unrolled-2": ((400, 500), (3, 3), 700),
     "unrolled-3": ((60, 50, 40), (2, 3, 2), 700),
     "unrolled-4": ((30, 20, 25, 15), (2, 1, 3, 2), 700),
@@ -44,6 +46,7 @@ EACH_ARRANGEMENT = [
     "dense-3",
     "fibres-3",
     "fibres-crowded-3",
+    "fibres-tabled-3",
     "unrolled-3",
     "products-3",
     "segments-unrolled",
@@ -76,6 +79,8 @@ class Case:
         with pytest.MonkeyPatch.context() as patch:
             if name.startswith("segments"):
                 patch.setattr(layout, "_SEGMENT_LENGTH", 1000)
+            if "tabled" in name:
+                patch.setattr(fibres, "_TABLED", 0)
             self.obs = jt.Observations.from_coo(self.indices, self.values.astype(dtype), shape)
         pairs = [ref.random_parts(rng, shape, rank) for _ in range(2)]
         self.at, self.along = ([core / core.size**0.5, *factors] for core, factors in pairs)
@@ -114,11 +119,17 @@ def first_order(x, dx, obs):
     return *jax.jvp(obs.entries, (x,), (dx,)), jax.grad(loss)(x, obs)
 
 
+@jax.jit
+def hessian_product(x, dx, obs):
+    return jax.jvp(lambda y: jax.grad(loss)(y, obs), (x,), (dx,))[1]
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_each_case_takes_the_arrangement_it_is_named_for(name):
     module, data = case_for(name).obs._pattern.kernels(CASES[name][1])
     assert module is {"dense": dense, "fibres": fibres}.get(name.partition("-")[0], blocks)
     assert module is not blocks or (len(data.slot) > 1) == name.startswith("segments")
+    assert module is not fibres or bool(data.tables) == ("tabled" in name)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -128,6 +139,24 @@ def test_value_jvp_and_gradient(name):
     assert_close(entries, case.entries(case.at))
     assert_close(tangent, case.derivative(case.entries))
     assert_parts(gradient, case.gradient(case.at))
+
+
+@pytest.mark.parametrize("name", ["unrolled-2", "fibres-3", "fibres-4", "unrolled-5", "skewed", "one-entry"])
+def test_the_arrangement_for_accelerators(name, monkeypatch):
+    monkeypatch.setattr(wide, "ACCELERATOR_CHUNK", 1700)
+    case = case_for(name)
+    obs = case.obs.with_kernels("accelerator")
+    assert obs._pattern.kernels(case.x.rank, "accelerator")[0] is wide
+    entries, tangent, gradient = first_order(case.x, case.dx, obs)
+    assert_close(entries, case.entries(case.at))
+    assert_close(tangent, case.derivative(case.entries))
+    assert_parts(gradient, case.gradient(case.at))
+    assert_parts(hessian_product(case.x, case.dx, obs), case.derivative(case.gradient))
+
+
+def test_unknown_kernels_are_refused():
+    with pytest.raises(ValueError, match=r"one of .*'accelerator'.* not 'gpu'"):
+        case_for("dense-2").obs.with_kernels("gpu")
 
 
 @pytest.mark.parametrize("name", ["dense-3", "unrolled-2", "products-3"])
@@ -143,8 +172,7 @@ def test_float32(name):
 @pytest.mark.parametrize("name", EACH_ARRANGEMENT)
 def test_hessian_vector_product(name):
     case = case_for(name)
-    product = jax.jit(lambda x, dx, obs: jax.jvp(lambda y: jax.grad(loss)(y, obs), (x,), (dx,))[1])
-    assert_parts(product(case.x, case.dx, case.obs), case.derivative(case.gradient))
+    assert_parts(hessian_product(case.x, case.dx, case.obs), case.derivative(case.gradient))
 
 
 @pytest.mark.parametrize("name", ["dense-2", "unrolled-2"])
@@ -160,7 +188,7 @@ def test_hessian_vector_product_by_two_reverse_passes(name):
 def test_vmap_and_its_gradient(name):
     def total(batch, obs):
         entries = jax.vmap(obs.entries)(batch)
-        return jnp.sum(obs.values * jnp.sin(entries)), entries
+        return jnp.sum(obs.values[None] * jnp.sin(entries)), entries
 
     case = case_for(name)
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), case.x, case.dx)

@@ -53,7 +53,9 @@ def assess(fitting: Fitting, fitted: Fitted, wild: np.ndarray) -> Assessment:
     found = np.vstack([features(training, fitting.positions, cells, h) for (training, cells), h in splits])
     # The kinds that the search left aside still set their own widths, but not the quantiles.
     weights = held.importance / sample.weights[holdout.rows] + 1e-6 / len(held.values)
-    calibration = calibrate(held, fitted.held - held.values, found, weights, sample.shape, count)
+    # A hopeless gap may hold any reading. The few that were held out may by chance have been mild ones.
+    readings = np.where(fitting.hopeless[held.kinds], fitting.rng.permutation(held.values), held.values)
+    calibration = calibrate(held, fitted.held - readings, found, weights, sample.shape, count)
     return Assessment(fitting.positions, wild, fitted.shares, errors, calibration, _keywords(fitting, fitted))
 
 

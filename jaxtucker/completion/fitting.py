@@ -66,26 +66,34 @@ class Fitting:
         return [mean, *self.lines.values(), *kriged]
 
     @functools.cached_property
-    def counted(self) -> np.ndarray:
-        """For each kind of gap, whether it can be filled about as well as the inner ones."""
+    def _verdicts(self) -> tuple[np.ndarray, np.ndarray]:
         rows, shares = self.holdout.rows, self.holdout.shares
         kinds, values = self.holdout.kinds[rows], self.sample.values[rows]
         counts = np.bincount(kinds, minlength=len(shares))
         if len(shares) == 1 or not shares[0] or not counts[0]:
-            return counts > 0
-        guesses = [candidate.held for candidate in self._local]
-        errors = np.array(
-            [np.bincount(kinds, (g - values) ** 2, len(shares)) for g in guesses]
-        ) / counts.clip(1)
+            return counts > 0, np.zeros(len(shares), bool)
+        squares = [np.bincount(kinds, (guess.held - values) ** 2, len(shares)) for guess in self._local]
+        errors = np.array(squares) / counts.clip(1)
         best = errors.min(axis=0)
         counted = (best <= _HARDER * best[0]) & (counts > 0)
-        for kind in np.flatnonzero(~counted & (best > _HOPELESS * errors[0])):
+        hopeless = ~counted & (best > _HOPELESS * errors[0])
+        for kind in np.flatnonzero(hopeless):
             warnings.warn(
                 f"{shares[kind]:.0%} of the gaps ({self.holdout.gaps[kind]}) cannot be inferred from the "
                 "entries: their fills are hardly better than the mean",
                 stacklevel=2,
             )
-        return counted
+        return counted, hopeless
+
+    @property
+    def counted(self) -> np.ndarray:
+        """For each kind of gap, whether it can be filled about as well as the inner ones."""
+        return self._verdicts[0]
+
+    @property
+    def hopeless(self) -> np.ndarray:
+        """For each kind of gap, whether it is filled hardly better than by the mean."""
+        return self._verdicts[1]
 
     @functools.cached_property
     def held(self) -> Held:

@@ -14,10 +14,7 @@ from jax import lax
 
 from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.modes import gather, khatri_rao, matmul
-from jaxtucker.tensor.tucker import TuckerTensor
-
-# Elements in a chunk's widest temporary: 256 MB in float32.
-_CHUNK = 2**26
+from jaxtucker.tensor.tucker import ACCELERATOR_CHUNK, TuckerTensor
 
 
 def read(indices: jax.Array, x: TuckerTensor) -> jax.Array:
@@ -69,6 +66,6 @@ def _half(rank: Shape) -> int:
 
 def _chunks(array: jax.Array, rank: Shape) -> jax.Array:
     """One row for each entry, padded with zeros to equal chunks along a new leading axis."""
-    count = min(-(-len(array) * max(_width(rank, _half(rank)), sum(rank)) // _CHUNK), len(array))
+    count = min(-(-len(array) * max(_width(rank, _half(rank)), sum(rank)) // ACCELERATOR_CHUNK), len(array))
     padding = [(0, -len(array) % count), *[(0, 0)] * (array.ndim - 1)]
     return jnp.pad(array, padding).reshape(count, -1, *array.shape[1:])

@@ -64,8 +64,9 @@ def left_singular(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         matrix = _square_root_of_gram(matrix)
     elif columns < rows:
         matrix = jnp.pad(matrix, ((0, 0), (0, rows - columns)))
-    u, s, _ = svd(matrix)
-    return u, s
+    # LAPACK is faster on a tall matrix than on a wide one.
+    _, s, transposed = svd(matrix.T)
+    return transposed.T, s
 
 
 def _square_root_of_gram(matrix: jax.Array) -> jax.Array:

@@ -15,6 +15,8 @@ from jaxtucker.tensor.decompositions import thin_qr
 from jaxtucker.tensor.modes import divide, khatri_rao, matmul, multiply_all
 
 _CHUNK_ELEMENTS = 2**18
+# Elements in a chunk's widest temporary on a GPU or TPU: 256 MB in float32.
+ACCELERATOR_CHUNK = 2**26
 
 
 class TuckerTensor(Pytree):
@@ -241,8 +243,15 @@ def _entries(x: TuckerTensor, indices: jax.Array) -> jax.Array:
         rows = [u[index[:, k]] for k, u in enumerate(x.factors)]
         return jnp.sum(khatri_rao(rows[:half]) * matmul(khatri_rao(rows[half:]), matrix.T), axis=1)
 
-    count, chunk = len(indices), max(1, _CHUNK_ELEMENTS // max(matrix.shape))
-    if count <= chunk:
-        return read(indices) if count else jnp.zeros(0, x.dtype)
-    padded = jnp.pad(indices, ((0, -count % chunk), (0, 0))).reshape(-1, chunk, x.ndim)
-    return jax.lax.map(jax.checkpoint(read), padded).reshape(-1)[:count]
+    def in_chunks(elements: int) -> jax.Array:
+        count, chunk = len(indices), max(1, elements // max(matrix.shape))
+        if count <= chunk:
+            return read(indices) if count else jnp.zeros(0, x.dtype)
+        padded = jnp.pad(indices, ((0, -count % chunk), (0, 0))).reshape(-1, chunk, x.ndim)
+        return jax.lax.map(jax.checkpoint(read), padded).reshape(-1)[:count]
+
+    if len(indices) * max(matrix.shape) <= _CHUNK_ELEMENTS:
+        return in_chunks(_CHUNK_ELEMENTS)
+    return jax.lax.platform_dependent(
+        cpu=lambda: in_chunks(_CHUNK_ELEMENTS), default=lambda: in_chunks(ACCELERATOR_CHUNK)
+    )

@@ -66,20 +66,20 @@ def next_bound(shape: Shape, count: int, limit: Shape, bound: Shape, needed: Sha
     return new if larger or cheaper else None
 
 
-def resized(x: TuckerTensor, bound: Shape, rng: np.random.Generator) -> TuckerTensor:
-    """A solver's iterate under another bound, with faint random components wherever it had none."""
+def resized(x: TuckerTensor, bound: Shape, dtype: np.dtype, rng: np.random.Generator) -> TuckerTensor:
+    """A solver's iterate under another bound in `dtype`, with faint random components where it had none."""
     core = np.asarray(x.core, float)[tuple(map(slice, bound))]
     present = np.abs(core[core != 0])
     faint = 0.0
     if present.size:
         # Well below the weakest component, and well above what counts as rounding.
         weakest = 0.01 * np.median(present) * present.size**0.5
-        faint = (weakest + 1e3 * np.finfo(x.dtype).eps * present.max()) / math.prod(bound) ** 0.5
+        faint = (weakest + 1e3 * np.finfo(dtype).eps * present.max()) / math.prod(bound) ** 0.5
     core = np.pad(core, [(0, b - r) for b, r in zip(bound, core.shape, strict=True)])
     core = np.where(core == 0, faint * rng.standard_normal(bound), core)
     factors = []
     for u, b in zip(x.factors, bound, strict=True):
         kept = np.asarray(u, float)[:, :b]
         new = np.linalg.qr(np.hstack([kept, rng.standard_normal((len(kept), b - kept.shape[1]))]))[0]
-        factors.append(np.hstack([kept, new[:, kept.shape[1] :]]).astype(x.dtype))
-    return TuckerTensor(core.astype(x.dtype), factors)
+        factors.append(np.hstack([kept, new[:, kept.shape[1] :]]).astype(dtype))
+    return TuckerTensor(core.astype(dtype), factors)

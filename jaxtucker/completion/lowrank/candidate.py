@@ -18,11 +18,9 @@ from jaxtucker.completion.offsets import fit_offsets
 from jaxtucker.completion.options import Choices
 from jaxtucker.tensor.tucker import TuckerTensor
 
-_REFIT_STEPS, _STAGES = 40, 3
+_STAGES = 3
 # A squared error within so many times that of rounding counts as none.
 EXACT = 100
-# The search gives up only if the other candidates lead by so many standard errors.
-_OVERWHELMING = 6
 # The device is trusted with levels up to so many spreads. Higher ones need offsets, taken out on the host.
 _HIGHEST_LEVEL = 100.0
 
@@ -91,7 +89,7 @@ def fit_low_rank(
         errors = np.bincount(pieces, task.importance[rows] * misses**2)
         other = dataclasses.replace(fit, errors=errors / judge.weight)
         # A rival that is nearly exact may only show that the bound is too low.
-        return other.error > NEARLY_EXACT and judge.convinces(other, fit, _OVERWHELMING)
+        return other.error > NEARLY_EXACT and judge.convinces(other, fit, 3)
 
     smoothness = {k: choices.smoothness.get(k) for k in task.positions}
     tuner = Tuner(judge, choices.penalty, choices.power, smoothness)
@@ -117,7 +115,7 @@ def fit_low_rank(
             problem = like_the_fit(fold)
             predictions[rest] = predict(problem, _afresh(problem, fit, rng), fold, rest)
     whole = like_the_fit(np.zeros(len(sample.values), bool))
-    state = whole.solve(fit.tensors[0], fit.penalties, _REFIT_STEPS // (4 if late() else 1), 1e-7)
+    state = whole.solve(fit.tensors[0], fit.penalties, STEPS // (4 if late() else 1), 1e-7)
     model = fill_empty(whole.restore(state.tensor), sample, task.positions)
     exact = fit.error <= EXACT * floor
     return LowRank(model, predictions[holdout.rows], tuple(judge.path), floor, exact, well_inside(fit))
@@ -125,7 +123,7 @@ def fit_low_rank(
 
 def _afresh(problem: Problem, fit: Fit, rng: np.random.Generator) -> TuckerTensor:
     """A solve with the settings of `fit` but not its start, down a short path of penalties."""
-    x, levels = resized(problem.start(), fit.bound, rng), np.array(fit.penalties.levels)
+    x, levels = resized(problem.start(), fit.bound, problem.obs.dtype, rng), np.array(fit.penalties.levels)
     for level in np.geomspace(FIRST_LEVEL, np.clip(levels.max(), 1e-6, FIRST_LEVEL), _STAGES):
         penalties = fit.penalties._replace(levels=tuple(np.maximum(levels, level).tolist()))
         x = problem.solve(x, penalties, STEPS, TOLERANCE).tensor

@@ -22,6 +22,9 @@ _BEHIND = 1.05
 # A ratio of neighbouring singular values that suggests an exact rank.
 _GAP = 3.0
 NEARLY_EXACT = 1e-3
+# Refining the fit at the last bound may take this much work, in the unit of `step_cost`, plus a quarter of
+# what it took to get there.
+_REFINING_WORK = 2e9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +53,8 @@ class Search:
             if (larger := self._jump(fit)) is None:
                 break
             fit = larger
-        return self._prune(self.tuner.tune(self._simplify(fit)))
+        until = 5 / 4 * self.judge.work + _REFINING_WORK
+        return self._prune(self.tuner.tune(self._simplify(fit), until))
 
     def _choose_form(self, forms: Sequence[Form], build: Callable[[Form], Sequence[Problem]]) -> Fit:
         """Start each form, and follow those that are not far behind down their path."""
@@ -78,7 +82,7 @@ class Search:
         """The fit under the first bound and a strong penalty."""
         obs, limit = problems[0].obs, self._limit(problems[0])
         bound = limit if self.exact else bounds.first_bound(obs.shape, problems[0].count, limit)
-        starts = [bounds.resized(p.start(), bound, self.rng) for p in problems]
+        starts = [bounds.resized(p.start(), bound, obs.dtype, self.rng) for p in problems]
         fit = self.judge.fit(problems, starts, self.tuner.first_penalties(len(bound)), STEPS + 10, TOLERANCE)
         self.judge.record("start", fit)
         return fit
@@ -156,7 +160,8 @@ class Search:
 
     def _resize(self, fit: Fit, bound: Shape) -> Fit:
         """The fit at the full rank of `bound`."""
-        new = self.tuner.refit(fit, fit.penalties, [bounds.resized(x, bound, self.rng) for x in fit.tensors])
+        starts = [bounds.resized(x, bound, fit.problems[0].obs.dtype, self.rng) for x in fit.tensors]
+        new = self.tuner.refit(fit, fit.penalties, starts)
         self.judge.record("bound", new)
         return new
 

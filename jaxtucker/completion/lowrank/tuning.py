@@ -13,9 +13,6 @@ from jaxtucker.tensor.tucker import TuckerTensor
 # The most steps for one setting, and the relative change of the objective that ends them early.
 STEPS, TOLERANCE = 25, 1e-5
 FIRST_LEVEL = 0.25
-# Moving the penalties one by one may take this much work, in the unit of `step_cost`, plus a third of
-# what it took to get there.
-_TUNING_WORK = 2e9
 
 Change = Callable[[Penalties, float], Penalties]
 
@@ -139,9 +136,8 @@ class Tuner:
             fit = self._walk("smoothness", fit, functools.partial(_smoother, mode=mode), (4, 1 / 4), until)
         return fit
 
-    def tune(self, fit: Fit) -> Fit:
-        """Move one penalty at a time."""
-        until = 4 / 3 * self.judge.work + _TUNING_WORK
+    def tune(self, fit: Fit, until: float) -> Fit:
+        """Move one penalty at a time, `until` so much work is done."""
         for factor in (4, 2):
             before = fit
             fit = self.tune_power(fit, until)
