@@ -8,6 +8,7 @@ from typing import Any
 import jaxtucker as jt
 from jaxtucker import datasets, plot
 from jaxtucker.completion.lowrank.trials import Trial
+from jaxtucker.sklearn import TuckerImputer
 from jaxtucker.solvers.cone_search import ConeSolver
 from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.tram.paper import PaperTRAM
@@ -31,7 +32,8 @@ def block(doc: str | None) -> str:
 
 def describe(name: str, item: Any) -> list[str]:
     """The section for a function or a class."""
-    called = not inspect.isclass(item) or issubclass(item, jt.Solver | jt.TuckerTensor | jt.KroneckerSum)
+    built = jt.Solver | jt.TuckerTensor | jt.KroneckerSum | TuckerImputer
+    called = not inspect.isclass(item) or issubclass(item, built)
     lines = [f"### {name}", *([f"`{name}{signature(item)}`"] if called else []), block(inspect.getdoc(item))]
     if item is jt.Status:
         lines.append("\n".join(f"- `{status.name}`: {status.message}" for status in item))
@@ -50,6 +52,7 @@ def page() -> str:
         "jaxtucker": {n: getattr(jt, n) for n in jt.__all__ if not inspect.ismodule(getattr(jt, n))},
         "jaxtucker.plot": {n: getattr(plot, n) for n in plot.__all__},
         "jaxtucker.datasets": {n: f for n, f in vars(datasets).items() if n.startswith("load_")},
+        "jaxtucker.sklearn": {"TuckerImputer": TuckerImputer},
         "Classes that the above refer to": {
             c.__name__: c for c in (LineSearchSolver, ConeSolver, PaperTRAM, Trial)
         },

@@ -1,4 +1,8 @@
-"""Optimization over tensors of bounded Tucker rank, in JAX."""
+"""Optimization over tensors of bounded Tucker rank, in JAX.
+
+`complete` fills the gaps in a tensor, and `minimize` minimizes any function of a `TuckerTensor`. To read
+the code, start with `completion/complete.py` or `solvers/grap.py`; docs/architecture.md has the layers.
+"""
 
 from jaxtucker import datasets, plot
 from jaxtucker.adapters.convert import as_observations, as_tucker, to_pyttb, to_tensorly

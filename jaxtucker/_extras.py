@@ -8,8 +8,7 @@ from typing import Any
 _SPARSE = (
     ("scipy.sparse", "sparray"),
     ("scipy.sparse", "spmatrix"),
-    ("jax.experimental.sparse", "BCOO"),
-    ("jax.experimental.sparse", "BCSR"),
+    ("jax.experimental.sparse", "JAXSparse"),
     ("pyttb", "sptensor"),
 )
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtucker._extras import require
 from jaxtucker.adapters.coordinates import coordinate
-from jaxtucker.adapters.labels import positions
+from jaxtucker.adapters.labels import plain, positions
 from jaxtucker.completion.result import Completion
 from jaxtucker.geometry.point import as_point, check_bound
 from jaxtucker.solvers.solution import Solution
@@ -140,7 +140,7 @@ def series(fit: Completion, index: Any, *, level: float = 0.9, truth: Any = None
     if labels is not None and (found := coordinate(labels)) is not None:
         order = np.argsort(found.places[whole])
         whole, readings, fills, low, high = (a[order] for a in (whole, readings, fills, low, high))
-        labels = labels.to_timestamp() if hasattr(labels, "to_timestamp") else labels
+        labels = labels.to_timestamp() if hasattr(labels, "to_timestamp") else plain(labels)
         x = labels[whole] if labels.dtype.kind in "iufM" else whole
 
     figure, (axes,) = _panels(1, 9)

@@ -247,6 +247,14 @@ def test_progress_bar(show, capsys):
     assert f"complete: {len(fit.path)} fits" in printed.err if show else printed.err == ""
 
 
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_bar_that_was_not_asked_for_needs_a_terminal(terminal, capsys, monkeypatch):
+    monkeypatch.setattr("jaxtucker._progress._LONG_RUN", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+    complete(NOISY, progress=None, **FIXED)
+    assert bool(capsys.readouterr().err) == terminal
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -8,7 +8,7 @@ import pyttb
 import scipy.sparse
 import tensorly
 from fixtures.small import CORE, FACTORS, GAPPY, KNOWN, RANK, SHAPE, TRUTH, complete, frame
-from jax.experimental.sparse import BCOO, BCSR
+from jax.experimental.sparse import BCOO, BCSR, COO, CSC, CSR
 from reference import assert_close
 from tensorly.decomposition import tucker
 
@@ -82,6 +82,50 @@ MATRICES = {
 def test_other_layouts(name):
     obs = jt.as_observations(MATRICES[name](np.array([[0.0, 2, 0], [4, 0, 6]])))
     np.testing.assert_array_equal(with_gaps(obs), [[np.nan, 2, np.nan], [4, np.nan, 6]])
+
+
+STORED = scipy.sparse.coo_array(([1.0, 0, 2, 3], ([0, 1, 3, 2], [0, 2, 2, 3])), shape=(4, 4))
+
+
+def listed(x):
+    obs = jt.as_observations(x)
+    return sorted(zip(map(tuple, obs.indices.tolist()), obs.values.tolist(), strict=True))
+
+
+def padded(kind, *parts):
+    """JAX's formats may have room after their last entry."""
+    data, indices, pointers = parts
+    return kind((np.r_[data, 0], np.r_[indices, 0].astype(np.int32), pointers), shape=STORED.shape)
+
+
+EXACT = {
+    **{f: lambda a, f=f: a.asformat(f) for f in ("coo", "csr", "csc", "dok", "lil")},
+    "bsr of single entries": lambda a: a.tobsr((1, 1)),
+    "JAX's CSR": lambda a: padded(CSR, *(getattr(a.tocsr(), p) for p in ("data", "indices", "indptr"))),
+    "JAX's CSC": lambda a: padded(CSC, *(getattr(a.tocsc(), p) for p in ("data", "indices", "indptr"))),
+    "BCSR": lambda a: padded(BCSR, *(getattr(a.tocsr(), p) for p in ("data", "indices", "indptr"))),
+    "JAX's COO": lambda a: COO((a.data, a.row, a.col), shape=a.shape),
+}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", EXACT)
+def test_every_format_of_single_entries_keeps_a_stored_zero(name):
+    assert listed(EXACT[name](STORED)) == [((0, 0), 1), ((1, 2), 0), ((2, 3), 3), ((3, 2), 2)]
+
+
+PADDING = {
+    "bsr": lambda a: a.tobsr((2, 2)),
+    "dia": lambda a: a.todia(),
+    "BCOO of dense rows": lambda a: BCOO((a.toarray(), np.arange(4)[:, None]), shape=a.shape),
+    "JAX's COO": lambda a: COO.fromdense(a.toarray(), nse=5),
+}
+
+
+@pytest.mark.parametrize("name", PADDING)
+def test_padding_is_no_observation(name):
+    with pytest.warns(UserWarning, match="pads with zeros, so its .* stored zeros count as gaps"):
+        assert listed(PADDING[name](STORED)) == [((0, 0), 1), ((2, 3), 3), ((3, 2), 2)]
 
 
 def test_a_sparse_tensor_without_entries_is_refused():

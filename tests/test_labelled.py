@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import xarray as xr
 from fixtures.small import (
@@ -147,6 +148,60 @@ def test_dates_of_every_kind_can_be_asked_for_as_text(days):
     assert len({type(day) for day in more.labels["day"]}) == 1
 
 
+@pytest.mark.parametrize("make", [frame, data_array])
+def test_float32_labels_are_found_by_their_decimals(make):
+    places = [40.1, 40.2, 40.3, 40.4]
+    if make is frame:
+        fit = complete_frame(frame(axes=(SITES, DAYS, np.float32(places))))
+        new = frame(LARGER[6:, :5], (["Wien"], DAYS, places))
+    else:
+        fit = complete(data_array().assign_coords(level=np.float32(places)))
+        new = data_array()[:1].copy(data=LARGER[6:, :5]).assign_coords(site=["Wien"], level=places)
+    grown = fit.fold_in(new, "site")
+    assert_close(grown.predict({"site": "Wien", "day": "2024-03-30", "level": places}), LARGER[6, 1])
+    with pytest.raises(KeyError, match=r"unknown label 40\.25"):
+        fit.predict({"site": "Bern", "day": "2024-03-30", "level": 40.25})
+
+
+@pytest.mark.parametrize("days", [DAYS, DAYS.tz_localize(None), DAYS.date], ids=["zoned", "naive", "dates"])
+def test_arrow_columns(days):
+    def arrow(rows):
+        return pa.Table.from_pandas(rows.astype({"level": str})).to_pandas(types_mapper=pd.ArrowDtype)
+
+    rows = arrow(frame(axes=(SITES, days, LEVELS)))
+    fit = complete_frame(rows, ordered=None)
+    assert "ordered     mode 1" in fit.summary()
+    assert_close(fit.predict(rows), TRUTH.ravel())
+    assert_close(fit.predict({"site": SITES, "day": "2024-04-01", "level": "top"}), TRUTH[:, 3, 3])
+    grown = fit.fold_in(frame(LARGER[:6, 5:], (SITES, ["2024-04-03"], LEVELS)), "day")
+    assert grown.filled().dtypes[INDEX].equals(rows.dtypes[INDEX])
+
+
+def test_calendar_dates():
+    days = xr.date_range("2024-02-28", periods=6, calendar="360_day", use_cftime=True)
+    array = data_array().assign_coords(day=days[:5])
+    fit = complete(array, ordered=None)
+    assert "ordered     mode 1" in fit.summary()
+    assert_close(fit.predict({"site": SITES, "day": "2024-02-30", "level": 1}), TRUTH[:, 2, 1])
+    grown = fit.fold_in(array[:, :1].copy(data=LARGER[:6, 5:]).assign_coords(day=days[5:]), "day")
+    assert grown.filled().indexes["day"].equals(days)
+
+
+def test_a_data_array_keeps_its_encoding():
+    array = data_array()
+    array.encoding, array.day.encoding = {"dtype": "int16", "scale_factor": 0.5}, {"units": "days since 2000"}
+    filled = complete(array).filled()
+    assert (filled.encoding, filled.day.encoding) == (array.encoding, array.day.encoding)
+
+
+def test_slices_in_other_units_are_not_taken_silently(cube):
+    new = data_array()[:1].assign_coords(site=["Wien"])
+    with pytest.warns(UserWarning, match="units of the data differ.*'µg/m³'.*'ppb'"):
+        cube.fold_in(new.assign_attrs(units="ppb"), "site")
+    with pytest.warns(UserWarning, match="units of 'height' differ.*'m'.*'ft'"):
+        cube.fold_in(new.assign_coords(height=new.height.assign_attrs(units="ft")), "site")
+
+
 def test_numbers_and_tuples_are_labels_not_positions():
     pairs = pd.Index([(n, "x") for n in range(6)], tupleize_cols=False)
     rows = frame(axes=(range(6), [1, 2, 3, 4, 50], [0.5, 1, 2, 4]))
@@ -255,9 +310,9 @@ def changed(column, value):
         (changed("ozone", np.inf), {}, ValueError, "infinite in row 9"),
         (changed("site", None), {}, ValueError, "'site' has no label at position 9"),
         (frame().assign(ozone=np.nan), {}, ValueError, "no observed entries"),
-        (frame().set_index(INDEX).ozone, {}, TypeError, "to_frame"),
+        (frame().set_index(INDEX).ozone, {}, TypeError, "columns of a pandas DataFrame"),
+        (frame(), {"index": None, "value": None}, TypeError, "only one holds any; a long table needs index="),
         (GAPPY, {}, TypeError, "columns of a pandas DataFrame"),
-        (data_array().to_dataset(), {"index": None, "value": None}, TypeError, r"out of \['ozone'\]"),
     ],
 )
 def test_bad_data(data, options, error, cause):

@@ -6,6 +6,7 @@ import io
 import json
 import os
 import pickle
+import uuid
 import warnings
 import zipfile
 from pathlib import Path
@@ -14,6 +15,7 @@ import jax
 import numpy as np
 import optax
 import pandas as pd
+import pyarrow as pa
 import pytest
 import xarray as xr
 from fixtures import small
@@ -21,11 +23,13 @@ from fixtures.small import CORE, DAYS, FACTORS, GAPPY, KNOWN, LARGER, LEVELS, SI
 from reference import assert_close
 
 import jaxtucker as jt
+from jaxtucker.io.store import value_record
 from jaxtucker.solvers.resume import resumable
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 FORMAT_1 = Path(__file__).parent / "fixtures/format1"
+FORMAT_2 = FORMAT_1.with_name("format2")
 
 
 @pytest.fixture
@@ -168,6 +172,16 @@ AXES = {
     "durations": _NAIVE - _NAIVE[0],
     "periods": pd.period_range("2024-01", periods=5, freq="M"),
     "bins": pd.CategoricalIndex(pd.cut(np.arange(5), 5)),
+    "Arrow decimals": pd.Index(map(decimal.Decimal, "12345"), pd.ArrowDtype(pa.decimal128(4, 1))),
+    "Arrow zone": DAYS.astype(pd.ArrowDtype(pa.timestamp("us", "Europe/Paris"))),
+    "Arrow text": pd.Index(list("abcde"), pd.ArrowDtype(pa.string())),
+    "calendar dates": pd.Index(
+        list(xr.date_range("2024-02-27", periods=5, calendar="noleap", use_cftime=True))
+    ),
+    "pairs": pd.Index(
+        list(zip(DAYS, _NAIVE.to_period("D"), _NAIVE - _NAIVE[0], strict=True)), tupleize_cols=False
+    ),
+    "UUIDs": pd.Index([uuid.UUID(int=n) for n in range(5)]),
     "mixed": pd.Index([1, "1", (1, "a"), b"1", decimal.Decimal("1.5")], tupleize_cols=False),
 }
 
@@ -183,7 +197,7 @@ def test_the_labels_of_a_frame_keep_their_type(again, name):
     assert_close(loaded.predict(rows), TRUTH.ravel(), 1e-5)
 
 
-@pytest.mark.parametrize("kind", ["plain", "stacked", "zoned", "grid"])
+@pytest.mark.parametrize("kind", ["plain", "stacked", "zoned", "grid", "calendar"])
 def test_the_labels_of_a_data_array_are_kept(again, kind):
     array = small.data_array().assign_attrs(fill=np.float32("nan"), valid=np.arange(2), notes={"by": None})
     array = {
@@ -192,11 +206,68 @@ def test_the_labels_of_a_data_array_are_kept(again, kind):
             a=("level", [1, 1, 2, 2]), b=("level", list("xyxy"))
         ).set_index(level=["a", "b"]),
         "zoned": lambda: array.assign_coords(day=DAYS),
+        "calendar": lambda: array.assign_coords(
+            day=xr.date_range("2024-02-28", periods=5, calendar="360_day", use_cftime=True)
+        ),
         "grid": lambda: array.assign_coords(area=(("site", "level"), TRUTH[:, 0])),
     }[kind]()
     loaded = again(small.complete(array))
     xr.testing.assert_identical(loaded.filled().where(KNOWN), array)
     assert_close(loaded.filled(), TRUTH, 1e-5)
+
+
+def test_a_zone_of_dateutil_comes_back_by_its_name(again):
+    days = DAYS.tz_convert("dateutil/Asia/Tokyo")
+    loaded = again(small.complete_frame(small.frame(axes=(SITES, days, LEVELS)))).labels["day"]
+    assert (list(loaded), str(loaded.tz)) == (list(days), "Asia/Tokyo")
+
+
+def test_what_load_could_not_read_is_not_saved(path, monkeypatch):
+    fit = small.complete(small.data_array())
+    monkeypatch.delitem(value_record._READERS, "tuple")
+    with pytest.raises(TypeError, match="load could not read it"):
+        jt.save(path, fit)
+    assert not path.exists()
+
+
+def test_an_encoding_is_saved_but_for_its_live_objects(again):
+    array = small.data_array()
+    array.encoding = {"dtype": np.dtype("int16"), "chunks": (2, 5, 4), "codec": object()}
+    with pytest.warns(UserWarning, match="'codec' cannot be saved"):
+        assert again(small.complete(array)).filled().encoding == {"dtype": np.int16, "chunks": (2, 5, 4)}
+
+
+def test_format_1_with_arrow_decimals():
+    """The release wrote this file, and could not read it."""
+    fit = jt.load(FORMAT_1 / "decimals.jt")
+    assert (
+        fit.labels["day"].equals(AXES["Arrow decimals"])
+        and fit.labels["day"].dtype == AXES["Arrow decimals"].dtype
+    )
+    assert_close(fit.filled().ozone, TRUTH.ravel(), 1e-5)
+
+
+def test_format_2_table_series_and_dataset():
+    table, series, dataset = (
+        jt.load(FORMAT_2 / f"{name}.jt").filled() for name in ("table", "series", "dataset")
+    )
+    pd.testing.assert_frame_equal(
+        table, small.wide(TRUTH), atol=1e-4, check_index_type=False, check_column_type=False
+    )
+    assert_close(series, TRUTH.ravel(), 1e-5)
+    assert (series.name, series.index.names) == ("ozone", small.INDEX)
+    xr.testing.assert_allclose(dataset, small.dataset(TRUTH), atol=1e-4)
+
+
+def test_format_1_tram_goes_on():
+    rest = jt.minimize(small.loss(), jt.load(FORMAT_1 / "tram.jt"), jt.TRAM())
+    assert_close(rest.tensor.to_dense(), TRUTH, 1e-6)
+
+
+def test_format_1_optax_goes_on_with_its_moments():
+    f, solver = small.loss(), jt.Optax(optax.adam(0.05))
+    rest = jt.minimize(f, jt.load(FORMAT_1 / "optax.jt"), solver, max_steps=3)
+    assert_close(rest.value, np.asarray(jt.minimize(f, small.start(), solver, max_steps=6).value), 1e-8)
 
 
 def test_format_1_tensor():
@@ -238,7 +309,7 @@ def test_format_1_has_no_error_bars_and_is_saved_again_whole(again):
 
 
 def test_format_2_blend():
-    fit, (truth, gap) = jt.load(FORMAT_1.with_name("format2") / "blend.jt"), small.drifting()
+    fit, (truth, gap) = jt.load(FORMAT_2 / "blend.jt"), small.drifting()
     low, high = fit.interval(0.99)
     assert (fit.variables, fit.wild.tolist(), fit.settings["blend"]) == (1, [[7, 0]], True)
     assert np.abs((fit.filled() - truth) / truth.std(axis=0))[gap].max() < 0.5

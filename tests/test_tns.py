@@ -38,8 +38,8 @@ def read(path):
 def pieces(request, monkeypatch):
     """Large files are read and written in pieces. Make small ones so too."""
     if request.param == "in pieces":
-        monkeypatch.setattr(tns, "_READ_CHARACTERS", 1)
-        monkeypatch.setattr(tns, "_WRITE_ROWS", 2)
+        monkeypatch.setattr(tns.text, "_CHARACTERS", 7)
+        monkeypatch.setattr(tns.write, "_ROWS", 2)
 
 
 def content(obs):
@@ -71,6 +71,10 @@ SAVED = {
     "commas": CSV,
     "commas and spaces": CLEAN.replace(" ", ", "),
     "trailing commas": "i,j,k,value,\n" + CSV.replace("\n", ",\n"),
+    "a space before the value": "2,3,1, -2.25\n1,1,1, 1.5\n4,2,2, 1000\n",
+    "leading zeros": "02,03,01,-2.25\n01,01,01,01.5\n04,02,02,01000\n",
+    "a title with commas": "Ratings, by week, final\n" + CSV,
+    "whole lines in quotes": "".join(f'"{line}"\n' for line in CSV.splitlines()),
     "semicolons": "sep=;\n" + CLEAN.replace(" ", ";"),
     "quotes": "".join('"' + line.replace(" ", '","') + '"\n' for line in CLEAN.splitlines()),
     "comments": "# 1 2 3 4\n% 5\n" + CLEAN.replace("1.5\n", "1.5 # a, b; c\n# more\n// 1 1 2 9\n"),
@@ -144,6 +148,28 @@ def test_a_bad_line_is_named_with_its_cause(read, pieces, line, cause):
         ("i,j,k,value\n1,1,1,\n2,3,1,\n", {}, "line 2: column 4, 'value', has no number"),
         ("i\tj\tk\tv\n1\t1\t1\t#DIV/0!\n", {}, "line 2: column 4, 'v', has no number"),
         ("Value,i,j\n5,1,2\n", {}, "the value must come last, but the header has it in column 1"),
+        ('1,2,"12,500"\n2,1,"7,250"\n', {}, "line 1: '12,500' in column 3 .* no commas within a number"),
+        ('"1,200",2,5\n', {}, "line 1: '1,200' in column 1 .* no commas within a number"),
+        (
+            "i,j,rating\n1,2,12,5\n2,1,7,25\n",
+            {},
+            "line 2: .* names 3 columns, .* '12,5', write a decimal point",
+        ),
+        ("i,j,sold\n1,2,1,234,567.5\n", {}, "line 2: .* '1,234,567.5', .* no commas"),
+        ("i j value\n1 2 12 500\n", {}, "line 2: the header row names 3 columns, but there are 4 fields"),
+        ("1,2,12,5\n2,1,7,05\n", {}, "line 2: '7,05' looks like one number; .* no commas .* shape="),
+        ("1, 2, 12,5\n2, 1, 7,25\n", {}, "line 1: '12,5' in column 3 .* no commas"),
+        ("1;2;12,5\n", {}, "line 1: '12,5' in column 3 .* no commas"),
+        ("1,2,12,5\n2,1,0,25\n", {}, "line 2: index 0 .* start of the value, write a decimal point"),
+        ("1,2,12,5\n2,1,-7,25\n", {}, "line 2: index -7 .* start of the value, write a decimal point"),
+        ("1,2,12\n2,1,7,25\n", {}, "line 2: .* found 4 fields; write a decimal point"),
+        ("1,2,12,5\n2,1,7\n", {}, "line 2: .* found 3 fields; .* that line has a comma in its value"),
+        ("1,2,12,5\n", {"shape": (2, 2)}, "line 1: .* found 4 fields; write a decimal point"),
+        ("1,,12\n", {}, "line 1: column 2 is empty"),
+        ("1|2|3.5\n", {}, r"no entries: line 1, '1\|2\|3.5', has no numbers set apart by"),
+        ("1 " * 14, {}, "line 1: .* at most 12"),
+        (gzip.compress(b"1 1 1\n" + b"1 " * 2**22), {}, "line 2: it has more than 1,048,576 characters"),
+        (gzip.compress(b"\n" * 2**23), {}, "still no entry; the first must be within 262,144 lines"),
         ("", {}, "no entries"),
         ("# nothing\ni j k value\n", {}, "no entries"),
         (gzip.compress(CLEAN.encode())[:-6], {}, "damaged or incomplete gzip"),

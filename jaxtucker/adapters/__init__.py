@@ -1,20 +1,22 @@
 """Other libraries' types, one file each.
 
-An adapter is a module with `accepts(data)` and `read(data, request)`. It returns the entries and, for a
-type with labels, an object that turns arrays back into that type. `base.py` has the protocol, and
-`array.py` is the shortest example. All checks of the data happen here.
+An adapter is a module with `accepts(data, request)` and `read(data, request)`. It returns the entries and,
+for a type with labels, an object that turns arrays back into that type. `base.py` has the protocol, and
+`array.py` is the shortest example. A new type takes a new file, and a place in `_ADAPTERS`. All checks of
+the data happen here. `labels.py`, `coordinates.py` and `columns.py` hold what the adapters share.
 """
 
 from typing import Any
 
 from jaxtucker._pytree import is_concrete
-from jaxtucker.adapters import array, dataarray, dataframe, sparse
+from jaxtucker.adapters import array, dataarray, dataset, long_table, series, sparse, wide_table
 from jaxtucker.adapters.base import Adapter, Reading, Request
+from jaxtucker.tensor.checks import check_filled
 
 __all__ = ["Reading", "Request", "read"]
 
 # The first that accepts the data reads them.
-_ADAPTERS: tuple[Adapter, ...] = (dataframe, dataarray, sparse, array)
+_ADAPTERS: tuple[Adapter, ...] = (long_table, wide_table, series, dataset, dataarray, sparse, array)
 
 
 def read(data: Any, request: Request) -> Reading:
@@ -23,7 +25,6 @@ def read(data: Any, request: Request) -> Reading:
         raise TypeError(
             "complete makes its choices on the host, so it cannot run under jit, vmap or grad; minimize can"
         )
-    adapter = next(adapter for adapter in _ADAPTERS if adapter.accepts(data))
-    if adapter is not dataframe and (request.columns is not None or request.value is not None):
-        raise TypeError(f"index and value name columns of a pandas DataFrame, not of {type(data).__name__}")
-    return adapter.read(data, request)
+    reading = next(adapter for adapter in _ADAPTERS if adapter.accepts(data, request)).read(data, request)
+    check_filled(reading.sample.shape, len(reading.sample.values))
+    return reading

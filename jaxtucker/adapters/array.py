@@ -6,23 +6,28 @@ import numpy as np
 
 from jaxtucker._extras import is_a
 from jaxtucker.adapters.base import Reading, Request
-from jaxtucker.sampling.entries import observed_mask
+from jaxtucker.sampling.gaps import observed_mask
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sample import Sample, sample_of
+from jaxtucker.tensor.checks import check_filled
 
 
-def accepts(data: Any) -> bool:
+def accepts(data: Any, request: Request) -> bool:
     """Anything: what is no array is refused on reading."""
     return True
 
 
 def read(data: Any, request: Request) -> Reading:
-    """The entries that are not NaN, not hidden, and True in the mask."""
+    """The entries that are not missing, and True in the mask."""
     if isinstance(data, Observations):
         if request.mask is not None:
             raise ValueError("Observations take no mask; give an entry weight 0 to leave it out")
         return Reading(*sample_of(data if request.weights is None else data.with_weights(request.weights)))
     values, observed = observed_mask(data.data if is_a(data, "pyttb", "tensor") else data, request.mask)
+    if values.dtype.kind == "m":
+        raise TypeError(
+            f'the data must be real numbers, not {values.dtype}; divide by np.timedelta64(1, "s")'
+        )
     return Reading(
         *sample_of(Observations.from_dense(values, observed, weights=request.weights), values[observed])
     )
@@ -31,8 +36,9 @@ def read(data: Any, request: Request) -> Reading:
 def read_slices(data: Any, mode: int, order: int) -> Sample:
     """New slices along `mode`, which a single one may leave out. There need be no entry at all."""
     if isinstance(data, Observations):
+        check_filled(data.shape, data.count)
         return sample_of(data)[0]
-    array, observed = observed_mask(data, None)
+    array, observed = observed_mask(data)
     if array.ndim == order - 1:
         array, observed = np.expand_dims(array, mode), np.expand_dims(observed, mode)
     if observed.any():

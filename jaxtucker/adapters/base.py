@@ -74,7 +74,7 @@ class Reading:
 class Adapter(Protocol):
     """A module that reads one type."""
 
-    def accepts(self, data: Any) -> bool:
+    def accepts(self, data: Any, request: Request) -> bool:
         """Whether `data` is of this type. This imports nothing."""
 
     def read(self, data: Any, request: Request) -> Reading:

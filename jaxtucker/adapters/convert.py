@@ -14,15 +14,18 @@ from jaxtucker.tensor.tucker import TuckerTensor
 def as_observations(x: Any, *, duplicates: Merge = "error") -> Observations:
     """The stored entries of a sparse tensor. Those not stored, and NaN, are missing, not zero.
 
+    A stored zero is a known value. Where a format pads blocks or diagonals with zeros, none can be told
+    from that padding, so all count as gaps, with a warning.
+
     Args:
-        x: A SciPy sparse array of any order, a JAX `BCOO` or `BCSR`, or a pyttb `sptensor`.
+        x: A SciPy sparse array of any order, any sparse array of JAX, or a pyttb `sptensor`.
             `Observations` are returned as they are, and anything else goes to `Observations.from_dense`.
         duplicates: As in `Observations.from_coo`. SciPy and JAX themselves take the "sum".
     """
     if isinstance(x, Observations):
         return x
     if is_a(x, "pandas", "DataFrame"):
-        raise TypeError("Observations have no labels; pass a DataFrame to complete, with index= and value=")
+        raise TypeError("Observations have no labels; pass a DataFrame to complete")
     if not is_sparse(x):
         return Observations.from_dense(x.data if is_a(x, "pyttb", "tensor") else x)
     return Observations.from_coo(*sparse.entries(x, duplicates), x.shape)

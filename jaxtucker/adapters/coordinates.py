@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtucker._extras import is_a, require
+from jaxtucker.adapters.labels import plain
 
 
 class Coordinate(NamedTuple):
@@ -20,7 +21,7 @@ def coordinate(axis: Any) -> Coordinate | None:
     pd = require("pandas", "pandas")
     if axis.nlevels > 1 or axis.hasnans:
         return None
-    if isinstance(axis, pd.CategoricalIndex):
+    if isinstance(axis := plain(axis), pd.CategoricalIndex):
         axis = axis.categories.take(axis.codes)
     if isinstance(axis, pd.IntervalIndex):
         axis = axis.mid

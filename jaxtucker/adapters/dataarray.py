@@ -10,22 +10,21 @@ import numpy as np
 from jaxtucker._extras import is_a, require
 from jaxtucker.adapters import array as arrays
 from jaxtucker.adapters.base import Reading, Request
-from jaxtucker.adapters.labels import Axes, by_name, check_new, locate, positions
+from jaxtucker.adapters.labels import Axes, check_new, check_units, like, locate_or_positions, positions
+from jaxtucker.sampling.gaps import with_nan
 from jaxtucker.sampling.sample import Sample
 
 
-def accepts(data: Any) -> bool:
-    """Whether `data` is a DataArray or a Dataset."""
-    return is_a(data, "xarray", "DataArray") or is_a(data, "xarray", "Dataset")
+def accepts(data: Any, request: Request) -> bool:
+    """Whether `data` is a DataArray."""
+    return is_a(data, "xarray", "DataArray")
 
 
 def read(data: Any, request: Request) -> Reading:
     """The entries, with `mask` and `weights` aligned by label."""
-    if is_a(data, "xarray", "Dataset"):
-        raise TypeError(f"complete takes one variable of a Dataset, out of {list(data.data_vars)}")
     labels = ArrayLabels.of(data)
     mask, weights = labels.aligned(request.mask, 0, "mask"), labels.aligned(request.weights, 0, "weights")
-    reading = arrays.read(data.to_numpy(), Request(mask, weights))
+    reading = arrays.read(data, Request(mask, weights))
     return dataclasses.replace(reading, labels=labels, bounds=valid_range(data))
 
 
@@ -54,12 +53,13 @@ class ArrayLabels:
     coords: Any
     name: Any
     attrs: dict[Any, Any]
+    encoding: dict[Any, Any]
 
     @classmethod
     def of(cls, array: Any) -> "ArrayLabels":
         """A copy of the labels of `array`."""
         coords = array.coords.to_dataset().copy(deep=True)
-        return cls(dict(array.sizes), coords, array.name, copy.deepcopy(array.attrs))
+        return cls(dict(array.sizes), coords, array.name, copy.deepcopy(array.attrs), dict(array.encoding))
 
     @property
     def axes(self) -> Axes:
@@ -70,12 +70,13 @@ class ArrayLabels:
     def wrap(self, array: np.ndarray) -> Any:
         """`array` with these labels."""
         coords, attrs = self.coords.copy(deep=True).coords, copy.deepcopy(self.attrs)
-        return require("xarray", "xarray").DataArray(array, coords, tuple(self.sizes), self.name, attrs)
+        wrapped = require("xarray", "xarray").DataArray(array, coords, tuple(self.sizes), self.name, attrs)
+        wrapped.encoding = dict(self.encoding)
+        return wrapped
 
     def locate(self, query: Any) -> Any:
         """Bare rows are positions."""
-        named = by_name(self.axes, query)
-        return query if named is None else locate(self.axes, named)
+        return locate_or_positions(self.axes, query)
 
     def aligned(self, other: Any, fill: Any, what: str) -> Any:
         """A DataArray's values in the order of these labels, with `fill` where it has none."""
@@ -83,16 +84,21 @@ class ArrayLabels:
             return other
         if extra := [d for d in other.dims if d not in self.sizes]:
             raise ValueError(f"{what} has the dimensions {extra}, but the data have {list(self.sizes)}")
-        for dim, axis in self.axes.items():
-            if dim not in other.dims:
-                other = other.expand_dims({dim: len(axis)})
-            elif dim in other.indexes and dim in self.coords.indexes:
+        other = other.copy(data=with_nan(other))
+        other = other.expand_dims({d: n for d, n in self.sizes.items() if d not in other.dims})
+        return self.reordered(other, list(self.sizes), fill, what).transpose(*self.sizes).to_numpy()
+
+    def reordered(self, other: Any, dims: list[Any], fill: Any, what: str) -> Any:
+        """A DataArray or a Dataset, with these labels along `dims`."""
+        for dim, axis in ((dim, self.axes[dim]) for dim in dims):
+            if dim in other.indexes and dim in self.coords.indexes:
                 if not other.indexes[dim].equals(axis):
-                    positions(dim, axis, other.indexes[dim])
+                    own = axis[positions(dim, axis, other.indexes[dim])]
+                    other = other if axis.nlevels > 1 else other.assign_coords({dim: own})
                     other = other.reindex({dim: axis}, fill_value=fill)
             elif other.sizes[dim] != len(axis):
                 raise ValueError(f"{dim!r} has {len(axis)} slices, but {other.sizes[dim]} in {what}")
-        return other.transpose(*self.sizes).to_numpy()
+        return other
 
     def extended(self, array: Any, mode: int) -> tuple["ArrayLabels", Sample]:
         """The labels with those of `array` appended along `mode`, and the new slices."""
@@ -104,17 +110,24 @@ class ArrayLabels:
         missing = [d for d in self.sizes if d not in array.dims] + [c for c in along if c not in array.coords]
         if missing:
             raise ValueError(f"the new slices lack the dimensions or coordinates {missing}")
+        check_units("the data", self.attrs, array.attrs)
+        for name in set(self.coords.coords) & set(array.coords):
+            check_units(repr(name), self.coords[name].attrs, array[name].attrs)
         if dim in self.coords.indexes:
             check_new(dim, self.axes[dim], array.indexes[dim])
+            if self.axes[dim].nlevels == 1:
+                array = array.assign_coords({dim: like(self.axes[dim], array.indexes[dim]).rename(dim)})
         new = array.coords.to_dataset()
         new = new.drop_vars([c for c in new.coords if c not in along and c not in self.coords.indexes])
         new = new.assign_coords({c: new[c].expand_dims(dim) for c in along if dim not in new[c].dims})
         kept = self.coords.drop_vars(along)
-        part = ArrayLabels(self.sizes | {dim: array.sizes[dim]}, kept, None, {})
+        part = ArrayLabels(self.sizes | {dim: array.sizes[dim]}, kept, None, {}, {})
         values = part.aligned(array, np.nan, "the new slices")
         coords = self.coords
         if along:
-            new = new.reindex({d: i for d, i in kept.indexes.items() if d in new.indexes})
+            new = part.reordered(new, [d for d in kept.indexes if d in new.dims], np.nan, "the new slices")
             coords = xr.concat([coords, new], dim, coords="minimal", compat="override", join="override")
         sizes = self.sizes | {dim: self.sizes[dim] + array.sizes[dim]}
-        return ArrayLabels(sizes, coords, self.name, self.attrs), arrays.read_slices(values, mode, len(sizes))
+        return dataclasses.replace(self, sizes=sizes, coords=coords), arrays.read_slices(
+            values, mode, len(sizes)
+        )

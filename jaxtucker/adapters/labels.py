@@ -16,6 +16,7 @@ from jaxtucker._extras import is_a, require
 Axes = dict[Any, Any]
 
 _OFFSET = r"[T ]\d.*(?:Z|[+-]\d\d)"
+_CALENDAR_DATE = r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d))?)?"
 _EMPTY = re.compile(r"(slices? )(\d+(?:, \d+)*)((?: and \d+ more)?) of mode (\d+)")
 
 
@@ -47,13 +48,23 @@ def numbered(axes: Axes, options: dict[str, Any]) -> dict[str, Any]:
     return result
 
 
+def plain(index: Any) -> Any:
+    """`index` with a dtype of NumPy or pandas in place of one of Arrow, in which pandas finds less."""
+    if not is_a(index.dtype, "pandas", "ArrowDtype"):
+        return index
+    return require("pandas", "pandas").Index(index.array.__arrow_array__().to_pandas(), name=index.name)
+
+
 def like(axis: Any, labels: Any) -> Any:
-    """`labels` as an Index. Text is read as dates, in the zone of `axis`, if that holds dates."""
+    """`labels` as an Index, in the precision of `axis`. Text is read as dates if that holds dates."""
     pd = require("pandas", "pandas")
-    index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
+    index = labels if isinstance(labels, pd.Index) else pd.Index(labels, tupleize_cols=False)
+    index, axis = plain(index), plain(axis)
     if isinstance(index, pd.CategoricalIndex) and not isinstance(axis, pd.CategoricalIndex):
         index = index.categories.take(index.codes).where(index.notna()).rename(index.name)
     axis = axis.categories if isinstance(axis, pd.CategoricalIndex) else axis
+    if axis.dtype.kind == index.dtype.kind == "f":
+        return index.astype(axis.dtype)
     with contextlib.suppress(ValueError):  # Then the labels are reported as unknown.
         if isinstance(axis, pd.DatetimeIndex) and index.inferred_type in ("string", "date"):
             # Text with offsets goes through UTC, since daylight saving mixes two of them.
@@ -66,6 +77,10 @@ def like(axis: Any, labels: Any) -> Any:
             index = pd.PeriodIndex(index, freq=axis.freq) if index.str.match(r"\d{4}").all() else index
         elif index.inferred_type == "string" and axis.inferred_type == "date":
             index = pd.Index([datetime.date.fromisoformat(text) for text in index], name=index.name)
+        elif index.inferred_type == "string" and is_a(axis, "xarray", "CFTimeIndex"):
+            fields = [found.groups(0) for text in index if (found := re.fullmatch(_CALENDAR_DATE, text))]
+            if len(fields) == len(index):
+                index = pd.Index([axis.date_type(*map(int, own)) for own in fields], name=index.name)
     if getattr(axis, "tz", None) is not None and getattr(index, "tz", None) is not None:
         return index.tz_convert(axis.tz)
     return index
@@ -75,7 +90,7 @@ def positions(name: Any, axis: Any, labels: Any) -> np.ndarray:
     """Where each label stands in `axis`."""
     if not axis.is_unique:
         raise ValueError(f"the labels of {name!r} repeat, so they do not identify a slice")
-    wanted = like(axis, labels)
+    axis, wanted = plain(axis), like(axis, labels)
     if len(wanted) and _kind(wanted) == "text" and _kind(axis) not in ("text", "mixed"):
         # pandas would guess whether 01/04/2024 is in January or in April.
         raise KeyError(
@@ -112,6 +127,12 @@ def locate(axes: Axes, query: Any) -> np.ndarray:
     return np.column_stack(np.broadcast_arrays(*columns))
 
 
+def locate_or_positions(axes: Axes, query: Any) -> Any:
+    """`locate` for labels by name. Bare rows are positions already."""
+    named = by_name(axes, query)
+    return query if named is None else locate(axes, named)
+
+
 def _several(axis: Any, labels: Any) -> Any:
     """`labels` as a sequence, also if it is a single label, which may be a tuple or a 0-d array."""
     if is_a(labels, "xarray", "DataArray") or isinstance(labels, jax.Array):
@@ -123,8 +144,32 @@ def _several(axis: Any, labels: Any) -> Any:
     return labels if require("pandas", "pandas").api.types.is_list_like(labels) else [labels]
 
 
+def appended(name: Any, axis: Any, labels: Any) -> Any:
+    """`axis` with new labels after its own, and of its own type."""
+    pd, new = require("pandas", "pandas"), like(axis, labels)
+    check_new(name, axis, new)
+    if isinstance(axis, pd.CategoricalIndex):
+        axis = axis.add_categories([label for label in new if label not in axis.categories])
+        new = pd.CategoricalIndex(list(new), dtype=axis.dtype)
+    elif isinstance(axis.dtype, pd.ArrowDtype):
+        new = new.astype(axis.dtype)
+    return axis.append(new).rename(axis.name)
+
+
+def check_units(what: str, old: Mapping[Any, Any], new: Mapping[Any, Any]) -> None:
+    """Warn if the attributes of new slices declare other units. They may only be spelt otherwise."""
+    for key in ("units", "scale_factor", "add_offset"):
+        if key in old and key in new and str(old[key]).split() != str(new[key]).split():
+            warnings.warn(
+                f"the units of {what} differ: the model has {key} {old[key]!r}, and the new slices "
+                f"{new[key]!r}. Their numbers were taken as they are; convert them first",
+                stacklevel=4,
+            )
+
+
 def check_new(name: Any, axis: Any, new: Any) -> None:
     """Refuse labels that `axis` already has, or that are of another kind than its own."""
+    axis, new = plain(axis), like(axis, new)
     if (kind := _kind(axis)) != "mixed" and len(new) and _kind(new) != kind:
         raise ValueError(
             f"the labels of {name!r} are {kind}, such as {listed(axis, 1)}, unlike {listed(new)}"

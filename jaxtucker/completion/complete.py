@@ -69,10 +69,11 @@ def complete(
 
     Args:
         data: An array with NaN in the gaps, a masked array, `Observations`, a sparse tensor of SciPy,
-            JAX or pyttb whose stored entries are the known ones, a DataArray, or a long DataFrame.
+            JAX or pyttb whose stored entries are the known ones, a wide or long DataFrame, a Series, a
+            DataArray or a Dataset.
         max_rank: The largest rank of the model, before offsets: one integer, or one for each mode.
         key: A JAX key or a seed. The same key gives the same result, unless `max_seconds` is reached.
-        mask: For an array, True where an entry is observed.
+        mask: For an array or a wide table, True where an entry is observed.
         weights: How much each entry counts, in the shape of the array, or one for each observation.
         variables: The mode whose slices have units of their own, or False if all have one unit.
         bounds: `(low, high)` for the fills: each a number, or one for each variable. `None` on a side
@@ -93,11 +94,12 @@ def complete(
         gaps: How to hold entries out: "scattered", `("fibres", mode)` or `("runs", mode, length)`.
         validation: The fraction to hold out. The default is 0.1, and 0.15 of fibres or runs.
         max_seconds: End the search after this time. The fit under way and the refit still finish.
-        progress: Whether to show a progress bar. By default long runs do, if tqdm is installed.
+        progress: Whether to show a progress bar. By default long runs do in a terminal or a notebook,
+            if tqdm is installed.
         index: For a long DataFrame, the columns of labels, one for each mode.
         value: For a long DataFrame, the column of numbers. NaN is missing. `weights` may name a column too.
-        duplicates: For a DataFrame or a sparse tensor, what to do with a repeated entry: "error",
-            "sum", "mean", "first" or "last".
+        duplicates: For a long DataFrame, a Series or a sparse tensor, what to do with a repeated entry:
+            "error", "sum", "mean", "first" or "last".
     """
     given: dict[str, Any]
     given = {"max_rank": max_rank, "variables": variables, "bounds": bounds, "blend": blend, "rank": rank}

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from jaxtucker.completion.model import Model
 from jaxtucker.completion.neighbours import Positions
 from jaxtucker.sampling.sample import Sample
+from jaxtucker.tensor.checks import others
 
 
 def warn_empty(mode: int, slices: Sequence[object], fallback: str) -> None:
@@ -23,7 +24,9 @@ def warn_empty(mode: int, slices: Sequence[object], fallback: str) -> None:
 def warn_undetermined(sample: Sample, positions: Positions) -> None:
     """Say which gaps are only guessed."""
     for mode in range(len(sample.shape)):
-        if (empty := np.flatnonzero(sample.counts(mode) == 0)).size:
+        # In a single series, every gap is an empty slice, and needs no telling.
+        single = mode in positions and others(sample.shape, mode) == 1
+        if not single and (empty := np.flatnonzero(sample.counts(mode) == 0)).size:
             warn_empty(mode, empty.tolist(), "its neighbours" if mode in positions else "the mean slice")
     for (mode, blocks), (other, _) in itertools.islice(_blocks(sample.known()), 1):
         warnings.warn(

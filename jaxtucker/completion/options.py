@@ -81,7 +81,7 @@ def check_options(shape: checks.Shape, given: Mapping[str, Any]) -> Choices:
         None if given["gaps"] is None else _gaps(given["gaps"], shape),
         given["validation"],
         variables,
-        *_bounds(given["bounds"], given["declared"]),
+        *parse_bounds(given["bounds"], given["declared"]),
     )
 
 
@@ -131,7 +131,8 @@ def _gaps(gaps: Any, shape: checks.Shape) -> Gaps:
     raise ValueError(f'gaps must be "scattered", ("fibres", mode) or ("runs", mode, length), not {gaps!r}')
 
 
-def _bounds(bounds: Any, declared: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
+def parse_bounds(bounds: Any, declared: tuple[Any, Any] = (np.nan, np.nan)) -> tuple[np.ndarray, np.ndarray]:
+    """`low` and `high` as vectors, with NaN where neither the caller nor the data give one."""
     try:
         low, high = (None, None) if bounds is None else bounds
         sides = zip((np.array(side, float, ndmin=1) for side in (low, high)), declared, strict=True)

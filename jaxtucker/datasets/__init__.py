@@ -1,4 +1,7 @@
-"""Loaders for the data sets of the paper. No data come with the package."""
+"""Loaders for the data sets of the paper. No data come with the package.
+
+Each data set has a file. `_matlab.py` reads the `.mat` files that both may come in.
+"""
 
 from jaxtucker.datasets._hyperspectral import load_hyperspectral
 from jaxtucker.datasets._movielens import load_movielens

@@ -1,4 +1,4 @@
-"""Cleaning of a list of entries on the host: values, masks and repeated coordinates."""
+"""Cleaning of a list of entries on the host: values and repeated coordinates."""
 
 from collections.abc import Sequence
 from typing import Any, Literal, get_args
@@ -30,24 +30,6 @@ def check_values(values: Any, count: int, name: str, indices: Any = None, dtype:
         kind = "NaN" if np.isnan(cast[row]) else "infinite"
         raise ValueError(f"{name} must be finite, but the one at {where} is {kind}")
     return cast
-
-
-def observed_mask(array: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The data of `array`, and where they count: not NaN, not hidden, and True in `mask`."""
-    masked = np.ma.asanyarray(array)
-    data = np.asarray(masked.data)
-    if data.dtype == object:
-        data = data.astype(float)  # Lists may mark a gap with None.
-    float_dtype(data.dtype, "the data")
-    observed = ~np.ma.getmaskarray(masked) & (data == data)
-    if mask is None:
-        return data, observed
-    mask = np.ma.filled(np.ma.asanyarray(mask), 0)
-    if mask.shape != data.shape:
-        raise ValueError(f"the mask has shape {mask.shape}, but the data have shape {data.shape}")
-    if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
-        raise ValueError("the mask must hold only True and False, or 1 and 0; for weights use weights=")
-    return data, observed & mask.astype(bool)
 
 
 def group_rows(indices: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
@@ -82,12 +64,17 @@ def row_keys(indices: np.ndarray, shape: Shape, modes: Sequence[int]) -> np.ndar
     return keys
 
 
+def check_merge(how: Merge) -> None:
+    """Refuse an unknown way to merge."""
+    if how not in get_args(Merge):
+        raise ValueError(f"duplicates must be one of {get_args(Merge)}, not {how!r}")
+
+
 def merge_duplicates(
     indices: np.ndarray, values: np.ndarray, weights: np.ndarray | None, shape: Shape, how: Merge
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Merge repeated coordinates into the place of the first, or refuse them."""
-    if how not in get_args(Merge):
-        raise ValueError(f"duplicates must be one of {get_args(Merge)}, not {how!r}")
+    check_merge(how)
     if count_distinct(indices, shape, range(len(shape))) == len(indices):
         return indices, values, weights
     first, group = group_rows(indices, shape)

@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 from jaxtucker._extras import is_sparse
 from jaxtucker._pytree import Pytree, is_concrete, static
 from jaxtucker.sampling import sharding
-from jaxtucker.sampling.entries import Merge, check_values, merge_duplicates, observed_mask
+from jaxtucker.sampling.entries import Merge, check_values, merge_duplicates
+from jaxtucker.sampling.gaps import observed_mask, with_nan
 from jaxtucker.sampling.pattern import Pattern, Platform, build_pattern, kernel_order, read, shard_pattern
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.modes import divide, gather
@@ -91,7 +92,8 @@ class Observations(Pytree):
         """From an array with gaps. What is stored in a gap has no effect.
 
         Args:
-            array: The data. NaN is missing, and so is what a NumPy masked array hides.
+            array: The data. Missing are NaN, `None`, `pandas.NA`, what a masked array hides, and a
+                `_FillValue` or `missing_value` among its `attrs`.
             mask: Of the same shape. True or 1 is observed.
             weights: Of the same shape, or broadcast to it.
         """
@@ -103,6 +105,7 @@ class Observations(Pytree):
         data, observed = observed_mask(array, mask)
         checks.check_shape(data.shape)
         if weights is not None:
+            weights = with_nan(weights)
             try:
                 weights = np.broadcast_to(weights, data.shape)[observed]
             except ValueError:

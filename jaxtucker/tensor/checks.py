@@ -18,6 +18,9 @@ RankLike = int | Sequence[int | None] | np.ndarray | jax.Array
 MAX_ORDER = 12
 MAX_CORE_SIZE = 2**28
 MAX_DENSE_SIZE = 2**31 - 1
+MAX_FACTOR_SIZE = 2**30
+MAX_EMPTY_SLICES = 2**24
+_RENUMBER = "If its indices are ids or timestamps, renumber them with np.unique(column, return_inverse=True)"
 
 
 def _integer(value: Any, what: str) -> int:
@@ -104,7 +107,23 @@ def check_rank(rank: RankLike, shape: Shape, name: str = "rank") -> Shape:
                 f"ranks, {r} > {others(result, mode)}"
             )
     check_core_size(result, f"{name} {result}")
+    for mode, (r, n) in enumerate(zip(result, shape, strict=True)):
+        if n * r > MAX_FACTOR_SIZE:
+            raise ValueError(
+                f"mode {mode} needs a factor of {n:,} × {r} entries; the limit is {MAX_FACTOR_SIZE:,}. "
+                f"{_RENUMBER}"
+            )
     return result
+
+
+def check_filled(shape: Shape, count: int) -> None:
+    """Refuse a mode whose empty slices would exhaust memory."""
+    for mode, n in enumerate(shape):
+        if n - count > MAX_EMPTY_SLICES:
+            raise ValueError(
+                f"mode {mode} has {n:,} slices for {count:,} entries; the limit is {MAX_EMPTY_SLICES:,} more "
+                f"slices than entries. {_RENUMBER}, or pass them to complete as labels in a long DataFrame"
+            )
 
 
 def check_core_size(core_shape: Sequence[int], what: str) -> None:
@@ -113,12 +132,11 @@ def check_core_size(core_shape: Sequence[int], what: str) -> None:
         raise ValueError(f"{what} needs a core of {size:,} entries; the limit is {MAX_CORE_SIZE:,}")
 
 
-def check_dense_size(shape: Shape) -> None:
+def check_dense_size(shape: Shape, advice: str = "Read the entries that you need by their indices") -> None:
     """Refuse a dense array that would exhaust memory."""
     if (size := math.prod(shape)) > MAX_DENSE_SIZE:
         raise ValueError(
-            f"a dense array of shape {shape} has {size:,} entries; the limit is "
-            f"{MAX_DENSE_SIZE:,}. Read the entries that you need by their indices"
+            f"a dense array of shape {shape} has {size:,} entries; the limit is {MAX_DENSE_SIZE:,}. {advice}"
         )
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxtucker.io.archive import Placer, Record
+from jaxtucker.io.store.archive import Placer, Record
 from jaxtucker.tensor.tucker import TuckerTensor
 
 

@@ -1,12 +1,16 @@
-"""`save` and `load`."""
+"""`save` and `load`.
+
+`archive.py` is the container. Each kind of object has a record, a module whose `write` gives JSON values
+and arrays, and whose `read` takes them back from any format. `tensor_record.py` is the shortest.
+"""
 
 import os
 import warnings
 from typing import Any
 
 from jaxtucker.completion.result import Completion
-from jaxtucker.io import archive, completion_record, solution_record, tensor_record
 from jaxtucker.io.atomic import PathLike
+from jaxtucker.io.store import archive, completion_record, solution_record, tensor_record
 from jaxtucker.solvers.solution import Solution
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -20,14 +24,15 @@ _KINDS: dict[str, tuple[type, Any]] = {
 def save(path: PathLike, x: TuckerTensor | Solution | Completion) -> None:
     """Write a tensor, a solution or a fitted model to exactly `path`, for `load` in any later release.
 
-    An existing file is replaced only once the new one is whole. A model's file includes the known
-    entries and the labels.
+    An existing file is replaced only once the new one is whole, and known to load. A model's file
+    includes the known entries and the labels.
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"save takes the path first, but was given a {type(path).__name__}")
     for kind, (cls, record) in _KINDS.items():
         if isinstance(x, cls):
-            return archive.write(path, {"kind": kind, "content": record.write(x)})
+            content = {"kind": kind, "content": record.write(x)}
+            return archive.write(path, content, lambda stored: _read(stored, archive.Placer()))
     raise TypeError(
         f"save takes a TuckerTensor, a Solution or a Completion, not {type(x).__name__}; "
         "for Observations use write_tns"
@@ -42,10 +47,14 @@ def load(path: PathLike) -> Any:
     """
     stored, place = archive.read(path), archive.Placer()
     with archive.damage_reported(path):
-        x = _KINDS[stored["kind"]][1].read(stored["content"], place)
+        x = _read(stored, place)
     if place.rounded:
         advice = 'to keep it, call jax.config.update("jax_enable_x64", True) first'
         if place.overflowed:
             raise ValueError(f"{path} holds float64 that overflows float32, and x64 is off; {advice}")
         warnings.warn(f"{path} holds float64, rounded to float32 because x64 is off; {advice}", stacklevel=2)
     return x
+
+
+def _read(stored: archive.Record, place: archive.Placer) -> Any:
+    return _KINDS[stored["kind"]][1].read(stored["content"], place)

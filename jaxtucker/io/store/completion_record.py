@@ -9,8 +9,8 @@ from jaxtucker.completion.model import Model
 from jaxtucker.completion.offsets import Offsets
 from jaxtucker.completion.result import Completion
 from jaxtucker.completion.scale import Scale
-from jaxtucker.io import labels_record, tensor_record, value_record
-from jaxtucker.io.archive import Placer, Record
+from jaxtucker.io.store import labels_record, tensor_record, value_record
+from jaxtucker.io.store.archive import Placer, Record
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor.checks import check_indices
 

@@ -5,7 +5,7 @@ import io
 import json
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -25,8 +25,8 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 _NONSENSE = (LookupError, TypeError, ValueError, AttributeError)
 
 
-def write(path: PathLike, record: Record) -> None:
-    """Write `record`, which is made of JSON values and arrays."""
+def write(path: PathLike, record: Record, check: Callable[[Record], object]) -> None:
+    """Write `record`, which is made of JSON values and arrays, if `check` can read what would be stored."""
     arrays: dict[str, np.ndarray] = {}
 
     def refer(array: Any) -> Any:
@@ -38,6 +38,13 @@ def write(path: PathLike, record: Record) -> None:
         return {"$array": name}
 
     manifest = json.dumps({"format": FORMAT} | record, default=refer, allow_nan=False, indent=1)
+    try:
+        check(json.loads(manifest, object_hook=lambda node: arrays.get(node.get("$array", ""), node)))
+    except _DAMAGE + _NONSENSE as error:
+        raise TypeError(
+            f"this cannot be saved, since load could not read it ({type(error).__name__}: {error}); convert "
+            "unusual labels and attributes to text, numbers or dates"
+        ) from error
     with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as zipped:
         with zipped.open(_MANIFEST, "w") as member:
             member.write(manifest.encode())

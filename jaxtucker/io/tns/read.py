@@ -1,22 +1,25 @@
-"""Sparse tensors as text, in the formats of FROSTT and of the Tensor Toolbox."""
+"""`read_tns`."""
 
-import contextlib
-import gzip
 import itertools
-import os
 from collections.abc import Sequence
-from typing import Any, Literal
 
 import numpy as np
 
-from jaxtucker.io.atomic import PathLike, replacing
-from jaxtucker.io.tns_header import read_header
-from jaxtucker.io.tns_text import BadLine, fields, open_text, parse
+from jaxtucker.io.atomic import PathLike
+from jaxtucker.io.tns.header import read_header
+from jaxtucker.io.tns.text import (
+    COMMA_ADVICE,
+    BadLine,
+    fields,
+    open_text,
+    parse,
+    read_lines,
+    refuse_split_numbers,
+    separator,
+)
 from jaxtucker.sampling.entries import Merge, group_rows
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.tensor import checks
-
-_READ_CHARACTERS, _WRITE_ROWS = 2**20, 2**16
 
 
 def read_tns(
@@ -25,7 +28,8 @@ def read_tns(
     """Read lines of indices and a value, with or without the Tensor Toolbox's `sptensor` header.
 
     Gzip, the encoding and the separator are detected. Comments, blank lines and a header row are
-    skipped. A bad line raises `ValueError` with its number and the cause.
+    skipped. A bad line, or one of more than 2²⁰ characters, raises `ValueError` with its number and
+    the cause.
 
     Args:
         path: The file.
@@ -33,24 +37,31 @@ def read_tns(
         base: The first index in the file, 1 or 0. The result counts from 0.
         duplicates: As in `Observations.from_coo`.
     """
-    _check_base(base)
+    check_base(base)
     shape = None if shape is None else checks.check_shape(shape)
     with open_text(path) as text:
-        start, line, stated, count = read_header(text)
+        start, lines, stated, count = read_header(pieces := read_lines(text), shape is not None)
         if shape and stated and shape != stated:
             raise ValueError(f"the file states the shape {stated}, but shape={shape} was given")
-        shape = shape or stated
-        width = len(shape) + 1 if shape else len(fields(line))
+        shape, commas = shape or stated, separator(lines[0]) == ","
+        width = len(shape) + 1 if shape else len(fields(lines[0]))
         reason = f"for the shape {shape}" if shape else f"as in line {start}"
-        parts = []
-        for lines in itertools.chain([[line]], iter(lambda: text.readlines(_READ_CHARACTERS), [])):
-            table, numbers = parse(lines, start, width, reason)
-            parts.append((_indices(table[:, :-1], numbers, base, shape), _values(table, numbers), numbers))
-            start += len(lines)
+        # Unless the order is known, a comma inside a value would pass for one between fields.
+        doubtful, parts = commas and not shape, []
+        for first, piece in itertools.chain([(start, lines)], pieces):
+            if doubtful:
+                refuse_split_numbers(piece, first)
+            table, numbers = parse(piece, first, width, reason)
+            indices = _indices(table[:, :-1], numbers, base, shape, doubtful)
+            parts.append((indices, _values(table, numbers), numbers))
         indices, values, numbers = map(np.concatenate, zip(*parts, strict=True))
         parts.clear()
         if count is not None and count != len(values):
-            raise ValueError(f"the header states {count} entries, but there are {len(values)}")
+            cause = "the file may be cut short" if count > len(values) else "two files may have been joined"
+            raise BadLine(
+                numbers[min(count, len(values) - 1)],
+                f"the header states {count} entries, but there are {len(values)}; {cause}",
+            )
         shape = checks.check_shape(shape or (indices.max(axis=0) + 1).tolist())
         try:
             return Observations.from_coo(indices, values, shape, duplicates=duplicates)
@@ -60,50 +71,15 @@ def read_tns(
             raise
 
 
-def write_tns(
-    path: PathLike, obs: Observations, *, base: int = 1, format: Literal["frostt", "toolbox"] = "frostt"
-) -> None:
-    """Write one line for each entry, with all the digits of its value. The write is atomic.
-
-    Args:
-        path: The file. It is compressed if its name ends in `.gz`.
-        obs: The entries. Those of weight 0 are left out. Other weights than 0 and 1 are refused.
-        base: The first index in the file, 1 or 0.
-        format: "toolbox" starts with the `sptensor` header, which keeps the shape. "frostt" has none.
-    """
-    _check_base(base)
-    if not isinstance(obs, Observations):
-        raise TypeError(
-            f"write_tns takes a path and Observations, not {type(obs).__name__}; see as_observations"
-        )
-    if format not in ("frostt", "toolbox"):
-        raise ValueError(f'format must be "frostt" or "toolbox", not {format!r}')
-    indices, values = np.asarray(obs.indices), np.asarray(obs.values)
-    if obs.weights is not None:
-        if not np.isin(weights := np.asarray(obs.weights), (0, 1)).all():
-            raise ValueError("the file has no place for weights; write obs.with_weights(None)")
-        indices, values = indices[weights > 0], values[weights > 0]
-    line = "%d " * len(obs.shape) + ("%r\n" if values.dtype == np.float64 else "%.9g\n")
-    with replacing(path) as file, contextlib.ExitStack() as stack:
-        out: Any = file
-        if os.fspath(path).lower().endswith(".gz"):
-            out = stack.enter_context(gzip.GzipFile("", "wb", 4, file, mtime=0))
-        if format == "toolbox":
-            out.write(
-                f"sptensor\n{len(obs.shape)}\n{' '.join(map(str, obs.shape))}\n{len(values)}\n".encode()
-            )
-        for first in range(0, len(values), _WRITE_ROWS):
-            rows = slice(first, first + _WRITE_ROWS)
-            columns = [*(indices[rows].T + base).tolist(), values[rows].tolist()]
-            out.write("".join([line % row for row in zip(*columns, strict=True)]).encode())
-
-
-def _check_base(base: int) -> None:
+def check_base(base: int) -> None:
+    """Refuse a first index other than 0 and 1."""
     if base not in (0, 1):
         raise ValueError(f"base is the first index in the file, 0 or 1, not {base!r}")
 
 
-def _indices(table: np.ndarray, numbers: np.ndarray, base: int, shape: checks.Shape | None) -> np.ndarray:
+def _indices(
+    table: np.ndarray, numbers: np.ndarray, base: int, shape: checks.Shape | None, doubtful: bool
+) -> np.ndarray:
     limit = np.array(shape or 2**31 - 1) + base
     if (bad := (table != np.floor(table)) | (table < base) | (table >= limit)).any():
         row, column = np.argwhere(bad)[0]
@@ -115,7 +91,13 @@ def _indices(table: np.ndarray, numbers: np.ndarray, base: int, shape: checks.Sh
         elif index < 0:
             cause = "is negative"
         else:
-            cause = f"is beyond the shape {shape}, counted from {base}" if shape else "is above 2**31 - 1"
+            cause = (
+                f"is beyond the shape {shape}, counted from {base}"
+                if shape
+                else "is above 2**31 - 1; renumber ids and timestamps"
+            )
+        if doubtful and column == table.shape[1] - 1 > 1:
+            cause += f". If it is the start of the value, {COMMA_ADVICE}"
         raise BadLine(numbers[row], f"index {index:.15g} in column {column + 1} {cause}")
     return (table - base).astype(np.int32)
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker.geometry.point import Point
-from jaxtucker.io import tensor_record, value_record
-from jaxtucker.io.archive import Placer, Record
+from jaxtucker.io.store import tensor_record, value_record
+from jaxtucker.io.store.archive import Placer, Record
 from jaxtucker.solvers.base import State
 from jaxtucker.solvers.resume import named_memory
 from jaxtucker.solvers.solution import History, Solution

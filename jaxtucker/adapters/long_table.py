@@ -8,7 +8,8 @@ import numpy as np
 from jaxtucker._extras import is_a, require
 from jaxtucker.adapters.array import read_slices
 from jaxtucker.adapters.base import Reading, Request
-from jaxtucker.adapters.labels import Axes, by_name, check_new, like, listed, locate
+from jaxtucker.adapters.columns import distinct, numbers
+from jaxtucker.adapters.labels import Axes, appended, by_name, like, listed, locate
 from jaxtucker.sampling.entries import Merge, group_rows, merge_duplicates
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sample import Sample, sample_of
@@ -44,13 +45,8 @@ class FrameLabels:
         if not isinstance(frame, pd.DataFrame):
             raise TypeError(f"a model of a DataFrame folds in a DataFrame, not {type(frame).__name__}")
         frame, name = _with_columns(frame, [*self.axes, self.value]), list(self.axes)[mode]
-        old = self.axes[name]
-        new = _axis(like(old, frame[name]))
-        check_new(name, old, new)
-        if isinstance(old, pd.CategoricalIndex):
-            old = old.add_categories([label for label in new if label not in old.categories])
-            new = pd.CategoricalIndex(list(new), dtype=old.dtype)
-        labels = FrameLabels(self.axes | {name: old.append(new).rename(name)}, self.value)
+        new = distinct(like(self.axes[name], frame[name]))
+        labels = FrameLabels(self.axes | {name: appended(name, self.axes[name], new)}, self.value)
         part = FrameLabels(self.axes | {name: new}, self.value)
         if frame[self.value].isna().all():
             return labels, read_slices(
@@ -61,7 +57,7 @@ class FrameLabels:
     def entries(self, frame: Any, weights: Any, duplicates: Merge) -> tuple[Sample, Observations]:
         """The rows that have a value."""
         shape = tuple(len(axis) for axis in self.axes.values())
-        values = _numbers(frame[self.value])
+        values = numbers(frame[self.value])
         rows = np.flatnonzero(~np.isnan(values))
         if not rows.size:
             raise ValueError(f"there are no observed entries: column {self.value!r} has no value")
@@ -69,7 +65,7 @@ class FrameLabels:
             raise ValueError(f"{self.value!r} is infinite in row {listed(frame.index[np.isinf(values)])}")
         indices = locate(self.axes, frame)[rows]
         if weights is not None:
-            weights = _numbers(frame[weights]) if np.ndim(weights) == 0 else np.asarray(weights, float)
+            weights = numbers(frame[weights]) if np.ndim(weights) == 0 else np.asarray(weights, float)
             if weights.shape != values.shape:
                 raise ValueError(
                     f"weights must name a column or have one number for each of {len(frame)} rows"
@@ -94,31 +90,29 @@ class FrameLabels:
             )
 
 
-def accepts(data: Any) -> bool:
-    """Whether `data` is a DataFrame or a Series."""
-    return is_a(data, "pandas", "DataFrame") or is_a(data, "pandas", "Series")
+def accepts(data: Any, request: Request) -> bool:
+    """Whether the caller has named the columns of a long table."""
+    return request.columns is not None or request.value is not None
 
 
 def read(frame: Any, request: Request) -> Reading:
     """The labels and the entries of a long DataFrame."""
     mask, weights, index, value, duplicates = request
-    if is_a(frame, "pandas", "Series"):
-        raise TypeError(
-            "for a Series, pass series.to_frame(name), index=[the levels of its index], value=name"
-        )
+    if not is_a(frame, "pandas", "DataFrame"):
+        raise TypeError(f"index and value name columns of a pandas DataFrame, not of {type(frame).__name__}")
     if mask is not None:
-        raise ValueError("a DataFrame takes no mask; leave rows out, or set their value to NaN")
+        raise ValueError("a long DataFrame takes no mask; leave rows out, or set their value to NaN")
     if index is None or value is None:
         raise TypeError(
-            "a DataFrame needs index=[the columns of labels] and value=the column of numbers; its columns "
-            f"are {listed(frame.columns, 12)}. For a table that is itself the matrix, pass frame.to_numpy()"
+            "a long DataFrame needs index=[the columns of labels] and value=the column of numbers; its "
+            f"columns are {listed(frame.columns, 12)}. For a wide table, give neither"
         )
     names = [index] if isinstance(index, str) else list(index)
     if len(names) < 2 or len({*names, value}) <= len(names):
         raise ValueError(f"index must name two or more different columns, apart from value, not {index!r}")
     weight = [weights] if weights is not None and np.ndim(weights) == 0 else []
     frame = _with_columns(frame, [*names, value, *weight])
-    labels = FrameLabels({name: _axis(frame[name]) for name in names}, value)
+    labels = FrameLabels({name: distinct(frame[name]) for name in names}, value)
     return Reading(*labels.entries(frame, weights, duplicates), labels)
 
 
@@ -131,29 +125,3 @@ def _with_columns(frame: Any, names: list[Any]) -> Any:
             columns = listed(frame.columns, 12)
             raise ValueError(f"the DataFrame has {count or 'no'} columns named {name!r}; it has {columns}")
     return frame
-
-
-def _axis(column: Any) -> Any:
-    """The labels that occur: sorted if they can be, and categories in their own order."""
-    if (missing := np.asarray(column.isna())).any():
-        raise ValueError(
-            f"column {column.name!r} has no label at position {np.argmax(missing)}; drop or fill such rows"
-        )
-    labels = require("pandas", "pandas").Index(column).unique()
-    try:
-        return labels.sort_values()
-    except TypeError:
-        return labels
-
-
-def _numbers(column: Any) -> np.ndarray:
-    if column.dtype.kind in "mMc":
-        raise TypeError(f"column {column.name!r} must hold real numbers, not {column.dtype}")
-    numbers = require("pandas", "pandas").to_numeric(column, errors="coerce")
-    if (bad := np.asarray(numbers.isna() & column.notna())).any():
-        raise ValueError(
-            f"column {column.name!r} must hold numbers, but row {column.index[bad][0]} "
-            f"holds {column[bad].iloc[0]!r}"
-        )
-    single = str(numbers.dtype).lower() in ("float16", "float32")
-    return numbers.to_numpy(np.float32 if single else np.float64, na_value=np.nan)

@@ -1,0 +1,55 @@
+"""The columns of a pandas table, as labels and as numbers."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxtucker._extras import is_a, require
+
+
+def distinct(column: Any) -> Any:
+    """The labels that occur: sorted if they can be, and categories in their own order."""
+    if (missing := np.asarray(column.isna())).any():
+        raise ValueError(
+            f"column {column.name!r} has no label at position {np.argmax(missing)}; drop or fill such rows"
+        )
+    labels = require("pandas", "pandas").Index(column).unique()
+    try:
+        return labels.sort_values()
+    except TypeError:
+        return labels
+
+
+def numbers(column: Any) -> np.ndarray:
+    """The values as floats, with NaN in the gaps."""
+    if column.dtype.kind in "mMc":
+        raise TypeError(f"column {column.name!r} must hold real numbers, not {column.dtype}")
+    values = parsed(column)
+    if (bad := np.asarray(values.isna() & column.notna()) & (column.dtype.kind != "f")).any():
+        raise ValueError(
+            f"column {column.name!r} must hold numbers, but row {column.index[bad][0]} "
+            f"holds {column[bad].iloc[0]!r}"
+        )
+    dtype = np.float32 if _is_single(values.dtype) else np.float64
+    return values.to_numpy(dtype, na_value=np.nan)
+
+
+def parsed(column: Any) -> Any:
+    """The column with NaN for all that does not read as a number."""
+    if column.dtype.kind in "iufb":
+        return column
+    return require("pandas", "pandas").to_numeric(column.astype(object), errors="coerce")
+
+
+def like_column(values: np.ndarray, column: Any) -> Any:
+    """`values` as floats of the family that `column` is of: NumPy's, nullable, or Arrow's."""
+    pd, dtype = require("pandas", "pandas"), column.dtype
+    values = values.astype(np.float32 if _is_single(dtype) else np.float64)
+    if is_a(dtype, "pandas", "ArrowDtype"):
+        return pd.array(values, f"{values.dtype}[pyarrow]")
+    return pd.array(values) if getattr(dtype, "na_value", None) is pd.NA else values
+
+
+def _is_single(dtype: Any) -> bool:
+    dtype = getattr(dtype, "subtype", dtype)
+    return bool(dtype.kind == "f" and dtype.itemsize <= 4)

@@ -1,0 +1,154 @@
+"""xarray Datasets. The variables that share their dimensions are stacked along a last mode."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxtucker._extras import is_a, require
+from jaxtucker.adapters import dataarray
+from jaxtucker.adapters.base import Reading, Request
+from jaxtucker.adapters.dataarray import ArrayLabels
+from jaxtucker.adapters.labels import Axes, check_units
+from jaxtucker.sampling.gaps import observed_mask, with_nan
+from jaxtucker.sampling.sample import Sample
+from jaxtucker.tensor.checks import check_dense_size
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DatasetLabels:
+    """A Dataset as it came, the names of the variables that are filled, and the modes that they span."""
+
+    dataset: Any
+    names: list[Any]
+    dims: tuple[Any, ...]
+
+    def stacked(self, dataset: Any, names: list[Any], absent: Any = np.nan) -> Any:
+        """Those variables as one DataArray, with NaN in the gaps."""
+        xr, (*dims, last) = require("xarray", "xarray"), self.dims
+        shape = [dataset.sizes[d] for d in dims]
+        parts = [
+            with_nan(dataset[n].transpose(*dims)) if n in dataset else np.full(shape, absent) for n in names
+        ]
+        coords = {name: c for name, c in dataset.coords.items() if name in dims}
+        labels = require("pandas", "xarray").Index(names, tupleize_cols=False)
+        return xr.DataArray(np.stack(parts, axis=-1), coords | {last: (last, labels)}, self.dims)
+
+    @functools.cached_property
+    def _array(self) -> ArrayLabels:
+        return ArrayLabels.of(self.stacked(self.dataset, self.names))
+
+    @property
+    def axes(self) -> Axes:
+        """The last mode is labelled by the variables' names."""
+        return self._array.axes
+
+    def wrap(self, array: np.ndarray) -> Any:
+        """The Dataset, in which only the values of the variables that had gaps are new."""
+        dataset = self.dataset.copy(deep=True)
+        for name, values in zip(self.names, np.moveaxis(array, -1, 0), strict=True):
+            old = dataset[name]
+            values = values.transpose([self.dims.index(d) for d in old.dims])
+            if (values != with_nan(old)).any():
+                dataset[name] = old.variable.copy(
+                    data=values.astype(old.dtype if old.dtype.kind == "f" else float)
+                )
+        return dataset
+
+    def locate(self, query: Any) -> Any:
+        """Bare rows are positions."""
+        return self._array.locate(query)
+
+    def extended(self, dataset: Any, mode: int) -> tuple["DatasetLabels", Sample]:
+        """The labels with the slices, or along the last mode the variables, of `dataset` appended."""
+        xr, dim, old = require("xarray", "xarray"), self.dims[mode], self.dataset
+        if not isinstance(dataset, xr.Dataset):
+            raise TypeError(f"a model of a Dataset folds in a Dataset, not {type(dataset).__name__}")
+        variables = mode == len(self.dims) - 1
+        dataset = _loaded(dataset if variables or dim in dataset.dims else _expanded(dataset, old, dim))
+        if missing := [d for d in self.dims[:-1] if d not in dataset.dims]:
+            raise ValueError(f"the new slices lack the dimensions {missing}")
+        if not variables and (unknown := [name for name in dataset.data_vars if name not in old]):
+            raise ValueError(f"the model has no variables {unknown}; fold those in along {self.dims[-1]!r}")
+        for name in set(old.variables) & set(dataset.variables) - set(self.dims):
+            check_units(repr(name), old[name].attrs, dataset[name].attrs)
+        names = list(dataset.data_vars) if variables else self.names
+        slices = self._array.extended(self.stacked(dataset, names), mode)[1]
+        dataset = self._array.reordered(
+            dataset, [d for d in self.dims[:-1] if d != dim], np.nan, "the new slices"
+        )
+        if variables:
+            whole = old.assign({name: dataset[name].variable for name in names})
+            return DatasetLabels(whole, self.names + names, self.dims), slices
+        # What does not vary along `dim` stays as the model has it.
+        still = [name for name, v in old.variables.items() if dim not in v.dims and name not in old.indexes]
+        parts = [part.drop_vars(still, errors="ignore") for part in (old, dataset)]
+        joined = xr.concat(parts, dim, "minimal", "minimal", "override", join="override")
+        whole = old.drop_dims(dim).merge(joined, compat="override", join="override", combine_attrs="override")
+        whole = whole[list(old.data_vars)].assign_coords(whole.coords)
+        whole.encoding = old.encoding
+        return DatasetLabels(whole, self.names, self.dims), slices
+
+
+def _expanded(dataset: Any, old: Any, dim: Any) -> Any:
+    """A single slice, with `dim` given back to all that has it in `old`."""
+    along = [name for name in dataset.coords if name in old.coords and name != dim and dim in old[name].dims]
+    return dataset.reset_coords(along).expand_dims(dim).set_coords(along)
+
+
+def accepts(data: Any, request: Request) -> bool:
+    """Whether `data` is a Dataset."""
+    return is_a(data, "xarray", "Dataset")
+
+
+def read(dataset: Any, request: Request) -> Reading:
+    """The variables over the dimensions that have the most gaps. The others are passed through."""
+    groups: dict[frozenset[Any], list[Any]] = {}
+    for name, variable in dataset.data_vars.items():
+        if variable.dtype.kind in "iuf" and variable.ndim:
+            groups.setdefault(frozenset(variable.dims), []).append(name)
+    if not groups:
+        raise TypeError(
+            f"none of the Dataset's variables {list(dataset.data_vars)} is an array of real numbers"
+        )
+    dataset = _loaded(dataset)
+    gaps = {n: np.count_nonzero(~observed_mask(dataset[n])[1]) for names in groups.values() for n in names}
+    names = max(groups.values(), key=lambda g: (sum(gaps[n] for n in g), sum(dataset[n].size for n in g)))
+    dims, last = dataset[names[0]].dims, "variable"
+    if left := [name for name, count in gaps.items() if count and name not in names]:
+        warnings.warn(
+            f"the gaps of {left} stay, since their dimensions are not {dims}; complete those on their own",
+            stacklevel=4,
+        )
+    while last in dims:
+        last += "_"
+    labels = DatasetLabels(dataset, names, (*dims, last))
+    mask, weights = (
+        labels.stacked(a, names, 1) if accepts(a, request) else a[..., None] if _is_bare(a, dims) else a
+        for a in request[:2]
+    )
+    reading = dataarray.read(labels.stacked(dataset, names), Request(mask, weights))
+    low, high = np.transpose([dataarray.valid_range(dataset[name]) for name in names])
+    # A range that all share also holds if the caller says that the variables have one unit.
+    low, high = (side[:1] if len(np.unique(side)) == 1 else side for side in (low, high))
+    variables = len(dims) if len(names) > 1 else None
+    return dataclasses.replace(reading, labels=labels, variables=variables, bounds=(low, high))
+
+
+def _is_bare(array: Any, dims: tuple[Any, ...]) -> bool:
+    """Whether `array` has no labels, and the shape of one variable."""
+    return not is_a(array, "xarray", "DataArray") and getattr(array, "ndim", None) == len(dims)
+
+
+def _loaded(dataset: Any) -> Any:
+    """A copy in memory. Computing a lazy variable would drop its mask, so that becomes NaN first."""
+    for variable in dataset.data_vars.values():
+        check_dense_size(variable.shape, "Select a part of the Dataset")
+    lazy = {
+        name: variable.variable.copy(data=with_nan(variable.data))
+        for name, variable in dataset.data_vars.items()
+        if variable.chunks is not None and variable.dtype.kind in "iuf"
+    }
+    return dataset.assign(lazy).compute().copy(deep=True)

@@ -1,0 +1,209 @@
+"""Wide pandas DataFrames, such as dates × sensors. Each level of the rows and of the columns is a mode."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxtucker._extras import is_a, require
+from jaxtucker.adapters import columns
+from jaxtucker.adapters.array import read_slices
+from jaxtucker.adapters.base import Reading, Request
+from jaxtucker.adapters.labels import Axes, appended, check_units, listed, locate_or_positions, positions
+from jaxtucker.sampling.gaps import observed_mask, with_nan
+from jaxtucker.sampling.observations import Observations
+from jaxtucker.sampling.sample import Sample, sample_of
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TableLabels:
+    """A table as it came, and the modes that its numbers span.
+
+    Attributes:
+        numeric: The positions of the columns of numbers.
+        levels: For the rows and the columns, the levels that are modes. With none, the whole index is one.
+    """
+
+    table: Any
+    numeric: list[int]
+    axes: Axes
+    levels: tuple[list[int], list[int]]
+
+    @classmethod
+    def of(cls, table: Any, numeric: list[int]) -> "TableLabels":
+        """With a copy of `table`."""
+        table = table.copy()
+        sides = {"index": table.index, "columns": table.columns[numeric]}
+        levels = _levels(sides["index"]), _levels(sides["columns"])
+        if len(numeric) == 1 and len(levels[0]) > 1:
+            del sides["columns"]
+        axes: Axes = {}
+        for (side, index), own in zip(sides.items(), levels, strict=False):
+            for k, part in enumerate(_parts(index, own)):
+                name = part.name
+                if name is None or name in axes:
+                    name = f"{side}_{k}" if len(own) > 1 or side in axes else side
+                axes[name] = columns.distinct(part) if len(own) > 1 else part
+        return cls(table, numeric, axes, levels)
+
+    @functools.cached_property
+    def _cells(self) -> tuple[np.ndarray, ...]:
+        """For each mode, the index of every cell in the columns of numbers."""
+        sides = zip((self.table.index, self.table.columns[self.numeric]), self.levels, (1, 0), strict=True)
+        parts = [(part, across) for index, levels, across in sides for part in _parts(index, levels)]
+        codes = [
+            np.expand_dims(np.arange(len(axis)) if part.equals(axis) else positions(name, axis, part), across)
+            for (name, axis), (part, across) in zip(self.axes.items(), parts, strict=False)
+        ]
+        return tuple(np.broadcast_arrays(*codes))
+
+    def wrap(self, array: np.ndarray) -> Any:
+        """The table, in which only the columns that had gaps are new."""
+        table = self.table.copy()
+        for k, values in zip(self.numeric, array[self._cells].T, strict=True):
+            if (values != _stored(column := self.table.iloc[:, k])).any():
+                table.isetitem(k, columns.like_column(values, column))
+        return table
+
+    def locate(self, query: Any) -> Any:
+        """Bare rows are positions."""
+        return locate_or_positions(self.axes, query)
+
+    def entries(self, mask: Any, weights: Any) -> tuple[Sample, Observations]:
+        """The cells that hold a number."""
+        values, observed = observed_mask(_values(self.table, self.numeric), self._aligned(mask, "mask"))
+        if (infinite := np.argwhere(np.isinf(values) & observed)).size:
+            row, column = self.table.index[infinite[0, 0]], self.table.columns[self.numeric[infinite[0, 1]]]
+            raise ValueError(f"{column!r} is infinite in row {row}")
+        weights = self._aligned(weights, "weights")
+        indices, shape = (
+            np.column_stack([c[observed] for c in self._cells]),
+            tuple(map(len, self.axes.values())),
+        )
+        weights = None if weights is None else weights[observed]
+        return sample_of(
+            Observations.from_coo(indices, values[observed], shape, weights=weights), values[observed]
+        )
+
+    def _aligned(self, other: Any, what: str) -> np.ndarray | None:
+        """A number for each cell of the columns of numbers. Tables go by label, and a Series by row."""
+        if other is None:
+            return None
+        if is_a(other, "pandas", "DataFrame") or is_a(other, "pandas", "Series"):
+            for side in range(other.ndim):
+                other = _reordered(other, self.table, side, what, 0)
+            other = other.iloc[:, self.numeric] if other.ndim == 2 else other.to_frame()
+        array = with_nan(other)
+        array = array[:, self.numeric] if array.shape == self.table.shape else array
+        try:
+            return np.broadcast_to(array, (len(self.table), len(self.numeric)))
+        except ValueError:
+            raise ValueError(f"{what} has shape {array.shape}, but the table {self.table.shape}") from None
+
+    def extended(self, table: Any, mode: int) -> tuple["TableLabels", Sample]:
+        """The labels with the rows or the columns of `table` appended, and the new slices."""
+        pd, name = require("pandas", "pandas"), list(self.axes)[mode]
+        if not isinstance(table, pd.DataFrame):
+            raise TypeError(f"a model of a DataFrame folds in a DataFrame, not {type(table).__name__}")
+        check_units("the table", self.table.attrs, table.attrs)
+        old, count = self.table, max(len(self.levels[0]), 1)
+        side = int(mode >= count)
+        table = _reordered(table, old, 1 - side, "the new slices", np.nan)
+        numeric = self.numeric + [old.shape[1] + k for k in _numeric(table)] if side else self.numeric
+        added = table.columns[_numeric(table)] if side else table.index
+        if added.nlevels != old.axes[side].nlevels:
+            raise ValueError(
+                f"the new slices need labels in the levels {old.axes[side].names}, not {added.names}"
+            )
+        new = _parts(added, self.levels[side])[mode - side * count].unique()
+        axis = appended(name, self.axes[name], new)
+        whole = pd.concat([old, table], axis=side).__finalize__(old)
+        if not side and old.index.nlevels == 1:
+            whole.index = axis.rename(old.index.name)
+        labels = TableLabels(whole, numeric, self.axes | {name: axis}, self.levels)
+        array = np.full([len(new) if key == name else len(a) for key, a in self.axes.items()], np.nan)
+        cells = [c - len(self.axes[name]) * (k == mode) for k, c in enumerate(labels._cells)]
+        mine = cells[mode] >= 0
+        array[tuple(c[mine] for c in cells)] = _values(whole, numeric)[mine]
+        return labels, read_slices(array, mode, array.ndim)
+
+
+def accepts(data: Any, request: Request) -> bool:
+    """Whether `data` is a DataFrame."""
+    return is_a(data, "pandas", "DataFrame")
+
+
+def read(table: Any, request: Request) -> Reading:
+    """The cells of the columns of numbers. Other columns are passed through."""
+    numeric = _numeric(table)
+    if not numeric or (len(numeric) == 1 and table.shape[1] > 2):
+        raise TypeError(
+            f"a wide table needs columns of numbers, but of {listed(table.columns, 12)} "
+            f"{'only one holds' if numeric else 'none holds'} any; a long table needs index=[the columns of "
+            "labels] and value=the column of numbers"
+        )
+    labels = TableLabels.of(table, numeric)
+    return Reading(*labels.entries(request.mask, request.weights), labels)
+
+
+def _numeric(table: Any) -> list[int]:
+    """The positions of the columns of numbers. Text that mostly reads as numbers is refused."""
+    pd = require("pandas", "pandas")
+
+    def is_numeric(column: Any) -> bool:
+        if column.dtype.kind in "iufcmMb" or isinstance(column.dtype, pd.CategoricalDtype):
+            return bool(column.dtype.kind in "iufc")
+        given = column.dropna().astype(object)
+        kind = pd.api.types.infer_dtype(given)
+        if kind in ("string", "mixed", "mixed-integer") and columns.parsed(given).notna().mean() > 0.5:
+            text = next((v for v in given[columns.parsed(given).isna()]), given.iloc[0])
+            raise TypeError(
+                f"column {column.name!r} holds numbers as text, such as {text!r}; convert it with "
+                "pandas.to_numeric, or make it a category to pass it through"
+            )
+        return kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+
+    return [k for k in range(table.shape[1]) if is_numeric(table.iloc[:, k])]
+
+
+def _stored(column: Any) -> np.ndarray:
+    """A column's numbers. What a sparse one does not store is missing."""
+    values = columns.numbers(column)
+    if not is_a(column.dtype, "pandas", "SparseDtype"):
+        return values
+    return np.where(np.isin(np.arange(len(values)), column.array.sp_index.indices), values, np.nan)
+
+
+def _values(table: Any, numeric: list[int]) -> np.ndarray:
+    return np.column_stack([_stored(table.iloc[:, k]) for k in numeric])
+
+
+def _levels(index: Any) -> list[int]:
+    """The levels that are modes. One that follows from another, as a country does from a city, is none."""
+    if index.nlevels == 1 or not index.is_unique:
+        return []
+    sizes = [len(np.unique(codes)) for codes in index.codes]
+    levels: list[int] = []
+    for k in sorted(range(index.nlevels), key=lambda k: -sizes[k]):
+        if all(len(np.unique(np.c_[index.codes[j], index.codes[k]], axis=0)) > sizes[j] for j in levels):
+            levels.append(k)
+    return sorted(levels)
+
+
+def _parts(index: Any, levels: list[int]) -> list[Any]:
+    """For each mode, the label of each row."""
+    return [index.get_level_values(k) for k in levels] or [index.to_flat_index()]
+
+
+def _reordered(other: Any, table: Any, side: int, what: str, fill: Any) -> Any:
+    """`other` with the rows (side 0) or the columns of `table`, and with `fill` where it has none."""
+    given, wanted = other.axes[side], table.axes[side]
+    if given.equals(wanted):
+        return other
+    name = ("index", "columns")[side]
+    found = positions(f"the {name} of {what}", wanted.to_flat_index(), given.to_flat_index())
+    if len(np.unique(found)) < len(found):
+        raise ValueError(f"labels repeat in the {name} of {what}")
+    renumbered = other.set_axis(found, axis=side).reindex(range(len(wanted)), axis=side, fill_value=fill)
+    return renumbered.set_axis(wanted, axis=side)

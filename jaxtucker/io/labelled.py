@@ -1,0 +1,1 @@
+from jaxtucker.completion.labelled import LabelledCompletion  # noqa: F401

@@ -1,0 +1,132 @@
+"""`complete` as an imputer for scikit-learn. It needs the `sklearn` extra."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from jaxtucker._extras import require
+from jaxtucker.completion.complete import complete
+from jaxtucker.completion.options import parse_bounds
+from jaxtucker.completion.rows import Rows
+from jaxtucker.sampling.gaps import with_nan
+
+require("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data  # noqa: E402
+
+__all__ = ["TuckerImputer"]
+
+
+class TuckerImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Fills NaN with a low-rank model of the training table, with nothing to tune.
+
+    `fit` runs `complete` on the table, and keeps the mean and the principal components of its rows.
+    `transform` gives each new row its most likely values under those, whatever the other rows are, and
+    without a refit. Known values stay as they are.
+
+    >>> table = np.outer(np.arange(1.0, 30), [1, 2, 30])
+    >>> TuckerImputer().fit(table).transform([[2.5, np.nan, 75]]).round(3)
+    array([[ 2.5,  5. , 75. ]])
+
+    Args:
+        max_rank: The largest rank in each mode.
+        feature_shape: The shape that each row has as an array, such as (sites, variables). The table is
+            then completed as a tensor. Each slice of the last mode has its own units.
+        ordered: Whether the rows are consecutive steps in time. Fills then follow neighbouring rows too:
+            `fit_transform` is the fill of `complete`, and `transform` takes the steps that come next.
+        bounds: `(low, high)` for the fills: each `None`, a number, or one for each slice of the last mode.
+            By default a variable that is never negative stays so.
+        random_state: For the entries that are held out, as elsewhere in scikit-learn.
+
+    Attributes:
+        completion_: The `Completion` of the training table, with its summary and its error bars. It is
+            `None` if the table is not ordered and had no gap.
+    """
+
+    def __init__(
+        self,
+        *,
+        max_rank: int | None = None,
+        feature_shape: Sequence[int] | None = None,
+        ordered: bool = False,
+        bounds: tuple[Any, Any] | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.max_rank = max_rank
+        self.feature_shape = feature_shape
+        self.ordered = ordered
+        self.bounds = bounds
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> "TuckerImputer":
+        """Learn from a table with NaN in its gaps. `y` is ignored."""
+        table = self._validated(X, reset=True)
+        array, known = self._as_tensor(table), ~np.isnan(table)
+        seed = int(check_random_state(self.random_state).randint(2**31))
+        if self.max_rank is not None and not (
+            isinstance(self.max_rank, int | np.integer) and self.max_rank > 0
+        ):
+            raise ValueError(f"max_rank must be a positive integer or None, not {self.max_rank!r}")
+        low, high = parse_bounds(self.bounds)
+        if low.size not in (1, array.shape[-1]):
+            raise ValueError(f"bounds needs one number on each side, or {array.shape[-1]}, not {low.size}")
+        never_negative = ~(array < 0).any(axis=tuple(range(array.ndim - 1)))
+        low = np.where(np.isnan(low), np.where(never_negative, 0, -np.inf), low)
+        self.bounds_ = low, np.where(np.isnan(high), np.inf, high)
+        self.completion_, array = None, array.astype(float)
+        if self.ordered or not known.all():
+            ordered = [0] if self.ordered else []
+            fit = complete(
+                self._as_tensor(table),
+                max_rank=self.max_rank,
+                key=seed,
+                variables=-1,
+                bounds=self.bounds,
+                ordered=ordered,
+            )
+            self.completion_, array = fit, fit.filled().astype(float)
+            array[tuple(fit.wild.T)] = fit.predict(fit.wild)
+            known.reshape(array.shape)[tuple(fit.wild.T)] = False
+        with threadpool_limits(1, "blas"):
+            self.rows_ = Rows.fitted(
+                array.reshape(table.shape), known, self.max_rank, np.random.default_rng(seed)
+            )
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """A copy of `X` with its gaps filled."""
+        check_is_fitted(self)
+        table = self._validated(X, reset=False)
+        if self.ordered and self.completion_ is not None:
+            fills = self.completion_.fold_in(self._as_tensor(table), 0).filled()[-len(table) :]
+        else:
+            fills = self._as_tensor(self.rows_.filled(table)).clip(*self.bounds_)
+        return np.where(np.isnan(table), fills.reshape(table.shape).astype(table.dtype), table)
+
+    def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
+        """Learn from `X`, and fill it."""
+        fit = self.fit(X).completion_
+        if not self.ordered or fit is None:
+            return self.transform(X)
+        return np.asarray(fit.filled()).reshape(-1, self.n_features_in_)
+
+    def _validated(self, X: Any, reset: bool) -> np.ndarray:
+        X = with_nan(X) if np.ma.isMaskedArray(X) else X
+        options = {"dtype": (np.float64, np.float32), "order": "C", "ensure_all_finite": "allow-nan"}
+        return np.asarray(validate_data(self, X, reset=reset, **options))
+
+    def _as_tensor(self, table: np.ndarray) -> np.ndarray:
+        shape = table.shape[1:] if self.feature_shape is None else tuple(self.feature_shape)
+        if math.prod(shape) != table.shape[1]:
+            raise ValueError(f"feature_shape {shape} does not hold the table's {table.shape[1]} features")
+        return table.reshape(len(table), *shape)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
