@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker.sampling.observations import Observations
-from jaxtucker.tensor.checks import Shape, others
+from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.modes import divide, gather
 
 _POWER_STEPS = 16
@@ -24,11 +24,13 @@ def fit_rank_ones(
 
     It stops after `most` fits, or after one that explains little more than it would of noise. From a
     random start, alternating least squares finds nothing in few entries. So each fit begins with the
-    leading eigenvector of an unfolding's Gram matrix, as in `spectral_start`.
+    leading eigenvector of an unfolding's Gram matrix, as in `spectral_start`. Contracting with that
+    leaves a fuller tensor of lower order, which gives the next vector, until a matrix is left.
     """
     shape, columns = obs.shape, list(obs.indices.T)
     weights = jnp.ones_like(residual) if obs.weights is None else obs.weights
-    first, noise = int(np.argmax(shape)), 2 * sum(map(math.sqrt, shape)) ** 2 / obs.count
+    modes = np.roll(range(len(shape)), -int(np.argmax(shape))).tolist()
+    noise, spectral = 2 * sum(map(math.sqrt, shape)) ** 2 / obs.count, max(len(shape) - 2, 1)
 
     def read(vectors: list[jax.Array], without: int | None = None) -> jax.Array:
         return functools.reduce(
@@ -39,7 +41,7 @@ def fit_rank_ones(
         count, residual, found, _ = carry
 
         def sweep(_: jax.Array, vectors: list[jax.Array]) -> list[jax.Array]:
-            for mode in np.roll(range(len(shape)), -first - 1):
+            for mode in modes[spectral:] + modes[:spectral]:
                 rest = read(vectors, mode)
                 pull, squares = (
                     _sums(a * rest, columns[mode], shape[mode]) for a in (residual, weights * rest)
@@ -52,7 +54,9 @@ def fit_rank_ones(
         limit = 3 * jnp.sqrt(jnp.sum(residual**2) / obs.count)
         vectors = [u[:, count] for u in found]
         clipped = jnp.clip(divide(residual, limit), -1, 1)
-        vectors[first] = _leading_vector(columns, clipped, shape, first, vectors[first])
+        for k, mode in enumerate(modes[:spectral]):
+            vectors[mode] = _leading_vector(columns, clipped, shape, modes[k:], vectors[mode])
+            clipped *= gather(vectors[mode], columns[mode])
         vectors = jax.lax.fori_loop(0, sweeps, sweep, vectors)
         entries = read(vectors)
         left = (
@@ -66,12 +70,13 @@ def fit_rank_ones(
 
 
 def _leading_vector(
-    columns: list[jax.Array], values: jax.Array, shape: Shape, mode: int, start: jax.Array
+    columns: list[jax.Array], values: jax.Array, shape: Shape, modes: list[int], start: jax.Array
 ) -> jax.Array:
-    fibre = jnp.zeros(len(values), jnp.uint32)
-    for k in set(range(len(shape))) - {mode}:
+    """That in the first of `modes`, of the tensor that is summed over all modes but those."""
+    (mode, *rest), fibre = modes, jnp.zeros(len(values), jnp.uint32)
+    for k in sorted(rest):
         fibre = fibre * np.uint32(shape[k]) + columns[k].astype(jnp.uint32)
-    bins = min(others(shape, mode), _BINS * len(values) + 1, 2**25 + 1)
+    bins = min(math.prod(shape[k] for k in rest), _BINS * len(values) + 1, 2**25 + 1)
     fibre, row = fibre % np.uint32(bins), columns[mode]
     excess = max(1 - len(values) / math.prod(shape), 0) * _sums(values**2, row, shape[mode])
 
