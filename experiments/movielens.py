@@ -100,7 +100,7 @@ class Experiment:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = make_parser(__doc__, [*TUCKER, *FORMATS], (3, 9, 15), max_steps=2000, budget=150)
+    parser = make_parser(__doc__, [*TUCKER, *FORMATS], (3, 9, 15), max_steps=10_000, budget=150)
     parser.add_argument("--data", type=Path, help="ml-1m.zip, ratings.dat or a .mat by weeks, not a download")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="the parts to run")
     parser.add_argument(

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtucker._pytree import select
 from jaxtucker.sampling.observations import Observations
-from jaxtucker.tensor.checks import Shape
+from jaxtucker.tensor.checks import others
 from jaxtucker.tensor.modes import divide, gather
 
 _POWER_STEPS = 16
@@ -22,67 +23,89 @@ def fit_rank_ones(
 ) -> list[jax.Array]:
     """The matrices `starts`, with their first columns replaced by fits to a weighted `residual`.
 
-    It stops after `most` fits, or after one that explains little more than it would of noise. From a
-    random start, alternating least squares finds nothing in few entries. So each fit begins with the
-    leading eigenvector of an unfolding's Gram matrix, as in `spectral_start`. Contracting with that
-    leaves a fuller tensor of lower order, which gives the next vector, until a matrix is left.
+    It stops after `most` fits, or after one that explains little more than it would of noise. Until the
+    first does better than that, it is tried again from each other mode.
     """
-    shape, columns = obs.shape, list(obs.indices.T)
+    shape, order = obs.shape, len(obs.shape)
     weights = jnp.ones_like(residual) if obs.weights is None else obs.weights
-    modes = np.roll(range(len(shape)), -int(np.argmax(shape))).tolist()
-    noise, spectral = 2 * sum(map(math.sqrt, shape)) ** 2 / obs.count, max(len(shape) - 2, 1)
+    enough = 1 - 2 * sum(map(math.sqrt, shape)) ** 2 / obs.count
+
+    def fit(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, residual, found, _ = carry
+        start = jnp.stack([jnp.pad(u[:, count], (0, max(shape) - len(u))) for u in found])
+
+        def attempt(best: tuple[Any, ...]) -> tuple[Any, ...]:
+            modes = (best[0] + np.int32(np.argmax(shape)) + np.arange(order, dtype=np.int32)) % order
+            vectors, left = _rank_one(obs, residual, weights, start, modes, sweeps)
+            share = divide(jnp.sum(left**2), jnp.sum(residual**2))
+            return best[0] + 1, *select(share < best[1], (share, vectors, left), best[1:])
+
+        def unconvinced(best: tuple[Any, ...]) -> jax.Array:
+            return (best[1] >= enough) & (best[0] < jnp.where(count == 0, order, 1))
+
+        nothing = jnp.int32(0), jnp.full((), jnp.inf, residual.dtype), start, residual
+        _, share, vectors, left = jax.lax.while_loop(unconvinced, attempt, nothing)
+        found = [u.at[:, count].set(vectors[k, : len(u)], mode="drop") for k, u in enumerate(found)]
+        return count + 1, left, found, share < enough
+
+    first = jnp.int32(0), divide(residual, jnp.abs(residual).max()), starts, jnp.array(True)
+    return jax.lax.while_loop(lambda carry: carry[-1] & (carry[0] < most), fit, first)[2]
+
+
+def _rank_one(
+    obs: Observations,
+    residual: jax.Array,
+    weights: jax.Array,
+    start: jax.Array,
+    modes: jax.Array,
+    sweeps: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """A vector for each mode, padded to one length, and what their product leaves of the residual.
+
+    From a random start, alternating least squares finds nothing in few entries. So the first of `modes`
+    gets the leading eigenvector of its unfolding's Gram matrix, as in `spectral_start`. Contracting with
+    that leaves a fuller tensor of lower order, which gives the next vector, until a matrix is left.
+    """
+    order, length = start.shape
+    columns, sizes = list(obs.indices.T[modes]), jnp.array(obs.shape, jnp.uint32)[modes]
+    vectors, spectral = list(start[modes]), max(order - 2, 1)
+    bins = min(others(obs.shape, int(np.argmin(obs.shape))), _BINS * len(residual) + 1, 2**25 + 1)
+    # Among few entries, a single large one would outweigh a whole component.
+    values = jnp.clip(divide(residual, 3 * jnp.sqrt(jnp.sum(residual**2) / obs.count)), -1, 1)
+    unseen = max(1 - len(residual) / math.prod(obs.shape), 0)
+    for k in range(spectral):
+        fibre = jnp.zeros(len(residual), jnp.uint32)
+        for j in range(k + 1, order):
+            fibre = fibre * sizes[j] + columns[j].astype(jnp.uint32)
+        vectors[k] = _leading_vector(columns[k], fibre % np.uint32(bins), bins, values, unseen, vectors[k])
+        values *= gather(vectors[k], columns[k])
 
     def read(vectors: list[jax.Array], without: int | None = None) -> jax.Array:
         return functools.reduce(
             jnp.multiply, [gather(u, columns[k]) for k, u in enumerate(vectors) if k != without]
         )
 
-    def fit(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, residual, found, _ = carry
+    def sweep(_: jax.Array, vectors: list[jax.Array]) -> list[jax.Array]:
+        for k in np.roll(range(order), -spectral):
+            rest = read(vectors, k)
+            pull, squares = (_sums(a * rest, columns[k], length) for a in (residual, weights * rest))
+            # The ridge keeps a row with few entries from fitting them exactly.
+            vectors[k] = _unit(divide(pull, squares + squares.sum() / sizes[k].astype(pull.dtype) / 2))
+        return vectors
 
-        def sweep(_: jax.Array, vectors: list[jax.Array]) -> list[jax.Array]:
-            for mode in modes[spectral:] + modes[:spectral]:
-                rest = read(vectors, mode)
-                pull, squares = (
-                    _sums(a * rest, columns[mode], shape[mode]) for a in (residual, weights * rest)
-                )
-                # The ridge keeps a row with few entries from fitting them exactly.
-                vectors[mode] = _unit(divide(pull, squares + squares.mean() / 2))
-            return vectors
-
-        # Among few entries, a single large one would outweigh a whole component.
-        limit = 3 * jnp.sqrt(jnp.sum(residual**2) / obs.count)
-        vectors = [u[:, count] for u in found]
-        clipped = jnp.clip(divide(residual, limit), -1, 1)
-        for k, mode in enumerate(modes[:spectral]):
-            vectors[mode] = _leading_vector(columns, clipped, shape, modes[k:], vectors[mode])
-            clipped *= gather(vectors[mode], columns[mode])
-        vectors = jax.lax.fori_loop(0, sweeps, sweep, vectors)
-        entries = read(vectors)
-        left = (
-            residual - divide(jnp.sum(residual * entries), jnp.sum(weights * entries**2)) * weights * entries
-        )
-        found = [u.at[:, count].set(v, mode="drop") for u, v in zip(found, vectors, strict=True)]
-        return count + 1, left, found, jnp.sum(left**2) < (1 - noise) * jnp.sum(residual**2)
-
-    start = jnp.int32(0), divide(residual, jnp.abs(residual).max()), starts, jnp.array(True)
-    return jax.lax.while_loop(lambda carry: carry[-1] & (carry[0] < most), fit, start)[2]
+    entries = read(vectors := jax.lax.fori_loop(0, sweeps, sweep, vectors))
+    size = divide(jnp.sum(residual * entries), jnp.sum(weights * entries**2))
+    return jnp.stack(vectors)[jnp.argsort(modes)], residual - size * weights * entries
 
 
 def _leading_vector(
-    columns: list[jax.Array], values: jax.Array, shape: Shape, modes: list[int], start: jax.Array
+    row: jax.Array, fibre: jax.Array, bins: int, values: jax.Array, unseen: float, start: jax.Array
 ) -> jax.Array:
-    """That in the first of `modes`, of the tensor that is summed over all modes but those."""
-    (mode, *rest), fibre = modes, jnp.zeros(len(values), jnp.uint32)
-    for k in sorted(rest):
-        fibre = fibre * np.uint32(shape[k]) + columns[k].astype(jnp.uint32)
-    bins = min(math.prod(shape[k] for k in rest), _BINS * len(values) + 1, 2**25 + 1)
-    fibre, row = fibre % np.uint32(bins), columns[mode]
-    excess = max(1 - len(values) / math.prod(shape), 0) * _sums(values**2, row, shape[mode])
+    excess = unseen * _sums(values**2, row, len(start))
 
     def power_step(_: jax.Array, u: jax.Array) -> jax.Array:
         along = _sums(values * gather(u, row), fibre, bins)
-        return _unit(_sums(values * gather(along, fibre), row, shape[mode]) - excess * u)
+        return _unit(_sums(values * gather(along, fibre), row, len(u)) - excess * u)
 
     return jax.lax.fori_loop(0, _POWER_STEPS, power_step, start)
 

@@ -13,12 +13,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtucker.geometry.point import Point, leading, make_possible, other_ranks, restrict
+from jaxtucker.geometry.point import Point, canonical, leading, make_possible, other_ranks, restrict
 from jaxtucker.objectives.base import Objective, value_of
 from jaxtucker.tensor.checks import others
-from jaxtucker.tensor.hosvd import truncate
 from jaxtucker.tensor.modes import divide, matmul
-from jaxtucker.tensor.tucker import TuckerTensor
+from jaxtucker.tensor.tucker import TuckerTensor, orthonormalize
 
 WIDEST_GAP, DEEP = 3, 4
 # A ratio of neighbouring singular values that counts as a gap.
@@ -123,12 +122,15 @@ def spikes(point: Point) -> list[jax.Array]:
 
 
 def without_spikes(point: Point) -> TuckerTensor:
-    """The tensor with the mean slice in their place. Each takes a direction of every mode with it."""
+    """The tensor with the mean slice in their place, less the directions that they alone used."""
     x, found = point.tensor, spikes(point)
-    rank = jnp.maximum(point.rank - jnp.stack([s.sum(dtype=jnp.int32) for s in found]).max(), 1)
     modes = zip((s[:, None] for s in found), x.factors, strict=True)
     factors = tuple(jnp.where(s, jnp.mean(u, axis=0, keepdims=True, where=~s), u) for s, u in modes)
-    return truncate(x.replace(factors=factors), x.rank, make_possible(rank))
+    rest = canonical(orthonormalize(x.replace(factors=factors)))
+    pairs = zip(rest.singular_values, point.singular_values, point.rank, strict=True)
+    left = jnp.stack([jnp.sum(new > old[r - 1] / 2, dtype=jnp.int32) for new, old, r in pairs])
+    rank = jnp.minimum(left, point.rank - jnp.stack([s.sum(dtype=jnp.int32) for s in found]))
+    return rest.tensor.replace(core=restrict(rest.tensor.core, make_possible(jnp.maximum(rank, 1))))
 
 
 def pulling_edges(point: Point, energy: list[jax.Array]) -> list[jax.Array]:

@@ -37,6 +37,8 @@ _RECOVERABLE = 5.0
 _RETRY_GROWTH, _RETRY_CUT = 0.9, 0.01
 # Directions with less than this fraction of the strongest pull wait for a later review.
 _PEERS = 0.5
+# Pulls within this factor may belong to one component.
+_ALIKE = 0.9
 
 
 class Iterate(Pytree):
@@ -212,7 +214,12 @@ def _reassess(
     floors = [project(point, descent, point.rank).norm() / 2, state.gradient_tol]
     floors += [jnp.sqrt(2 * ledger.rounding() / ledger.step), _PEERS * jnp.concatenate(pulls).max()]
     least = jnp.stack(floors).max()
-    clear = raised([jnp.maximum(least, noise * edge) for edge in evidence.pulling_edges(point, energy)])
+    # A new component pulls on all its modes alike, so the mode with the least noise speaks for them all.
+    edges = evidence.pulling_edges(point, energy)
+    passed = [
+        jnp.where(p > jnp.maximum(least, noise * e), p, jnp.inf) for p, e in zip(pulls, edges, strict=True)
+    ]
+    clear = raised([jnp.maximum(least, _ALIKE * jnp.concatenate(passed).min())] * x.ndim)
     doubtful = make_possible(
         jnp.minimum(raised([least] * x.ndim), point.rank + jnp.maximum(2, point.rank // 3))
     )
