@@ -7,18 +7,22 @@ from pathlib import Path
 import nbformat
 import pytest
 
-NOTEBOOKS = sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb"))
+ROOT = Path(__file__).parents[1]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
-def test_there_are_four():
-    assert len(NOTEBOOKS) == 4
+def test_there_are_five():
+    assert len(NOTEBOOKS) == 5
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_has_pictures_and_runs(path, tmp_path, plain_environment):
+def test_a_notebook_has_its_outputs_and_runs(path, tmp_path, plain_environment):
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
-    assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.outputs)
+    expected = "Estimated limit" if "benchmark" in path.name else "image/png"
+    assert any(expected in str(cell.outputs) for cell in cells)
     # As a script, it runs in this environment, whichever Jupyter kernels are installed.
     run = [sys.executable, "-c", "\n".join(cell.source for cell in cells)]
-    done = subprocess.run(run, cwd=tmp_path, env=plain_environment, capture_output=True, text=True)
+    done = subprocess.run(
+        run, cwd=tmp_path, env=plain_environment | {"PYTHONPATH": str(ROOT)}, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr

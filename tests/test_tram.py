@@ -7,6 +7,7 @@ import pytest
 import reference as ref
 
 import jaxtucker as jt
+from experiments.problems import conditioned
 
 SHAPE, BOUND = (36, 35, 34), (7, 7, 7)
 MASK = np.random.default_rng(0).random(SHAPE) < 0.3
@@ -191,6 +192,14 @@ def test_it_finds_weak_components(condition):
     truth = ref.dense(core, ref.orthonormal_parts(np.random.default_rng(0), SHAPE, core.shape)[1])
     sol = complete(truth, start((1, 1, 1)))
     assert sol.success and tuple(sol.rank) == (4, 4, 4) and error(sol, truth) < 1e-11 and sol.steps < 60
+
+
+def test_a_component_grows_in_all_its_modes_at_once():
+    """On so few entries, the modes see different noise. Growth in two of them alone would fit that."""
+    for seed in range(4):
+        train, test = conditioned((40, 40, 40), 3, 6, 1e3, seed=seed)
+        sol = jt.minimize(jt.completion_loss(train), jt.spectral_start(train, 1), jt.TRAM(), max_rank=5)
+        assert tuple(sol.rank) == (3, 3, 3) and test.relative_error(sol.tensor) < 1e-11 and sol.steps < 60
 
 
 def test_a_spike_between_the_entries_does_not_pass_for_a_solution():
