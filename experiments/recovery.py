@@ -25,6 +25,8 @@ CASES = [
     ((150, 80, 60), 4, 8, 1e4),
     ((30,) * 4, 3, 12, 1e3),
 ]
+# A step of the last two costs as much as many of the first two.
+STEPS = {"GRAP": 1000, "RCG": 1000, "GaussNewton": 100, "TRAM": 200}
 RECOVERED, CONDITIONS = 1e-9, (1, 1e4)
 
 
@@ -56,7 +58,7 @@ def shares(options: argparse.Namespace) -> None:
     runs = list(itertools.product(*map(range, (len(CONDITIONS), len(rates), options.seeds))))
     for i, j, seed in tqdm(runs, disable=None):
         problem = conditioned(shape, rank, rates[j], CONDITIONS[i], seed=seed)
-        found[i, :, j] += [recover(name, problem, rank, 500)[0] for name in names]
+        found[i, :, j] += [recover(name, problem, rank, STEPS[name])[0] for name in names]
     options.out.mkdir(parents=True, exist_ok=True)
     with plots.panels(options.out / "recovery.png", len(CONDITIONS)) as row:
         for axes, condition, counts in zip(row, CONDITIONS, found, strict=True):
@@ -72,7 +74,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one tiny problem, to check that it runs")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--out", type=Path, default=Path("results"), metavar="DIR")
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)

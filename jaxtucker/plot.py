@@ -151,6 +151,9 @@ def series(fit: Completion, index: Any, *, level: float = 0.9, truth: Any = None
         hidden = np.where(np.isnan(readings), np.asarray(truth, float)[whole], np.nan)
         axes.plot(x, hidden, "x", color="C3", markersize=3.5, markeredgewidth=0.7, label="hidden truth")
     axes.set(xlabel=name, xmargin=0)
+    if x.dtype.kind == "M":
+        concise = require("matplotlib.dates", "plot").ConciseDateFormatter
+        axes.xaxis.set_major_formatter(concise(axes.xaxis.get_major_locator(), getattr(x, "tz", None)))
     axes.legend(ncols=4, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
     return figure
 

@@ -51,7 +51,6 @@ FORMS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:Warning. converting a masked element")
 @pytest.mark.parametrize("name", FORMS)
 def test_what_a_type_calls_missing(name):
     obs = jt.as_observations(FORMS[name]())

@@ -213,7 +213,7 @@ def rich(array):
     """With a variable in another order, some that are passed through, attributes and encodings."""
     data = dataset(array).assign(crs=0, code=("site", list("abcdef")), area=("site", np.arange(6.0)))
     data["middle"] = data.middle.T.astype(np.float32).assign_attrs(units="K")
-    data.encoding, data.top.encoding = {"unlimited_dims": ["day"]}, {"zlib": True}
+    data.encoding, data.top.encoding = {"unlimited_dims": {"day"}}, {"zlib": True}
     return data
 
 
@@ -242,6 +242,15 @@ def test_each_variable_has_its_own_units_fill_value_and_range():
     data["middle"] = data.middle.where(data.middle < top).assign_attrs(valid_max=top - 0.5)
     filled = complete(data).filled()
     assert filled.middle.max() == top - 0.5 and filled.top.max() > 1e9
+
+
+def test_a_mask_for_a_dataset():
+    known = np.arange(30).reshape(6, 5) % 13 != 4
+    spoilt = dataset(np.where(known[..., None], TRUTH, 99))
+    spoilt.low.attrs["valid_max"] = 1000
+    for mask in (known, spoilt.low.copy(data=known).T, spoilt != 99):
+        filled = complete(spoilt, mask=mask, variables=False).filled()
+        xr.testing.assert_allclose(filled, dataset(TRUTH), atol=1e-3)
 
 
 def test_gaps_over_other_dimensions_are_named():

@@ -68,7 +68,10 @@ class Reading:
         """The keywords of `complete`, with numbers for names of modes, and with what the data declare."""
         options = numbered(self.axes, options) if self.axes else options
         variables = self.variables if options["variables"] is None else options["variables"]
-        return options | {"variables": variables, "declared": self.bounds}
+        # Ranges that are declared for other variables than the caller's are widened to one.
+        same = isinstance(variables, int) and variables is not False and variables in (self.variables, -1)
+        declared = self.bounds if same else (np.min(self.bounds[0]), np.max(self.bounds[1]))
+        return options | {"variables": variables, "declared": declared}
 
 
 class Adapter(Protocol):

@@ -126,20 +126,20 @@ def read(dataset: Any, request: Request) -> Reading:
         last += "_"
     labels = DatasetLabels(dataset, names, (*dims, last))
     mask, weights = (
-        labels.stacked(a, names, 1) if accepts(a, request) else a[..., None] if _is_bare(a, dims) else a
+        labels.stacked(a, names, 1) if accepts(a, request) else _for_each(a, len(dims), len(names))
         for a in request[:2]
     )
     reading = dataarray.read(labels.stacked(dataset, names), Request(mask, weights))
     low, high = np.transpose([dataarray.valid_range(dataset[name]) for name in names])
-    # A range that all share also holds if the caller says that the variables have one unit.
-    low, high = (side[:1] if len(np.unique(side)) == 1 else side for side in (low, high))
     variables = len(dims) if len(names) > 1 else None
     return dataclasses.replace(reading, labels=labels, variables=variables, bounds=(low, high))
 
 
-def _is_bare(array: Any, dims: tuple[Any, ...]) -> bool:
-    """Whether `array` has no labels, and the shape of one variable."""
-    return not is_a(array, "xarray", "DataArray") and getattr(array, "ndim", None) == len(dims)
+def _for_each(array: Any, order: int, count: int) -> Any:
+    """An array without labels that has the shape of one variable, repeated for each."""
+    if is_a(array, "xarray", "DataArray") or getattr(array, "ndim", None) != order:
+        return array
+    return with_nan(array)[..., None].repeat(count, axis=-1)
 
 
 def _loaded(dataset: Any) -> Any:

@@ -70,7 +70,7 @@ def accepts(data: Any, request: Request) -> bool:
 
 def read(series: Any, request: Request) -> Reading:
     """The rows that hold a number."""
-    columns.numbers(series)
+    columns.numbers(series if series.name is not None else series.rename("values"))
     mask, weights = (
         a if np.ndim(a) != 1 or accepts(a, request) else np.ma.asanyarray(a)[:, None] for a in request[:2]
     )

@@ -162,7 +162,8 @@ def _numeric(table: Any) -> list[int]:
                 f"column {column.name!r} holds numbers as text, such as {text!r}; convert it with "
                 "pandas.to_numeric, or make it a category to pass it through"
             )
-        return kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+        empty = kind == "empty" and column.dtype == object
+        return empty or kind in ("integer", "floating", "mixed-integer-float", "decimal")
 
     return [k for k in range(table.shape[1]) if is_numeric(table.iloc[:, k])]
 

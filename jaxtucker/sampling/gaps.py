@@ -49,16 +49,24 @@ def _known(array: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def _masked(array: Any) -> np.ma.MaskedArray:
     """`array` in memory. NumPy's own conversion would drop masks that are nested or lazy."""
-    if isinstance(array, list | tuple) and array and np.ndim(array[0]) > 0:
-        parts = [_masked(part) for part in array]
-        return np.ma.stack(parts) if any(map(np.ma.is_masked, parts)) else np.ma.asanyarray(parts)
+    if isinstance(array, list | tuple):
+        return (
+            np.ma.stack(list(map(_masked, array))) if _may_hide(array) else np.ma.asanyarray(np.array(array))
+        )
     if not isinstance(array, np.ndarray) and np.isfinite(shape := getattr(array, "shape", ())).all():
         check_dense_size(tuple(shape), "Select a part, or pass the known entries to Observations.from_coo")
     if is_a(array, "xarray", "DataArray") and array.chunks is not None:
         array = array.data
     if is_a(array, "dask.array", "Array"):
         array = array.compute()
-    return np.ma.asanyarray(array if isinstance(array, list | tuple) else np.asanyarray(array))
+    return np.ma.asanyarray(np.asanyarray(array))
+
+
+def _may_hide(item: Any) -> bool:
+    """Whether `item`, or anything nested in it, can have a mask."""
+    if isinstance(item, list | tuple):
+        return any(map(_may_hide, item))
+    return isinstance(item, np.ma.MaskedArray) or hasattr(item, "chunks")
 
 
 def _declared_fills(array: Any) -> list[np.float64]:

@@ -23,8 +23,9 @@ def write(value: Any) -> Any:
         return value
     if isinstance(value, float):
         return {"float": repr(value)}
-    if isinstance(value, list | tuple):
-        return {"list" if isinstance(value, list) else "tuple": [write(v) for v in value]}
+    for group in (list, tuple, set):
+        if isinstance(value, group):
+            return {group.__name__: [write(v) for v in value]}
     if isinstance(value, dict):
         return {"dict": [[write(k), write(v)] for k, v in value.items()]}
     if isinstance(value, bytes):
@@ -110,6 +111,7 @@ _READERS: dict[str, Any] = {
     "float": float,
     "list": lambda items: [read(v) for v in items],
     "tuple": lambda items: tuple(read(v) for v in items),
+    "set": lambda items: {read(v) for v in items},
     "dict": lambda pairs: {read(k): read(v) for k, v in pairs},
     "bytes": bytes.fromhex,
     "decimal": decimal.Decimal,

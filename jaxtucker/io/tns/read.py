@@ -85,7 +85,7 @@ def _indices(
         row, column = np.argwhere(bad)[0]
         index = float(table[row, column])
         if not index.is_integer():
-            cause = "is not an integer"
+            cause = "is not an integer; the value must come last"
         elif index == 0:
             cause = "is in a file counted from 1; if it counts from 0, pass base=0"
         elif index < 0:

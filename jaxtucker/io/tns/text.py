@@ -148,7 +148,7 @@ def _row(line: str, parts: list[str], place: int, width: int, reason: str) -> li
     # Where commas separate, one inside a number shows as a field too many, or as a field with a space.
     advice = f"; {COMMA_ADVICE}" if re.search(r"\d,\d", line) else ""
     if len(parts) != width:
-        cause = advice if len(parts) > width else "; leave out the line of a gap"
+        cause = advice if len(parts) > width else f" in {line.strip()[:40]!r}"
         if len(parts) < width and advice and reason.startswith("as in"):
             cause += f", or if that line has a comma in its value, {COMMA_ADVICE}"
         raise BadLine(

@@ -39,6 +39,8 @@ _RETRY_GROWTH, _RETRY_CUT = 0.9, 0.01
 _PEERS = 0.5
 # Pulls within this factor may belong to one component.
 _ALIKE = 0.9
+# A training error that leaves a tenth of the data's energy unexplained.
+_MUCH = 0.1**0.5
 
 
 class Iterate(Pytree):
@@ -122,9 +124,11 @@ def review(f: Objective, state: State, significance: float, sweeps: int) -> tupl
     settled = stalled | (jnp.abs(residual - ledger.residual) < _SETTLED * residual)
     settled |= in_trial & slow & (ledger.age >= _PATIENCE)
 
-    # Among few entries a part of the truth looks like noise, so a growth that pays goes on before any cut.
+    # Among few entries, the rest of the truth looks like noise while it is much. Then a growth that pays
+    # goes on before any cut.
     room = (make_possible(jnp.minimum(work.rank + 1, work.point.bound)) > work.rank).any()
     climbing = growing & settled & room & ~ledger.undone & ledger.beats(significance)
+    climbing &= f._loss is not None and f._loss.error(work.value) > _MUCH
     settled &= ~climbing
 
     # Cut what costs nothing, and once the search has settled, what is only fitted noise.
