@@ -187,6 +187,11 @@ def test_calendar_dates():
     assert grown.filled().indexes["day"].equals(days)
 
 
+def test_a_valid_range_in_other_units_is_ignored_with_a_warning():
+    with pytest.warns(UserWarning, match=r"most readings are outside the valid range \[200.0, 330.0\]"):
+        assert_close(complete(data_array().assign_attrs(valid_range=(200, 330))).filled(), TRUTH)
+
+
 def test_a_data_array_keeps_its_encoding():
     array = data_array()
     array.encoding, array.day.encoding = {"dtype": "int16", "scale_factor": 0.5}, {"units": "days since 2000"}

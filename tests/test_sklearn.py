@@ -82,6 +82,11 @@ def test_rows_in_time_as_a_tensor():
     assert error(first, slice(280)) < 0.45 and error(imputer.transform(TABLE[280:]), slice(280, None)) < 0.5
 
 
+def test_a_column_of_zeros_spoils_nothing():
+    imputer = TuckerImputer().fit(np.outer(np.arange(20.0), [1, 2, 0]))
+    np.testing.assert_allclose(imputer.transform([[np.nan, 6, 50]]), [[3, 6, 50]], 1e-6)
+
+
 def test_bounds_and_the_sign():
     line, asked = np.outer(np.arange(20.0), [1, 2, -1]), [[np.nan, -4, 2], [np.nan, 100, np.nan]]
     np.testing.assert_allclose(TuckerImputer().fit(line).transform(asked), [[0, -4, 2], [50, 100, -50]], 1e-6)

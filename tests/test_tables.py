@@ -13,6 +13,7 @@ from fixtures.small import DAYS, GAPPY, INDEX, KNOWN, LARGER, SITES, TRUTH, comp
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import jaxtucker as jt
+from jaxtucker import adapters
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -172,6 +173,26 @@ def test_bad_tables(sensors, change, error, cause):
         jt.complete(change(sensors[1]))
 
 
+def test_a_partial_mask_and_repeated_new_rows_are_refused(sensors):
+    truth, gappy = sensors
+    with pytest.raises(ValueError, match="mask has nothing for 'b', 'c', 'd'"):
+        jt.complete(gappy, mask=gappy[["a"]] < 100)
+    with pytest.raises(ValueError, match="2025-01-01 00:00:00 repeats"):
+        complete(gappy, rank=1).fold_in(truth[:2].set_axis(pd.DatetimeIndex(["2025"] * 2)), "day")
+
+
+def test_a_long_table_of_ids_is_not_silently_taken_for_a_wide_one():
+    ratings = pd.DataFrame({"user": [1, 1, 2, 2], "film": [5, 6, 5, 6], "stars": [4, np.nan, 3, 2]})
+    with pytest.raises(UserWarning, match="a long table needs index="):
+        jt.complete(ratings)
+
+
+def test_sensors_that_never_share_a_time_stay_apart():
+    times = pd.date_range("2024-01-01", periods=40, freq="min")
+    readings = pd.Series(np.tile([1.0, 500], 20), pd.MultiIndex.from_arrays([times, list("ab") * 20]))
+    assert adapters.read(readings, adapters.Request()).sample.shape == (40, 2)
+
+
 def series(array=GAPPY):
     return small.frame(array).set_index(INDEX).ozone
 
@@ -251,6 +272,8 @@ def test_a_mask_for_a_dataset():
     for mask in (known, spoilt.low.copy(data=known).T, spoilt != 99):
         filled = complete(spoilt, mask=mask, variables=False).filled()
         xr.testing.assert_allclose(filled, dataset(TRUTH), atol=1e-3)
+    sample = adapters.read(dataset(TRUTH), adapters.Request(weights=xr.Dataset({"top": 5}))).sample
+    assert sample.counts(2).tolist() == [15, 15, 15, 75]
 
 
 def test_gaps_over_other_dimensions_are_named():

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxtucker._extras import is_a
 from jaxtucker.adapters.base import Reading, Request
 from jaxtucker.sampling.gaps import observed_mask
 from jaxtucker.sampling.observations import Observations
@@ -23,7 +22,7 @@ def read(data: Any, request: Request) -> Reading:
         if request.mask is not None:
             raise ValueError("Observations take no mask; give an entry weight 0 to leave it out")
         return Reading(*sample_of(data if request.weights is None else data.with_weights(request.weights)))
-    values, observed = observed_mask(data.data if is_a(data, "pyttb", "tensor") else data, request.mask)
+    values, observed = observed_mask(data, request.mask)
     if values.dtype.kind == "m":
         raise TypeError(
             f'the data must be real numbers, not {values.dtype}; divide by np.timedelta64(1, "s")'

@@ -27,7 +27,7 @@ def as_observations(x: Any, *, duplicates: Merge = "error") -> Observations:
     if is_a(x, "pandas", "DataFrame"):
         raise TypeError("Observations have no labels; pass a DataFrame to complete")
     if not is_sparse(x):
-        return Observations.from_dense(x.data if is_a(x, "pyttb", "tensor") else x)
+        return Observations.from_dense(x)
     return Observations.from_coo(*sparse.entries(x, duplicates), x.shape)
 
 

@@ -11,7 +11,7 @@ from jaxtucker._extras import is_a, require
 from jaxtucker.adapters import array as arrays
 from jaxtucker.adapters.base import Reading, Request
 from jaxtucker.adapters.labels import Axes, check_new, check_units, like, locate_or_positions, positions
-from jaxtucker.sampling.gaps import with_nan
+from jaxtucker.sampling.gaps import observed_mask, with_nan
 from jaxtucker.sampling.sample import Sample
 
 
@@ -39,9 +39,21 @@ def valid_range(array: Any) -> tuple[float, float]:
         warnings.warn(f"{declared} is no pair of numbers, so fills may leave it; pass bounds=", stacklevel=5)
         return np.nan, np.nan
     # A range of integers on data that xarray has unpacked is still in packed units.
-    if any(np.asarray(side).dtype.kind in "iu" for side in (low, high)):
+    if all(
+        np.asarray(side).dtype.kind in "iu" or np.isnan(value)
+        for side, value in zip((low, high), sides, strict=True)
+    ):
         factor = encoding.get("scale_factor", 1)
         sides = (sides * factor + encoding.get("add_offset", 0))[:: 1 if factor > 0 else -1]
+    if not np.isnan(sides).all():
+        values, observed = observed_mask(array)
+        if 2 * np.count_nonzero(observed & ((values < sides[0]) | (values > sides[1]))) > observed.sum():
+            warnings.warn(
+                f"most readings are outside the valid range {sides.tolist()} that the attributes declare, "
+                "so it is ignored; it may be in other units",
+                stacklevel=5,
+            )
+            return np.nan, np.nan
     return sides[0], sides[1]
 
 

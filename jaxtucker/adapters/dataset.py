@@ -25,12 +25,12 @@ class DatasetLabels:
     names: list[Any]
     dims: tuple[Any, ...]
 
-    def stacked(self, dataset: Any, names: list[Any], absent: Any = np.nan) -> Any:
+    def stacked(self, dataset: Any, names: list[Any]) -> Any:
         """Those variables as one DataArray, with NaN in the gaps."""
         xr, (*dims, last) = require("xarray", "xarray"), self.dims
         shape = [dataset.sizes[d] for d in dims]
         parts = [
-            with_nan(dataset[n].transpose(*dims)) if n in dataset else np.full(shape, absent) for n in names
+            with_nan(dataset[n].transpose(*dims)) if n in dataset else np.full(shape, np.nan) for n in names
         ]
         coords = {name: c for name, c in dataset.coords.items() if name in dims}
         labels = require("pandas", "xarray").Index(names, tupleize_cols=False)
@@ -125,21 +125,22 @@ def read(dataset: Any, request: Request) -> Reading:
     while last in dims:
         last += "_"
     labels = DatasetLabels(dataset, names, (*dims, last))
-    mask, weights = (
-        labels.stacked(a, names, 1) if accepts(a, request) else _for_each(a, len(dims), len(names))
-        for a in request[:2]
-    )
-    reading = dataarray.read(labels.stacked(dataset, names), Request(mask, weights))
+    stacked = labels.stacked(dataset, names)
+    mask, weights = (_for_each(array, stacked) for array in request[:2])
+    reading = dataarray.read(stacked, Request(mask, weights))
     low, high = np.transpose([dataarray.valid_range(dataset[name]) for name in names])
     variables = len(dims) if len(names) > 1 else None
     return dataclasses.replace(reading, labels=labels, variables=variables, bounds=(low, high))
 
 
-def _for_each(array: Any, order: int, count: int) -> Any:
-    """An array without labels that has the shape of one variable, repeated for each."""
-    if is_a(array, "xarray", "DataArray") or getattr(array, "ndim", None) != order:
-        return array
-    return with_nan(array)[..., None].repeat(count, axis=-1)
+def _for_each(given: Any, stacked: Any) -> Any:
+    """A mask or weights with the last mode too. A variable that a Dataset of them lacks gets 1."""
+    last = stacked.dims[-1]
+    if is_a(given, "xarray", "Dataset"):
+        return given.to_dataarray(last).astype(float).reindex({last: stacked[last]}, fill_value=1)
+    if is_a(given, "xarray", "DataArray") or getattr(given, "ndim", None) != stacked.ndim - 1:
+        return given
+    return with_nan(given)[..., None].repeat(stacked.shape[-1], axis=-1)
 
 
 def _loaded(dataset: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtucker._extras import is_a, require
 from jaxtucker.adapters import columns
 from jaxtucker.adapters.base import Reading, Request
-from jaxtucker.adapters.labels import Axes
+from jaxtucker.adapters.labels import Axes, by_name
 from jaxtucker.adapters.wide_table import TableLabels
 from jaxtucker.sampling.entries import check_merge
 from jaxtucker.sampling.sample import Sample
@@ -41,9 +41,9 @@ class SeriesLabels:
 
     def locate(self, query: Any) -> Any:
         """With a plain index, its labels alone will do."""
-        if len(self.column.levels[0]) < 2 and isinstance(query, dict):
+        if len(self.column.levels[0]) < 2 and (named := by_name(self.axes, query)) is not None:
             name, only = list(self.axes.items())[-1]
-            query = {name: only} | query
+            query = {name: only, **named}
         return self.column.locate(query)
 
     def extended(self, series: Any, mode: int) -> tuple["SeriesLabels", Sample]:

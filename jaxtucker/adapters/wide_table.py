@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -91,7 +92,10 @@ class TableLabels:
         if other is None:
             return None
         if is_a(other, "pandas", "DataFrame") or is_a(other, "pandas", "Series"):
+            needed = self.table.index, self.table.columns[self.numeric]
             for side in range(other.ndim):
+                if len(absent := needed[side].difference(other.axes[side], sort=False)):
+                    raise ValueError(f"{what} has nothing for {listed(absent)}; it must cover the table")
                 other = _reordered(other, self.table, side, what, 0)
             other = other.iloc[:, self.numeric] if other.ndim == 2 else other.to_frame()
         array = with_nan(other)
@@ -116,6 +120,8 @@ class TableLabels:
             raise ValueError(
                 f"the new slices need labels in the levels {old.axes[side].names}, not {added.names}"
             )
+        if not added.is_unique:
+            raise ValueError(f"the label {listed(added[added.duplicated()], 1)} repeats in the new slices")
         new = _parts(added, self.levels[side])[mode - side * count].unique()
         axis = appended(name, self.axes[name], new)
         whole = pd.concat([old, table], axis=side).__finalize__(old)
@@ -136,15 +142,27 @@ def accepts(data: Any, request: Request) -> bool:
 
 def read(table: Any, request: Request) -> Reading:
     """The cells of the columns of numbers. Other columns are passed through."""
-    numeric = _numeric(table)
+    numeric, advice = (
+        _numeric(table),
+        "a long table needs index=[the columns of labels] and value=its numbers",
+    )
     if not numeric or (len(numeric) == 1 and table.shape[1] > 2):
         raise TypeError(
-            f"a wide table needs columns of numbers, but of {listed(table.columns, 12)} "
-            f"{'only one holds' if numeric else 'none holds'} any; a long table needs index=[the columns of "
-            "labels] and value=the column of numbers"
+            f"a wide table needs columns of numbers, but of [{listed(table.columns, 12)}] "
+            f"{'only one holds' if numeric else 'none holds'} any; {advice}"
+        )
+    if _looks_long(table):
+        warnings.warn(
+            f"this table is read as a wide one, though its columns look like labels; {advice}", stacklevel=4
         )
     labels = TableLabels.of(table, numeric)
     return Reading(*labels.entries(request.mask, request.weights), labels)
+
+
+def _looks_long(table: Any) -> bool:
+    """Whether the rows have no labels, and all columns but one hold text, dates or ids."""
+    labels = (c.dtype.kind != "f" and not c.hasnans for _, c in table.items())
+    return is_a(table.index, "pandas", "RangeIndex") and sum(labels) >= max(table.shape[1] - 1, 2)
 
 
 def _numeric(table: Any) -> list[int]:
@@ -185,9 +203,15 @@ def _levels(index: Any) -> list[int]:
     if index.nlevels == 1 or not index.is_unique:
         return []
     sizes = [len(np.unique(codes)) for codes in index.codes]
+
+    def follows(k: int, j: int) -> bool:
+        # Readings that never share a time say nothing about which sensor a time belongs to.
+        chance = sizes[k] > 1 and sizes[j] == len(index) and index.levels[j].dtype.kind in "mM"
+        return not chance and len(np.unique(np.c_[index.codes[j], index.codes[k]], axis=0)) == sizes[j]
+
     levels: list[int] = []
     for k in sorted(range(index.nlevels), key=lambda k: -sizes[k]):
-        if all(len(np.unique(np.c_[index.codes[j], index.codes[k]], axis=0)) > sizes[j] for j in levels):
+        if not any(follows(k, j) for j in levels):
             levels.append(k)
     return sorted(levels)
 

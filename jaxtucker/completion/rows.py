@@ -22,7 +22,7 @@ class Rows:
     @classmethod
     def of(cls, table: np.ndarray, rank: int | None) -> "Rows":
         """The mean and the first `rank` principal components of a table without gaps."""
-        size = np.abs(table).max(axis=0).clip(np.finfo(float).tiny)
+        size = np.where(table.any(axis=0), np.abs(table).max(axis=0), 1)
         centre, spread = (table / size).mean(axis=0), (table / size).std(axis=0)
         spread = np.where(spread > 1e-15, spread, 1)
         _, values, basis = np.linalg.svd((table / size - centre) / spread, full_matrices=False)

@@ -55,7 +55,7 @@ def _masked(array: Any) -> np.ma.MaskedArray:
         )
     if not isinstance(array, np.ndarray) and np.isfinite(shape := getattr(array, "shape", ())).all():
         check_dense_size(tuple(shape), "Select a part, or pass the known entries to Observations.from_coo")
-    if is_a(array, "xarray", "DataArray") and array.chunks is not None:
+    if is_a(array, "pyttb", "tensor") or (is_a(array, "xarray", "DataArray") and array.chunks is not None):
         array = array.data
     if is_a(array, "dask.array", "Array"):
         array = array.compute()

@@ -85,8 +85,10 @@ def _check_width(names: list[str], start: int, line: str, parts: list[str]) -> N
         return
     tail = ",".join(parts[len(names) - 1 :])
     split = separator(line) == "," and re.fullmatch(r"[-+]?\d+(,\d{3})*(,\d+|\.\d*)?([eE][-+]?\d+)?", tail)
-    if split or names[-1].lower() in _VALUE_NAMES:
+    row_name = line.startswith('"') and line.count('"') == 2 and not line.rstrip().endswith('"')
+    if split or row_name or names[-1].lower() in _VALUE_NAMES:
         advice = f"; if the value is {tail!r}, {COMMA_ADVICE}" if split else ""
+        advice += "; save the file without row names" if row_name else ""
         raise BadLine(
             start,
             f"the header row names {len(names)} columns, but there are {len(parts)} fields{advice}. If the "

@@ -150,7 +150,7 @@ def _row(line: str, parts: list[str], place: int, width: int, reason: str) -> li
     if len(parts) != width:
         cause = advice if len(parts) > width else f" in {line.strip()[:40]!r}"
         if len(parts) < width and advice and reason.startswith("as in"):
-            cause += f", or if that line has a comma in its value, {COMMA_ADVICE}"
+            cause += f"; if the first entry has a comma in its value, {COMMA_ADVICE}"
         raise BadLine(
             place, f"expected {width - 1} indices and a value, {reason}, but found {len(parts)} fields{cause}"
         )
