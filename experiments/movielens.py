@@ -75,7 +75,7 @@ class Experiment:
         axes.axhline(self.error_of_mean, color="black", linestyle=":", label="the mean")
         axes.set_yscale("linear")
         # A run that blows up would flatten all the others; the table has its figure.
-        axes.set_ylim(0.95 * axes.dataLim.ymin, min(1.05 * axes.dataLim.ymax, 1.05))
+        axes.set_ylim(0.95 * axes.dataLim.ymin, 1.15 * max(self.error_of_mean, axes.dataLim.ymin))
 
     def ranks(self) -> None:
         options = self.options
