@@ -96,7 +96,7 @@ class TableLabels:
             for side in range(other.ndim):
                 if len(absent := needed[side].difference(other.axes[side], sort=False)):
                     raise ValueError(f"{what} has nothing for {listed(absent)}; it must cover the table")
-                other = _reordered(other, self.table, side, what, 0)
+                other = _reordered(other, self.table, side, what)
             other = other.iloc[:, self.numeric] if other.ndim == 2 else other.to_frame()
         array = with_nan(other)
         array = array[:, self.numeric] if array.shape == self.table.shape else array
@@ -113,7 +113,7 @@ class TableLabels:
         check_units("the table", self.table.attrs, table.attrs)
         old, count = self.table, max(len(self.levels[0]), 1)
         side = int(mode >= count)
-        table = _reordered(table, old, 1 - side, "the new slices", np.nan)
+        table = _reordered(table, old, 1 - side, "the new slices")
         numeric = self.numeric + [old.shape[1] + k for k in _numeric(table)] if side else self.numeric
         added = table.columns[_numeric(table)] if side else table.index
         if added.nlevels != old.axes[side].nlevels:
@@ -221,8 +221,8 @@ def _parts(index: Any, levels: list[int]) -> list[Any]:
     return [index.get_level_values(k) for k in levels] or [index.to_flat_index()]
 
 
-def _reordered(other: Any, table: Any, side: int, what: str, fill: Any) -> Any:
-    """`other` with the rows (side 0) or the columns of `table`, and with `fill` where it has none."""
+def _reordered(other: Any, table: Any, side: int, what: str) -> Any:
+    """`other` with the rows (side 0) or the columns of `table`, and with NaN where it has none."""
     given, wanted = other.axes[side], table.axes[side]
     if given.equals(wanted):
         return other
@@ -230,5 +230,5 @@ def _reordered(other: Any, table: Any, side: int, what: str, fill: Any) -> Any:
     found = positions(f"the {name} of {what}", wanted.to_flat_index(), given.to_flat_index())
     if len(np.unique(found)) < len(found):
         raise ValueError(f"labels repeat in the {name} of {what}")
-    renumbered = other.set_axis(found, axis=side).reindex(range(len(wanted)), axis=side, fill_value=fill)
+    renumbered = other.set_axis(found, axis=side).reindex(range(len(wanted)), axis=side)
     return renumbered.set_axis(wanted, axis=side)

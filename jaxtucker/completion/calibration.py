@@ -103,23 +103,25 @@ def calibrate(
     """From the held-out entries' errors and their `features`. `weights` say how much each counts."""
     rows = slice(None, None, 1 + len(errors) // _PLENTY)
     cells, found, weights, which = held.indices[rows], found[rows], weights[rows], held.variables[rows]
-    errors, part = np.abs(errors[rows]) + 1e-15, np.unique(held.pieces[rows], return_inverse=True)[1] % _PARTS
+    errors, pieces = np.abs(errors[rows]) + 1e-15, np.unique(held.pieces[rows], return_inverse=True)[1]
+    part = pieces % _PARTS
     effects, slopes = _regress(cells, found, errors, shape)
     scores = errors / np.exp(effects.at(cells) + found @ slopes)
     # Sizes that were fitted to an error would flatter it.
     for own in (part == k for k in range(_PARTS) if part.max() >= _PARTS - 1):
         their_effects, their_slopes = _regress(cells[~own], found[~own], errors[~own], shape)
         scores[own] = errors[own] / np.exp(their_effects.at(cells[own]) + found[own] @ their_slopes)
-    quantiles = np.tile(_quantiles(scores, weights), (variables, 1))
+    quantiles = np.tile(_quantiles(scores, weights, pieces), (variables, 1))
     for variable in np.flatnonzero(np.bincount(which) >= _ENOUGH):
-        quantiles[variable] = _quantiles(scores[which == variable], weights[which == variable])
+        quantiles[variable] = _quantiles(*(a[which == variable] for a in (scores, weights, pieces)))
     return Calibration(effects, slopes, quantiles)
 
 
-def _quantiles(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _quantiles(scores: np.ndarray, weights: np.ndarray, pieces: np.ndarray) -> np.ndarray:
     """At the levels of `DEVIATES`. Past the last score they grow as normal ones would."""
-    order = np.argsort(scores)
-    ranks = np.cumsum(weights[order]) / (weights.sum() + weights.mean())
+    order, sizes = np.argsort(scores), np.bincount(pieces, weights)
+    # The conformal n + 1 counts independent draws, and the entries of a run or a fibre are only one.
+    ranks = np.cumsum(weights[order]) / (sizes.sum() + sizes @ sizes / sizes.sum())
     deviates = ndtri((1 + ranks) / 2)
     inside = np.interp(DEVIATES, np.r_[0, deviates], np.r_[0, scores[order]])
     return inside * np.maximum(DEVIATES / deviates[-1], 1)
