@@ -121,7 +121,7 @@ def _quantiles(scores: np.ndarray, weights: np.ndarray, pieces: np.ndarray) -> n
     """At the levels of `DEVIATES`. Past the last score they grow as normal ones would."""
     order, sizes = np.argsort(scores), np.bincount(pieces, weights)
     # The conformal n + 1 counts independent draws, and the entries of a run or a fibre are only one.
-    ranks = np.cumsum(weights[order]) / (sizes.sum() + sizes @ sizes / sizes.sum())
+    ranks = np.cumsum(weights[order]) / (sizes.sum() + sizes[sizes > 0].mean())
     deviates = ndtri((1 + ranks) / 2)
     inside = np.interp(DEVIATES, np.r_[0, deviates], np.r_[0, scores[order]])
     return inside * np.maximum(DEVIATES / deviates[-1], 1)

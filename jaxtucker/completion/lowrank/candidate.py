@@ -89,7 +89,7 @@ def fit_low_rank(
         errors = np.bincount(pieces, task.importance[rows] * misses**2)
         other = dataclasses.replace(fit, errors=errors / judge.weight)
         # A rival that is nearly exact may only show that the bound is too low.
-        return other.error > NEARLY_EXACT and judge.convinces(other, fit, 3)
+        return other.error > NEARLY_EXACT and judge.convinces(other, fit, 2)
 
     smoothness = {k: choices.smoothness.get(k) for k in task.positions}
     tuner = Tuner(judge, choices.penalty, choices.power, smoothness)
