@@ -211,7 +211,7 @@ def test_kriging_gives_the_conditional_mean(rng):
     basis = np.stack([model.compose(unit.reshape(data.shape)).ravel() for unit in np.eye(data.size)], axis=1)
     matrix, missing = basis * model.variances.ravel() @ basis.T, gap.ravel()
     expected = matrix[missing][:, ~missing] @ np.linalg.solve(matrix[~missing][:, ~missing], data[~gap])
-    found = kriging.mean(kriging.Chain(model, data), data * ~gap, gap, rng)
+    found = kriging.most_likely(model, data * ~gap, gap, model.draw(rng), 150, 1e-6)
     np.testing.assert_allclose(found[gap], expected, atol=0.02)
 
 

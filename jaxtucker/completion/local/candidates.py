@@ -19,7 +19,7 @@ from jaxtucker.sampling.sample import Sample
 
 # The strength of the transform, and the levelling. Which of them suits the data shows in their errors.
 _VARIANTS = ((0.5, 1.0), (1.0, 0.0), (0.0, 0.5))
-_ROUNDS, _REFIT_ROUNDS = 12, 3
+_ROUNDS = 16
 # Kriging works on every cell, known or not. It takes any grid up to the first size, and so many cells
 # for each entry up to the second. Further variants are tried while they add up to less than the third.
 _ANY_GRID, _CELLS_PER_ENTRY, _LARGEST_GRID, _BUDGET = 2**18, 6, 2**23, 2**21
@@ -131,9 +131,8 @@ class _Kriging:
         if chain is None:
             chain, rounds = kriging.Chain(first_guess(start, tuple(self.positions)), start), _ROUNDS
         else:
-            chain, rounds = chain._replace(drawn=np.where(gaps, chain.drawn, start)), _REFIT_ROUNDS
-        chain = kriging.learn(chain, gaps, self.levelling, rounds, self.rng, self.late)
-        return chain, kriging.mean(chain, start, gaps, self.rng)
+            chain, rounds = chain._replace(drawn=np.where(gaps, chain.drawn, start)), kriging.AVERAGED
+        return kriging.learn(chain, start, gaps, self.levelling, rounds, self.rng, self.late)
 
     def _guess(self, known: Sample, cells: np.ndarray) -> np.ndarray:
         """Straight lines in time, and offsets where a series has no entry."""

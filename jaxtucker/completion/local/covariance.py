@@ -13,10 +13,12 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import fft
 
-_TERMS, _SWEEPS = 3, 2
+from jaxtucker.completion.local.spectrum import smoothed
+
+_TERMS, _SWEEPS = 4, 4
 _LARGEST_BASIS = 1024
 # Each variance is estimated as if so many more coefficients had agreed with its last estimate.
-_PRIOR = 3.0
+_PRIOR = 1.0
 # Variances along a mode of n slices are evened out as if by so many times n further fibres.
 _SHRINKAGE = 3.0
 # The smallest variance, relative to the mean, that float32 can still solve for.
@@ -54,6 +56,13 @@ class Covariance:
     def precision(self, x: np.ndarray) -> np.ndarray:
         """K⁻¹x."""
         return self.compose(self.analyse(x, inverse=True) / self.variances, inverse=True)
+
+    def diagonal(self, variances: np.ndarray, inverse: bool = False) -> np.ndarray:
+        """The diagonal of B diag(`variances`) Bᵀ or of its inverse, averaged along the ordered modes."""
+        x = (1 / variances if inverse else variances).mean(axis=self.ordered, keepdims=True)
+        for mode, (basis, dual) in self.bases.items():
+            x = _multiply(x, (dual.T if inverse else basis) ** 2, mode)
+        return x
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """A random array with this covariance."""
@@ -123,10 +132,10 @@ def _fit_terms(
         excess = squares * inverse
         for term, part in zip(terms, parts, strict=True):
             part *= inverse
-            found, expected = term[mode] * (_sums(part * excess, mode) + _PRIOR), _sums(part, mode) + _PRIOR
-            if mode in ordered:
-                found, expected = (_window_sums(a, mode, squares.size) for a in (found, expected))
-            term[mode] = found / expected
+            counts = _sums(part, mode)
+            found, expected = term[mode] * (_sums(part * excess, mode) + _PRIOR), counts + _PRIOR
+            series = squares.size // counts.size
+            term[mode] = smoothed(found, expected, counts, series) if mode in ordered else found / expected
     return terms
 
 
@@ -143,19 +152,8 @@ def _sums(x: np.ndarray, mode: int) -> np.ndarray:
 
 def _spectrum(squares: np.ndarray, mode: int) -> np.ndarray:
     """The mean square at each frequency, smoothed."""
-    sums, counts = _sums(squares, mode), _sums(np.ones_like(squares), mode)
-    return _window_sums(sums, mode, squares.size) / _window_sums(counts, mode, squares.size)
-
-
-def _window_sums(spectrum: np.ndarray, mode: int, cells: int) -> np.ndarray:
-    """Sums over neighbouring frequencies: within 1% of each other, and enough for 60 coefficients."""
-    n = spectrum.shape[mode]
-    place = np.arange(n)
-    half = np.minimum(place // 2, np.ceil(0.01 * place + 30 * n / cells)).astype(int)
-    # Summed from the high frequencies, so that their small variances are not lost in rounding.
-    tails = np.append(np.cumsum(spectrum.ravel()[::-1])[::-1], 0)
-    sums = tails[place - half] - tails[np.minimum(place + half + 1, n)]
-    return np.maximum(sums.reshape(spectrum.shape), spectrum)
+    counts = _sums(np.ones_like(squares), mode)
+    return smoothed(_sums(squares, mode), counts, counts, squares.size // counts.size)
 
 
 def _multiply(x: np.ndarray, matrix: np.ndarray, mode: int) -> np.ndarray:

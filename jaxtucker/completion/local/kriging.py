@@ -12,7 +12,11 @@ import numpy as np
 from jaxtucker.completion.local.covariance import Covariance, estimate
 
 # The most steps of conjugate gradients, and the gain for each gap, in variances, that ends them early.
-_DRAW, _MEAN = (20, 1e-3), (150, 1e-5)
+_DRAW, _MEAN, _NEXT_MEAN = (10, 1e-3), (150, 1e-6), (20, 1e-5)
+# Each round's covariance is itself random, so the means under so many of the last ones are averaged.
+AVERAGED = 4
+# The middle of a long gap, which converges last, is pinned down by about this share of the usual precision.
+_PINNED = 0.1
 
 
 class Chain(NamedTuple):
@@ -24,43 +28,39 @@ class Chain(NamedTuple):
 
 def learn(
     chain: Chain,
+    start: np.ndarray,
     gaps: np.ndarray,
     levelling: float,
     rounds: int,
     rng: np.random.Generator,
     late: Callable[[], bool],
-) -> Chain:
-    """The chain after so many rounds, or fewer if it is `late`."""
-    covariance, drawn = chain
-    for _ in range(rounds):
+) -> tuple[Chain, np.ndarray]:
+    """The chain after so many rounds, or fewer if it is `late`, and `start` with its gaps at their means."""
+    (covariance, drawn), total, count = chain, np.zeros_like(start), 0
+    for left in reversed(range(rounds)):
         covariance = estimate(drawn, covariance, levelling)
         noise = covariance.draw(rng)
-        drawn = noise + _most_likely(covariance, drawn - noise, gaps, noise, *_DRAW)
-        if late():
+        drawn = noise + most_likely(covariance, drawn - noise, gaps, noise, *_DRAW)
+        if (stop := late()) or left < AVERAGED:
+            start = most_likely(covariance, start, gaps, noise, *(_NEXT_MEAN if count else _MEAN))
+            total, count = total + start, count + 1
+        if stop:
             break
-    return Chain(covariance, drawn)
+    return Chain(covariance, drawn), total / count
 
 
-def mean(chain: Chain, start: np.ndarray, gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """`start` with its gaps at their means."""
-    return _most_likely(chain.covariance, start, gaps, chain.covariance.draw(rng), *_MEAN)
-
-
-def _most_likely(
+def most_likely(
     covariance: Covariance, x: np.ndarray, gaps: np.ndarray, typical: np.ndarray, steps: int, tolerance: float
 ) -> np.ndarray:
     """Minimize xᵀK⁻¹x over the gaps, by conjugate gradients. `typical` is any draw from K."""
     free, enough = gaps.astype(x.dtype), tolerance * np.count_nonzero(gaps)
     if not enough:
         return x
-    # K would be the ideal preconditioner if all were gaps. The entries around a gap pin down its
-    # large variances, which adds about this much precision to each.
-    squares = covariance.analyse(free * typical, inverse=True) ** 2
-    damped = 1 / (1 / covariance.variances + np.sum(squares / covariance.variances) / np.sum(squares))
+    precondition = _preconditioner(covariance, free * typical)
     x, direction, size = x.copy(), np.zeros_like(x), np.inf
     residual = -free * covariance.precision(x)
     for _ in range(steps):
-        better = free * covariance.compose(damped * covariance.analyse(residual))
+        better = free * precondition(residual)
         size, last = float(np.vdot(residual, better)), size
         direction = better + size / last * direction
         pull = free * covariance.precision(direction)
@@ -71,3 +71,13 @@ def _most_likely(
         if size**2 / curvature < enough:
             break
     return x
+
+
+def _preconditioner(covariance: Covariance, typical: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Roughly the covariance of the gaps, given the entries. `typical` is a draw that is 0 at the entries."""
+    # K would be ideal if all were gaps. The entries around a gap pin down its large variances.
+    squares, variances = covariance.analyse(typical, inverse=True) ** 2, covariance.variances
+    damped = 1 / (1 / variances + _PINNED * np.sum(squares / variances) / np.sum(squares))
+    # A series that nearly repeats another is pinned down far more than the rest, so each gets its own scale.
+    scale = (covariance.diagonal(damped) * covariance.diagonal(variances, inverse=True)) ** -0.5
+    return lambda x: scale * covariance.compose(damped * covariance.analyse(scale * x))
