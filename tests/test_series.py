@@ -165,6 +165,19 @@ def test_uneven_dates_in_any_order(rng):
     ).all()
 
 
+@pytest.mark.parametrize("empty", [[79], [80], [1, 30, 31, 118]], ids=["before a break", "after", "several"])
+def test_empty_steps_on_straight_lines_lie_on_them(empty, rng):
+    """Lines lose at the ends of a series, which must not count against them inside it."""
+    days = np.arange(STEPS) + 500 * (np.arange(STEPS) >= 80)
+    data = rng.uniform(1, 5, (SITES, 1, 4)) * (10 + days[:, None]) + rng.uniform(0, 50, (SITES, 1, 4))
+    gap = np.broadcast_to(np.isin(np.arange(STEPS), empty)[:, None], SHAPE)
+    dates = pd.Timestamp("2024") + pd.to_timedelta(days, "D")
+    array = xr.DataArray(data, {"time": dates}, ("site", "time", "what"))
+    # A low-rank model that is held back leaves the choice to the others, and takes no search.
+    fit = complete(array, gap, penalty=0.25, power=0, smoothness={1: 0}, offsets=False, blend=True)
+    np.testing.assert_allclose(fit.filled().values, data, rtol=1e-4)
+
+
 def test_small_changes_on_large_levels_survive_float32(rng):
     changes, gap = 0.01 * patterns(rng, smooth=False), runs(rng, 0.2, 1)
     truth = changes + np.array([5.4e6, 4e5, 30, -7e7])

@@ -12,14 +12,13 @@ from fixtures.series import SHAPE, STEPS, lines, patterns, runs, walks
 import jaxtucker as jt
 from jaxtucker import adapters
 from jaxtucker.adapters.coordinates import coordinate
-from jaxtucker.completion import inference
+from jaxtucker.completion import combine, inference
 from jaxtucker.completion.describe import describe
 from jaxtucker.completion.holdout import Gaps, find_gaps, hold_out
 from jaxtucker.completion.imitation import imitate
-from jaxtucker.completion.local import covariance, kriging
 from jaxtucker.completion.local.transform import Transform
 from jaxtucker.completion.model import Model
-from jaxtucker.completion.neighbours import interpolate
+from jaxtucker.completion.neighbours import beyond, interpolate
 from jaxtucker.completion.options import check_options
 from jaxtucker.completion.scale import Scale
 from jaxtucker.sampling.sample import Sample
@@ -189,6 +188,25 @@ def test_interpolation_is_numpy_s(rng):
     np.testing.assert_allclose(found, lines(data, gap, places)[gap])
 
 
+def test_cells_beyond_the_span_of_their_series(rng):
+    seen, places = rng.random((30, 6)) < 0.3, rng.permutation(6) ** 2.0
+    expected = [
+        [not ((places[row] <= at).any() and (places[row] >= at).any()) for at in places] for row in seen
+    ]
+    assert not seen.any(axis=1).all()
+    np.testing.assert_array_equal(beyond(seen, 1, places), expected)
+
+
+def test_each_group_gets_the_candidate_that_suits_it(rng):
+    """The first is exact but for a few entries, on which it is so far off that it loses overall."""
+    ends, zeros = np.arange(60) < 12, np.zeros(60, int)
+    predictions = np.c_[5.0 * ends, rng.normal(size=60) / 10]
+    held = combine.Held(np.zeros((60, 2), int), np.zeros(60), np.ones(60), np.arange(60), zeros, zeros)
+    shares = combine.stack(held, predictions, np.ones(60), np.stack([1 * ends, zeros]), (2, 2))
+    np.testing.assert_allclose(shares[0], [[1, 0], [1, 0]], atol=1e-4)
+    np.testing.assert_allclose(shares.sum(axis=-1), 1)
+
+
 def test_transforms_invert_and_suit_each_variable(rng):
     normal = rng.normal(size=(2000, 4))
     known = sample(np.c_[np.exp(2 * normal[:, 0]), normal[:, 1], rng.poisson(0.3, 2000), np.full(2000, 3.0)])
@@ -200,19 +218,6 @@ def test_transforms_invert_and_suit_each_variable(rng):
     np.testing.assert_allclose(
         transform.back(transform.forward(standard.values, which), which), standard.values, atol=1e-9
     )
-
-
-def test_kriging_gives_the_conditional_mean(rng):
-    data = np.float32(rng.normal(size=(3, 16, 2)).cumsum(axis=1) + rng.normal(size=(1, 16, 1)))
-    model, gap = (
-        covariance.estimate(data, covariance.first_guess(data, (1,)), 1.0),
-        rng.random(data.shape) < 0.3,
-    )
-    basis = np.stack([model.compose(unit.reshape(data.shape)).ravel() for unit in np.eye(data.size)], axis=1)
-    matrix, missing = basis * model.variances.ravel() @ basis.T, gap.ravel()
-    expected = matrix[missing][:, ~missing] @ np.linalg.solve(matrix[~missing][:, ~missing], data[~gap])
-    found = kriging.most_likely(model, data * ~gap, gap, model.draw(rng), 150, 1e-6)
-    np.testing.assert_allclose(found[gap], expected, atol=0.02)
 
 
 @pytest.mark.parametrize("count", [5, 3000])

@@ -1,6 +1,6 @@
 """Stacking: the mean of the candidates, with the weights that do best on the held-out entries.
 
-Each kind of gap has its own weights, and within it each variable, as far as its entries can tell.
+Gaps are divided into ever smaller groups. Each has its own weights, as far as its entries can tell.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from scipy.optimize import nnls
 
 # A group's errors are pooled with those of the group above it, as if these were so many more pieces.
 _PRIOR = 30
+_MINUTE = 1e-12
 # A mixture must gain so many standard errors and this share of the loss, or else the second share.
 _SIGMAS, _WORTHWHILE, _PLAIN = 2.0, 0.02, 0.25
 
@@ -47,44 +48,51 @@ class Held(NamedTuple):
         return float(np.average((predictions - self.values) ** 2, weights=self.importance))
 
 
-def stack(held: Held, predictions: np.ndarray, weights: np.ndarray, groups: tuple[int, int]) -> np.ndarray:
-    """Shares of shape (kinds, variables, candidates), for `predictions` of shape (entries, candidates)."""
-    errors = predictions - held.values[:, None]
-    rows = errors * np.sqrt(_damping(errors) * weights)[:, None]
+def stack(
+    held: Held, predictions: np.ndarray, weights: np.ndarray, groups: np.ndarray, counts: tuple[int, ...]
+) -> np.ndarray:
+    """Shares of shape (*counts, candidates), for `predictions` of shape (entries, candidates).
 
-    def pooled(chosen: np.ndarray, above: np.ndarray) -> np.ndarray:
-        gram = rows[chosen].T @ rows[chosen]
+    Row k of `groups` divides the entries into `counts[k]` groups, within those of the rows before it.
+    The first group of all stands above the others, and takes nothing from them.
+    """
+    errors = predictions - held.values[:, None]
+    misses = np.abs(errors @ _best_mean(_relative(errors.T * weights @ errors)))
+    rows = errors * np.sqrt(_damping(misses) * weights)[:, None]
+
+    def pooled(chosen: np.ndarray, above: np.ndarray | float) -> np.ndarray:
         # If a few pieces have most of the loss, as storms do, then there are only those few to go by.
         losses = np.bincount(held.pieces[chosen], np.sum(rows[chosen] ** 2, axis=1), 1)
         count = losses.sum() ** 2 / (losses @ losses or 1)
-        own = count * gram / (np.diag(gram).min() or np.inf)
-        total = own + _PRIOR * above
-        return total / (np.diag(total).min() or 1)
+        return _relative(count * _relative(rows[chosen].T @ rows[chosen]) + _PRIOR * above)
 
-    shares, count = np.zeros((*groups, predictions.shape[1])), predictions.shape[1]
-    overall = pooled(np.arange(len(rows)), np.zeros((count, count)))
-    for kind in range(groups[0]):
-        members = np.flatnonzero(held.kinds == kind)
-        gram = pooled(members, overall)
-        for variable in range(groups[1]):
-            shares[kind, variable] = _best_mean(pooled(members[held.variables[members] == variable], gram))
-    return shares
+    def shares(chosen: np.ndarray, gram: np.ndarray, depth: int) -> np.ndarray:
+        if depth == len(counts):
+            return _best_mean(gram)
+        parts = (chosen[groups[depth, chosen] == k] for k in range(counts[depth]))
+        return np.stack([shares(part, pooled(part, gram), depth + 1) for part in parts])
+
+    return shares(np.arange(len(rows)), pooled(np.flatnonzero(groups[0] == groups[0].min()), 0.0), 0)
 
 
 def gains(held: Held, new: np.ndarray, old: np.ndarray) -> bool:
     """Whether the predictions `new` are better than `old` by enough to matter, and by more than chance."""
     errors = np.column_stack([old, new]) - held.values[:, None]
-    losses = (held.importance * _damping(errors))[:, None] * errors**2
+    losses = (held.importance * _damping(np.abs(errors).min(axis=1)))[:, None] * errors**2
     before, after = (np.bincount(held.pieces, column) for column in losses.T)
     doubt = _SIGMAS * np.std(before - after) * len(before) ** 0.5
     return bool((before - after).sum() > np.clip(doubt, _WORTHWHILE * before.sum(), _PLAIN * before.sum()))
 
 
-def _damping(errors: np.ndarray) -> np.ndarray:
+def _damping(misses: np.ndarray) -> np.ndarray:
     """Weights as in Huber's loss, so that a few entries on which all candidates fail do not decide."""
-    best = np.abs(errors).min(axis=1)
-    usual = np.abs(errors).mean(axis=0).min() or 1.0
-    return usual / np.maximum(best, usual)
+    usual = misses.mean() or 1.0
+    return usual / np.maximum(misses, usual)
+
+
+def _relative(gram: np.ndarray) -> np.ndarray:
+    """In units of the best candidate's loss. A loss of 0 counts as a minute share of the others."""
+    return gram / (max(np.diag(gram).min(), _MINUTE * np.trace(gram)) or 1)
 
 
 def _best_mean(gram: np.ndarray) -> np.ndarray:

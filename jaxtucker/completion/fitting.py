@@ -17,7 +17,7 @@ from jaxtucker.completion.lowrank.candidate import EXACT, LowRank, fit_low_rank
 from jaxtucker.completion.lowrank.problem import Task
 from jaxtucker.completion.lowrank.trials import Trial
 from jaxtucker.completion.model import Model
-from jaxtucker.completion.neighbours import Positions
+from jaxtucker.completion.neighbours import Positions, beyond, time_mode
 from jaxtucker.completion.options import Choices
 from jaxtucker.completion.scale import Scale
 from jaxtucker.sampling.gathered import padded
@@ -151,12 +151,26 @@ class Fitting:
     def _bounded(self, predictions: np.ndarray) -> np.ndarray:
         return predictions.clip(*(limit[self.held.variables] for limit in self.scale.limits()))
 
+    def _beyond(self, known: Sample) -> np.ndarray:
+        """1 for the cells outside the span of their series, where nothing can be interpolated, and else 0."""
+        if (time := time_mode(self.positions)) is None:
+            return np.zeros(known.shape, np.int8)
+        return beyond(known.mask(), time, self.positions[time]).astype(np.int8)
+
+    @functools.cached_property
+    def _groups(self) -> np.ndarray:
+        """The groups of the held-out entries that are blended alike: by `_beyond`, by kind, by variable."""
+        outside = [self._beyond(known)[tuple(cells.T)] for known, cells in self.holdout.splits(self.sample)]
+        return np.stack([np.concatenate(outside), self.held.kinds, self.held.variables])
+
     def _stacked(self, candidates: list[Candidate]) -> tuple[np.ndarray, np.ndarray]:
-        """The candidates' shares, and the held-out predictions of their mean."""
-        held, predictions = self.held, np.column_stack([self._bounded(c.held) for c in candidates])
-        groups = len(self.holdout.shares), len(self.scale.spread)
-        shares = combine.stack(held, predictions, self.sample.weights[self.holdout.rows], groups)
-        return shares, (predictions * shares[held.kinds, held.variables]).sum(axis=1)
+        """The candidates' shares in each group, and the held-out predictions of their mean."""
+        predictions = np.column_stack([self._bounded(c.held) for c in candidates])
+        counts = 2, len(self.holdout.shares), len(self.scale.spread)
+        shares = combine.stack(
+            self.held, predictions, self.sample.weights[self.holdout.rows], self._groups, counts
+        )
+        return shares, (predictions * shares[*self._groups]).sum(axis=1)
 
     def combined(self, low_rank: LowRank) -> Fitted:
         """A blend if that is clearly better, and else the low-rank model."""
@@ -189,11 +203,11 @@ class Fitting:
         if not any(combine.gains(one, predictions, alone) for one in inexact):
             return None
         kinds = np.zeros((1,) * order, int) if self.holdout.cells is None else self.holdout.cells
-        variables = self.scale.along(np.arange(len(self.scale.spread)), order)
+        groups = self._beyond(self.sample), kinds, self.scale.along(np.arange(len(self.scale.spread)), order)
         array = np.zeros(self.sample.shape)
         for candidate, share in zip(candidates, np.moveaxis(shares, -1, 0), strict=True):
             if share.any():
-                array += share[kinds, variables] * candidate.refit().clip(low, high)
+                array += share[groups] * candidate.refit().clip(low, high)
         array += levels
         if self._capped:
             model = Model.of(array, self._tolerance(predictions, low_rank), self.choices.cap)
@@ -205,7 +219,7 @@ class Fitting:
                 return None
         else:
             model = self.scale.fold(array, self._tolerance(predictions, low_rank))
-        mean_shares = np.average(shares[held.kinds, held.variables], axis=0, weights=held.importance)
+        mean_shares = np.average(shares[*self._groups], axis=0, weights=held.importance)
         names = np.array([candidate.name for candidate in candidates])
         model = fill_empty(model, self.sample, self.positions, ordered=False)
         by_name = {str(name): float(mean_shares[names == name].sum()) for name in dict.fromkeys(names)}

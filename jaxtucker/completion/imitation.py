@@ -16,7 +16,7 @@ from scipy import fft
 
 from jaxtucker.completion import holdout
 from jaxtucker.completion.holdout import Gaps, Holdout
-from jaxtucker.completion.neighbours import Positions, time_mode
+from jaxtucker.completion.neighbours import Positions, beyond, time_mode
 from jaxtucker.sampling.sample import Sample
 
 # A kind with less than this share of the gaps counts as inner. One with more gets at least the second
@@ -95,9 +95,8 @@ def _kinds(seen: np.ndarray, time: int | None) -> list[_Kind]:
             kinds.append(_Kind(cells, _extent(cells, everywhere), Gaps("fibres", mode, n)))
             rest = rest & ~cells
     if time is not None:
-        begun = np.logical_or.accumulate(seen, time)
-        ended = ~np.flip(np.logical_or.accumulate(np.flip(seen, time), time), time)
-        cells, fill = rest & (~begun | ended), seen.sum() / (seen | rest).sum()
+        cells = rest & beyond(seen, time, np.arange(seen.shape[time]))
+        fill = seen.sum() / (seen | rest).sum()
         # Scattered gaps leave 1/fill − 1 cells at each end of a series.
         if cells.sum() > max(least, 4 * (1 / fill - 1) * seen.any(axis=time).sum()) and fill >= holdout.THIN:
             extent = _extent(cells, everywhere)

@@ -1,4 +1,4 @@
-"""The known entries around a cell, along one mode. Nothing here forms an array."""
+"""The known entries around a cell, along one mode."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -56,6 +56,15 @@ def interpolate(known: Sample, mode: int, positions: np.ndarray, cells: np.ndarr
     pull = 1 / near.distances
     with np.errstate(invalid="ignore"):
         return (pull * known.values[near.rows]).sum(axis=0) / pull.sum(axis=0)
+
+
+def beyond(seen: np.ndarray, mode: int, positions: np.ndarray) -> np.ndarray:
+    """Which cells of an array lie before the first entry of their fibre or after its last."""
+    places = np.broadcast_to(
+        positions.reshape([-1 if k == mode else 1 for k in range(seen.ndim)]), seen.shape
+    )
+    first = places.min(mode, where=seen, initial=positions.max() + 1, keepdims=True)
+    return (places < first) | (places > places.max(mode, where=seen, initial=positions.min(), keepdims=True))
 
 
 def time_mode(positions: Positions) -> int | None:

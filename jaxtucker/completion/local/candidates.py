@@ -27,6 +27,8 @@ _ANY_GRID, _CELLS_PER_ENTRY, _LARGEST_GRID, _BUDGET = 2**18, 6, 2**23, 2**21
 _FIBRES = 10
 # Uneven steps are laid on a grid that is at most about so many times as long, or has so many nodes.
 _FINER, _ANY_LENGTH = 3, 128
+# The cosine basis mirrors a series at its ends, which breaks its seasons, so each end gets a margin.
+_MARGIN = 1 / 16
 
 
 def straight_lines(sample: Sample, mode: int, positions: Positions, holdout: Holdout) -> Candidate:
@@ -54,14 +56,14 @@ def krigings(
         or not sample.counts(k).all()
     }
     nodes = [_nodes(positions[k]) if k in positions else np.arange(n) for k, n in enumerate(sample.shape)]
-    grid = [
-        fft.next_fast_len(int(a.max()) + 1, real=True) if k in positions else len(a)
-        for k, a in enumerate(nodes)
-    ]
-    if math.prod(grid) > min(
-        max(_ANY_GRID, _CELLS_PER_ENTRY * max(len(sample.values), _seen(sample))), _LARGEST_GRID
-    ):
+    spans = [int(a.max()) + 1 for a in nodes]
+    most = min(max(_ANY_GRID, _CELLS_PER_ENTRY * max(len(sample.values), _seen(sample))), _LARGEST_GRID)
+    if math.prod(spans) > most:
         return
+    if (time := time_mode(positions)) is not None:
+        margin = math.ceil(_MARGIN * spans[time])
+        nodes[time], spans[time] = nodes[time] + margin, spans[time] + 2 * margin
+    grid = [fft.next_fast_len(n, real=True) if k in positions else n for k, n in enumerate(spans)]
     for strength, levelling in _VARIANTS[: max(_BUDGET // (math.prod(grid) * len(holdout.folds)), 1)]:
         if not late():
             transform, rng = Transform.of(sample.known(), scale, strength), np.random.default_rng(seed)

@@ -1,0 +1,69 @@
+"""Kriging against dense linear algebra, and what it learns of seasons."""
+
+import numpy as np
+import pytest
+from fixtures.series import rms
+
+from jaxtucker.completion.holdout import Gaps, hold_out
+from jaxtucker.completion.local import covariance, kriging
+from jaxtucker.completion.local.candidates import krigings
+from jaxtucker.completion.local.spectrum import smoothed
+from jaxtucker.completion.scale import Scale
+from jaxtucker.sampling.sample import Sample
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def estimated(data, levelling):
+    model = covariance.first_guess(data, (1,))
+    for _ in range(5):
+        model = covariance.estimate(data, model, levelling)
+    return model
+
+
+def dense(model):
+    shape = model.variances.shape
+    basis = np.stack([model.compose(unit.reshape(shape)).ravel() for unit in np.eye(np.prod(shape))], axis=1)
+    return basis * model.variances.ravel() @ basis.T
+
+
+def test_diagonals(rng):
+    model = estimated(np.float32(rng.normal(size=(3, 16, 2)).cumsum(axis=1) * [1, 5]), 1.0)
+    for inverse, matrix in ((False, dense(model)), (True, np.linalg.inv(dense(model)))):
+        expected = np.diag(matrix).reshape(3, 16, 2).mean(axis=1, keepdims=True)
+        np.testing.assert_allclose(model.diagonal(model.variances, inverse), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("levelling", [0.0, 1.0])
+@pytest.mark.parametrize("own", [1, 1e-3], ids=["distinct series", "sites that share a gauge"])
+def test_the_gaps_get_their_conditional_mean(own, levelling, rng):
+    data = rng.normal(size=(4, 120, 3)).cumsum(axis=1) * [1, 1, own] + rng.normal(size=(1, 120, 3)).cumsum(
+        axis=1
+    )
+    data = np.float32(data / data.std(axis=(0, 1)))
+    model, gap = estimated(data, levelling), np.repeat(rng.random((4, 12, 3)) < 0.3, 10, axis=1)
+    matrix, missing = dense(model), gap.ravel()
+    expected = matrix[missing][:, ~missing] @ np.linalg.solve(matrix[~missing][:, ~missing], data[~gap])
+    found = kriging.most_likely(model, data * ~gap, gap, model.draw(rng), 150, 1e-6)
+    np.testing.assert_allclose(found[gap], expected, atol=0.02)
+
+
+@pytest.mark.parametrize("series", [1, 20])
+def test_a_spectrum_keeps_its_peaks_and_loses_its_noise(series, rng):
+    truth, counts = np.where(np.isin(np.arange(2000), [300, 302, 900]), 1e4, 1), np.full(2000, series)
+    found = smoothed(truth * rng.chisquare(series, 2000), counts, counts, series)
+    assert found[truth > 1].min() > 100
+    assert np.quantile(np.abs(np.log(found[truth == 1])), 0.95) < 0.5
+
+
+@pytest.mark.parametrize("period", [24, 52.18])
+def test_a_season_is_carried_through_long_gaps_and_past_the_end(period, rng):
+    angle = 2 * np.pi * np.arange(2400) / period
+    season = np.sin(angle) + np.cos(2 * angle + 1) / 2
+    gap = np.repeat((rng.random(40) < 0.2) | (np.arange(40) == 39), 60)
+    cells, positions = np.argwhere(~gap[None]).astype(np.int32), {1: np.arange(2400.0)}
+    known = Sample(cells, (season + 0.3 * rng.normal(size=2400))[~gap], np.ones(len(cells)), (1, 2400))
+    scale, holdout = Scale.of(known, None), hold_out(known, Gaps("scattered"), 0.3, rng)
+    candidate = next(krigings(scale.standard(known), scale, positions, holdout, 0, lambda: False))
+    # Two thirds of the noise, and a quarter of the season.
+    assert rms((candidate.refit()[0] * scale.spread + scale.centre - season)[gap]) < 0.2
