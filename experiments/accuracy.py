@@ -4,11 +4,13 @@ Indian Pines comes with TensorLy. The other cases read these files from --data:
 
   hangzhou_tensor.mat    datasets/Hangzhou-data-set/tensor.mat of github.com/xinychen/transdim
   birmingham_tensor.mat  datasets/Birmingham-data-set/tensor.mat of the same repository
+  nyc_tensor.mat         datasets/NYC-data-set/tensor.mat of the same repository
   ml-1m.zip              https://files.grouplens.org/datasets/movielens/ml-1m.zip, or in its place
                          ratings.dat or a MovieLens_1M.mat by weeks
   pm25_missing.txt, pm25_ground.txt   data/pm25/SampleData of github.com/LMZZML/PriSTI
   ETTh1.csv              ETT-small of github.com/zhouhaoyi/ETDataset
   exchange_rate.txt.gz   exchange_rate of github.com/laiguokun/multivariate-time-series-data
+  fertility.csv          statsmodels/datasets/fertility of github.com/statsmodels/statsmodels
 
 and these, each with an array x (NaN where nothing was measured) and the numbers of its modes time and
 variable (-1 for none), which only the scoring and the baselines are told:
@@ -73,6 +75,12 @@ SERIES: dict[str, Callable[[Path], series.Series]] = {
     ),
     "exchange-rates": lambda folder: series.hidden(
         np.loadtxt(folder / "exchange_rate.txt.gz", delimiter=","), 0, 1, 0.7, 5
+    ),
+    "taxis": lambda folder: series.hidden(
+        loadmat(folder / "nyc_tensor.mat")["tensor"].astype(float), 2, None, 0.8, 24
+    ),
+    "fertility": lambda folder: series.hidden(
+        pd.read_csv(folder / "fertility.csv").iloc[:, 4:].to_numpy(float), 1, None, 0.7, 5
     ),
 }
 
