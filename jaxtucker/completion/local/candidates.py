@@ -1,8 +1,11 @@
 """The local candidates: straight lines along each ordered mode, and a few variants of kriging."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import numpy as np
 from scipy import fft
@@ -17,12 +20,17 @@ from jaxtucker.completion.offsets import fit_offsets
 from jaxtucker.completion.scale import Scale
 from jaxtucker.sampling.sample import Sample
 
+_T = TypeVar("_T")
+
 # The strength of the transform, and the levelling. Which of them suits the data shows in their errors.
 _VARIANTS = ((0.5, 1.0), (1.0, 0.0), (0.0, 0.5))
-_ROUNDS = 16
+# The refit goes on from the chain of the last fold, for as many rounds again.
+_ROUNDS = 14
 # Kriging works on every cell, known or not. It takes any grid up to the first size, and so many cells
 # for each entry up to the second. Further variants are tried while they add up to less than the third.
 _ANY_GRID, _CELLS_PER_ENTRY, _LARGEST_GRID, _BUDGET = 2**18, 6, 2**23, 2**21
+# On a smaller grid, threads would only wait for Python's lock.
+_THREADED = 2**15
 # A basis of n vectors takes so many times n whole fibres to estimate.
 _FIBRES = 10
 # Uneven steps are laid on a grid that is at most about so many times as long, or has so many nodes.
@@ -43,10 +51,10 @@ def straight_lines(sample: Sample, mode: int, positions: Positions, holdout: Hol
 
 def krigings(
     sample: Sample, scale: Scale, positions: Positions, holdout: Holdout, seed: int, late: Callable[[], bool]
-) -> Iterator[Candidate]:
+) -> list[Candidate]:
     """The variants of kriging that the data's size and the time allow."""
-    if not sample.fits_array:
-        return
+    if not sample.fits_array or late():
+        return []
     # The cosine basis serves time, and any other ordered mode whose own basis the entries cannot tell.
     positions = {
         k: places
@@ -59,17 +67,34 @@ def krigings(
     spans = [int(a.max()) + 1 for a in nodes]
     most = min(max(_ANY_GRID, _CELLS_PER_ENTRY * max(len(sample.values), _seen(sample))), _LARGEST_GRID)
     if math.prod(spans) > most:
-        return
+        return []
     if (time := time_mode(positions)) is not None:
         margin = math.ceil(_MARGIN * spans[time])
         nodes[time], spans[time] = nodes[time] + margin, spans[time] + 2 * margin
     grid = [fft.next_fast_len(n, real=True) if k in positions else n for k, n in enumerate(spans)]
-    for strength, levelling in _VARIANTS[: max(_BUDGET // (math.prod(grid) * len(holdout.folds)), 1)]:
-        if not late():
-            transform, rng = Transform.of(sample.known(), scale, strength), np.random.default_rng(seed)
-            yield _Kriging(nodes, tuple(grid), scale, transform, levelling, positions, rng, late).fit(
-                sample, holdout
-            )
+    chosen, known = _VARIANTS[: max(_BUDGET // (math.prod(grid) * len(holdout.folds)), 1)], sample.known()
+    variants = [
+        _Kriging(
+            nodes, tuple(grid), scale, Transform.of(known, scale, strength), levelling, positions, seed, late
+        )
+        for strength, levelling in chosen
+    ]
+    jobs = [functools.partial(variant.fit, sample, holdout) for variant in variants]
+    if math.prod(grid) < _THREADED:
+        return [job() for job in jobs]
+    fitted = _side_by_side(jobs)
+    refits = functools.cache(lambda: _side_by_side([candidate.refit for candidate in fitted]))
+    return [c._replace(refit=functools.partial(lambda k: refits()[k], k)) for k, c in enumerate(fitted)]
+
+
+def _side_by_side(jobs: Sequence[Callable[[], _T]]) -> list[_T]:
+    """Their results. The first runs in this thread, where Ctrl-C can end it."""
+    pool = ThreadPoolExecutor(len(jobs))
+    try:
+        others = [pool.submit(job) for job in jobs[1:]]
+        return [jobs[0](), *(other.result() for other in others)]
+    finally:
+        pool.shutdown(wait=False)
 
 
 def _seen(sample: Sample) -> int:
@@ -108,33 +133,35 @@ class _Kriging:
     transform: Transform
     levelling: float
     positions: Positions
-    rng: np.random.Generator
+    seed: int
     late: Callable[[], bool]
 
     def fit(self, sample: Sample, holdout: Holdout) -> Candidate:
-        held = []
+        held, rng = [], np.random.default_rng(self.seed)
         for training, cells in holdout.splits(sample):
-            chain, means = self._run(training, None)
+            chain, means = self._run(training, None, rng)
             held.append(self.transform.back(means[tuple(self._on_grid(cells).T)], self.scale.variable(cells)))
 
         def refit() -> np.ndarray:
             which = self.scale.along(np.arange(len(self.scale.spread)), len(self.grid))
-            return self.transform.back(self._run(sample.known(), chain)[1][np.ix_(*self.nodes)], which)
+            return self.transform.back(self._run(sample.known(), chain, rng)[1][np.ix_(*self.nodes)], which)
 
         return Candidate("kriging", np.concatenate(held), refit)
 
     def _on_grid(self, cells: np.ndarray) -> np.ndarray:
         return np.column_stack([nodes[column] for nodes, column in zip(self.nodes, cells.T, strict=True)])
 
-    def _run(self, known: Sample, chain: kriging.Chain | None) -> tuple[kriging.Chain, np.ndarray]:
+    def _run(
+        self, known: Sample, chain: kriging.Chain | None, rng: np.random.Generator
+    ) -> tuple[kriging.Chain, np.ndarray]:
         values = self.transform.forward(known.values, self.scale.variable(known.indices))
         known = Sample(self._on_grid(known.indices), values, known.weights, self.grid)
         start, gaps = _filled(known, self._guess).astype(np.float32), ~known.mask()
         if chain is None:
-            chain, rounds = kriging.Chain(first_guess(start, tuple(self.positions)), start), _ROUNDS
+            chain = kriging.Chain(first_guess(start, tuple(self.positions)), start)
         else:
-            chain, rounds = chain._replace(drawn=np.where(gaps, chain.drawn, start)), kriging.AVERAGED
-        return kriging.learn(chain, start, gaps, self.levelling, rounds, self.rng, self.late)
+            chain = chain._replace(drawn=np.where(gaps, chain.drawn, start))
+        return kriging.learn(chain, start, gaps, self.levelling, _ROUNDS, rng, self.late)
 
     def _guess(self, known: Sample, cells: np.ndarray) -> np.ndarray:
         """Straight lines in time, and offsets where a series has no entry."""

@@ -14,7 +14,7 @@ from jaxtucker.completion.local.covariance import Covariance, estimate
 # The most steps of conjugate gradients, and the gain for each gap, in variances, that ends them early.
 _DRAW, _MEAN, _NEXT_MEAN = (10, 1e-3), (150, 1e-6), (20, 1e-5)
 # Each round's covariance is itself random, so the means under so many of the last ones are averaged.
-AVERAGED = 4
+_AVERAGED = 4
 # The middle of a long gap, which converges last, is pinned down by about this share of the usual precision.
 _PINNED = 0.1
 
@@ -41,7 +41,7 @@ def learn(
         covariance = estimate(drawn, covariance, levelling)
         noise = covariance.draw(rng)
         drawn = noise + most_likely(covariance, drawn - noise, gaps, noise, *_DRAW)
-        if (stop := late()) or left < AVERAGED:
+        if (stop := late()) or left < _AVERAGED:
             start = most_likely(covariance, start, gaps, noise, *(_NEXT_MEAN if count else _MEAN))
             total, count = total + start, count + 1
         if stop:

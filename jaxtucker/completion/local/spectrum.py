@@ -28,7 +28,10 @@ def smoothed(squares: np.ndarray, weights: np.ndarray, counts: np.ndarray, serie
         kept = np.where(peaks, 1e-9, 1)
         background = _window_sums(kept * squares, half) / _window_sums(kept * weights, half)
         ratio = np.maximum(own / background, 1)
-        peaks |= counts * (ratio - 1 - np.log(ratio)) > np.log(len(place))
+        new = ~peaks & (counts * (ratio - 1 - np.log(ratio)) > np.log(len(place)))
+        if not new.any():
+            break
+        peaks |= new
     return np.where(peaks, own, background).reshape(shape)
 
 
