@@ -5,7 +5,7 @@ import pytest
 from fixtures.series import rms
 
 from jaxtucker.completion.holdout import Gaps, hold_out
-from jaxtucker.completion.local import covariance, kriging
+from jaxtucker.completion.local import candidates, covariance, kriging
 from jaxtucker.completion.local.candidates import krigings
 from jaxtucker.completion.local.spectrum import smoothed
 from jaxtucker.completion.scale import Scale
@@ -64,6 +64,31 @@ def test_a_season_is_carried_through_long_gaps_and_past_the_end(period, rng):
     cells, positions = np.argwhere(~gap[None]).astype(np.int32), {1: np.arange(2400.0)}
     known = Sample(cells, (season + 0.3 * rng.normal(size=2400))[~gap], np.ones(len(cells)), (1, 2400))
     scale, holdout = Scale.of(known, None), hold_out(known, Gaps("scattered"), 0.3, rng)
-    candidate = next(krigings(scale.standard(known), scale, positions, holdout, 0, lambda: False))
+    candidate = krigings(scale.standard(known), scale, positions, holdout, 0, lambda: False)[0]
     # Two thirds of the noise, and a quarter of the season.
     assert rms((candidate.refit()[0] * scale.spread + scale.centre - season)[gap]) < 0.2
+
+
+@pytest.mark.parametrize("curve", [np.positive, np.exp, np.sign, np.zeros_like])
+def test_a_long_chain_on_noiseless_series_stays_accurate(curve, rng):
+    data = np.float32(np.outer([1, 2, 3, 5], curve(np.linspace(-1, 1, 36))))
+    gap = (np.arange(36) + np.arange(4)[:, None]) % 5 == 0
+    start = data * ~gap
+    chain = kriging.Chain(covariance.first_guess(start, (1,)), start)
+    found = kriging.learn(chain, start, gap, 0.0, 80, rng, lambda: False)[1]
+    np.testing.assert_allclose(found, data, atol=0.02)
+
+
+def test_threads_do_not_change_the_result(rng, monkeypatch):
+    cells, positions = np.argwhere(rng.random((3, 40)) < 0.8).astype(np.int32), {1: np.arange(40.0)}
+    known = Sample(cells, np.exp(rng.normal(size=len(cells))), np.ones(len(cells)), (3, 40))
+    scale, holdout = Scale.of(known, None), hold_out(known, Gaps("scattered"), 0.4, rng)
+
+    def results(threaded):
+        monkeypatch.setattr(candidates, "_THREADED", threaded)
+        found = krigings(scale.standard(known), scale, positions, holdout, 0, lambda: False)
+        return [np.r_[one.held, one.refit().ravel()] for one in found]
+
+    in_turn = results(np.inf)
+    assert len(np.unique(in_turn, axis=0)) == 3
+    np.testing.assert_array_equal(results(0), in_turn)

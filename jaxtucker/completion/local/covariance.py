@@ -136,7 +136,13 @@ def _fit_terms(
             found, expected = term[mode] * (_sums(part * excess, mode) + _PRIOR), counts + _PRIOR
             series = squares.size // counts.size
             term[mode] = smoothed(found, expected, counts, series) if mode in ordered else found / expected
-    return terms
+    return [_balanced(term) for term in terms]
+
+
+def _balanced(vectors: list[np.ndarray]) -> list[np.ndarray]:
+    """The same product with its size in the first vector. Left alone, sizes drift apart and overflow."""
+    sizes = [vector.max() for vector in vectors[1:]]
+    return [vectors[0] * math.prod(sizes), *(v / size for v, size in zip(vectors[1:], sizes, strict=True))]
 
 
 def _product(vectors: list[np.ndarray]) -> np.ndarray:
