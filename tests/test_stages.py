@@ -207,6 +207,22 @@ def test_each_group_gets_the_candidate_that_suits_it(rng):
     np.testing.assert_allclose(shares.sum(axis=-1), 1)
 
 
+@pytest.mark.parametrize(
+    ("noise", "pieces", "least", "most"),
+    [(0, 6, 1, 1), (0.5, 600, 0.75, 0.85), (0.5, 1, 0, 0), (2, 6, 0, 0.2)],
+    ids=["exact", "clearly better", "better on one piece", "worse"],
+)
+def test_shares_leave_the_usual_ones_as_far_as_the_evidence_goes(noise, pieces, least, most, rng):
+    """Against an error of 1, the best share of a candidate with an independent error s is 1 / (1 + s²)."""
+    zeros, predictions = np.zeros(600, int), rng.normal(size=(600, 2)) * [1, noise]
+    held = combine.Held(None, np.zeros(600), np.ones(600), np.arange(600) % pieces, zeros, zeros)
+    shares = combine.stack(held, predictions, np.ones(600), zeros[None], (2,))
+    shares = combine.tempered(shares, np.array([1.0, 0.0]), held, predictions, zeros[None])
+    assert least - 1e-4 <= shares[0, 1] <= most + 1e-4
+    np.testing.assert_allclose(shares[1], shares[0], atol=1e-6)
+    np.testing.assert_allclose(shares.sum(axis=1), 1)
+
+
 def test_transforms_invert_and_suit_each_variable(rng):
     normal = rng.normal(size=(2000, 4))
     known = sample(np.c_[np.exp(2 * normal[:, 0]), normal[:, 1], rng.poisson(0.3, 2000), np.full(2000, 3.0)])

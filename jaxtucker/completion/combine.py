@@ -12,6 +12,8 @@ from scipy.optimize import nnls
 # A group's errors are pooled with those of the group above it, as if these were so many more pieces.
 _PRIOR = 30
 _MINUTE = 1e-12
+# A move away from the usual shares is halved if it is worth so many standard errors.
+_HALVED = 3.0
 # A mixture must gain so many standard errors and this share of the loss, or else the second share.
 _SIGMAS, _WORTHWHILE, _PLAIN = 2.0, 0.02, 0.25
 
@@ -73,6 +75,29 @@ def stack(
         return np.stack([shares(part, pooled(part, gram), depth + 1) for part in parts])
 
     return shares(np.arange(len(rows)), pooled(np.flatnonzero(groups[0] == groups[0].min()), 0.0), 0)
+
+
+def tempered(
+    shares: np.ndarray, usual: np.ndarray, held: Held, predictions: np.ndarray, groups: np.ndarray
+) -> np.ndarray:
+    """The `shares` from `stack`, moved toward the `usual` ones as far as their lead on those is in doubt.
+
+    A group's lead is as sure as its own entries show, or those of any group above it.
+    """
+    blend = (predictions * shares[*groups]).sum(axis=1)
+    move, misses = blend - predictions @ usual, held.values - blend
+
+    def trust(chosen: np.ndarray, above: float, depth: int) -> np.ndarray:
+        # The jackknife's variance of the best length of the move, which leaves out one piece at a time.
+        sizes, pulls = (np.bincount(held.pieces[chosen], move[chosen] * x[chosen]) for x in (move, misses))
+        total = sizes.sum()
+        doubt = min(above, np.sum((pulls / (total - sizes + _MINUTE * total)) ** 2)) if total else above
+        if depth == len(groups):
+            return np.array([1 / (1 + _HALVED**2 * doubt)])
+        parts = (chosen[groups[depth, chosen] == k] for k in range(shares.shape[depth]))
+        return np.stack([trust(part, doubt, depth + 1) for part in parts])
+
+    return usual + trust(np.arange(len(move)), np.inf, 0) * (shares - usual)
 
 
 def gains(held: Held, new: np.ndarray, old: np.ndarray) -> bool:

@@ -170,6 +170,9 @@ class Fitting:
         shares = combine.stack(
             self.held, predictions, self.sample.weights[self.holdout.rows], self._groups, counts
         )
+        # On real series the plain mean of the krigings is hard to beat, and fitted shares often lose to it.
+        if (usual := np.array([c.name == "kriging" for c in candidates])).any():
+            shares = combine.tempered(shares, usual / usual.sum(), self.held, predictions, self._groups)
         return shares, (predictions * shares[*self._groups]).sum(axis=1)
 
     def combined(self, low_rank: LowRank) -> Fitted:
