@@ -1,5 +1,6 @@
 """`complete` on measurements over time: units, what is local, wild readings, bounds and error bars."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -17,13 +18,18 @@ UNITS, LEVELS = np.array([900, 8, 3e-8, 0.2]), np.array([101_000, 12, 2e-6, -1])
 NOISE = np.array([0.05, 0.05, 0.3, 0.05])
 
 
-@pytest.fixture(scope="module")
-def station():
+@functools.cache
+def drawn_station(seed):
     """Shared patterns and each series' own drift, in four units, with short gaps and long ones."""
-    rng = np.random.default_rng(5)
+    rng = np.random.default_rng(seed)
     truth = LEVELS + UNITS * (patterns(rng) + walks(rng) / 2 + NOISE * rng.normal(size=SHAPE))
     gap = runs(rng, 0.15, 1) | runs(rng, 0.15, 12)
     return truth, gap, complete(truth, gap)
+
+
+@pytest.fixture
+def station():
+    return drawn_station(5)
 
 
 def test_every_variable_beats_interpolation(station):
@@ -60,11 +66,14 @@ def test_the_summary_sets_each_variable_beside_the_baselines(station):
     assert np.abs(np.log(np.float64([row[1:] for row in rows]) / actual)).max() < np.log(2.1)
 
 
-@pytest.mark.parametrize(("level", "slack"), [(0.5, 0.08), (0.9, 0.05), (0.99, 0.02)])
-def test_intervals_cover_as_often_as_they_say(station, level, slack):
-    truth, gap, fit = station
-    low, high = fit.interval(level)
-    assert ((low <= truth) & (truth <= high))[gap].mean() == pytest.approx(level, abs=slack)
+@pytest.mark.parametrize(("level", "slack"), [(0.5, 0.05), (0.9, 0.035), (0.99, 0.015)])
+def test_intervals_cover_as_often_as_they_say(level, slack):
+    """The level holds on average. The cover of a 90% bar varies by 2% from one data set to the next."""
+    covers = []
+    for truth, gap, fit in map(drawn_station, (5, 6, 7)):
+        low, high = fit.interval(level)
+        covers.append(((low <= truth) & (truth <= high))[gap].mean())
+    assert np.mean(covers) == pytest.approx(level, abs=slack)
     assert (low <= fit.filled()).all() and (fit.filled() <= high).all()
     np.testing.assert_array_equal(low[~gap], high[~gap])
     np.testing.assert_allclose(fit.interval(level, np.argwhere(gap)), (low[gap], high[gap]))
