@@ -3,6 +3,7 @@
 import datetime
 import inspect
 
+import dask.array
 import numpy as np
 import pandas as pd
 import pytest
@@ -151,6 +152,14 @@ def test_declared_ranges(attrs, encoding, expected):
     declared = adapters.read(array, adapters.Request()).bounds
     np.testing.assert_allclose(declared, expected)
     assert choices((2, 2), declared, bounds=(None, 70)).high == 70
+
+
+@pytest.mark.parametrize("wrap", [lambda a: a, lambda a: a.to_dataset(name="level")])
+def test_a_lazy_array_with_a_range_is_computed_once(wrap):
+    calls = []
+    lazy = dask.array.from_delayed(dask.delayed(lambda: calls.append(1) or np.ones((2, 2)))(), (2, 2), float)
+    reading = adapters.read(wrap(xr.DataArray(lazy, attrs={"valid_range": [0, 9]})), adapters.Request())
+    assert (np.ravel(reading.bounds).tolist(), len(calls)) == ([0, 9], 1)
 
 
 _DAYS = pd.DatetimeIndex(["2024-03-01", "2024-03-31", "2024-03-02"])

@@ -11,7 +11,7 @@ from jaxtucker._extras import is_a, require
 from jaxtucker.adapters import array as arrays
 from jaxtucker.adapters.base import Reading, Request
 from jaxtucker.adapters.labels import Axes, check_new, check_units, like, locate_or_positions, positions
-from jaxtucker.sampling.gaps import observed_mask, with_nan
+from jaxtucker.sampling.gaps import with_nan
 from jaxtucker.sampling.sample import Sample
 
 
@@ -25,10 +25,12 @@ def read(data: Any, request: Request) -> Reading:
     labels = ArrayLabels.of(data)
     mask, weights = labels.aligned(request.mask, 0, "mask"), labels.aligned(request.weights, 0, "weights")
     reading = arrays.read(data, Request(mask, weights))
-    return dataclasses.replace(reading, labels=labels, bounds=valid_range(data))
+    return dataclasses.replace(
+        reading, labels=labels, bounds=valid_range(data, reading.sample.known().values)
+    )
 
 
-def valid_range(array: Any) -> tuple[float, float]:
+def valid_range(array: Any, readings: np.ndarray) -> tuple[float, float]:
     """The range that the attributes of the CF conventions declare, with NaN for an open side."""
     attrs, encoding = array.attrs, array.encoding
     try:
@@ -45,15 +47,14 @@ def valid_range(array: Any) -> tuple[float, float]:
     ):
         factor = encoding.get("scale_factor", 1)
         sides = (sides * factor + encoding.get("add_offset", 0))[:: 1 if factor > 0 else -1]
-    if not np.isnan(sides).all():
-        values, observed = observed_mask(array)
-        if 2 * np.count_nonzero(observed & ((values < sides[0]) | (values > sides[1]))) > observed.sum():
-            warnings.warn(
-                f"most readings are outside the valid range {sides.tolist()} that the attributes declare, "
-                "so it is ignored; it may be in other units",
-                stacklevel=5,
-            )
-            return np.nan, np.nan
+    outside = np.count_nonzero((readings < sides[0]) | (readings > sides[1]))
+    if 2 * outside > np.count_nonzero(~np.isnan(readings)):
+        warnings.warn(
+            f"most readings are outside the valid range {sides.tolist()} that the attributes declare, "
+            "so it is ignored; it may be in other units",
+            stacklevel=5,
+        )
+        return np.nan, np.nan
     return sides[0], sides[1]
 
 

@@ -27,18 +27,23 @@ class DatasetLabels:
 
     def stacked(self, dataset: Any, names: list[Any]) -> Any:
         """Those variables as one DataArray, with NaN in the gaps."""
-        xr, (*dims, last) = require("xarray", "xarray"), self.dims
+        dims = self.dims[:-1]
         shape = [dataset.sizes[d] for d in dims]
         parts = [
             with_nan(dataset[n].transpose(*dims)) if n in dataset else np.full(shape, np.nan) for n in names
         ]
+        return self._labelled(np.stack(parts, axis=-1), dataset, names)
+
+    def _labelled(self, values: np.ndarray | float, dataset: Any, names: list[Any]) -> Any:
+        xr, (*dims, last) = require("xarray", "xarray"), self.dims
+        values = np.broadcast_to(values, [*(dataset.sizes[d] for d in dims), len(names)])
         coords = {name: c for name, c in dataset.coords.items() if name in dims}
         labels = require("pandas", "xarray").Index(names, tupleize_cols=False)
-        return xr.DataArray(np.stack(parts, axis=-1), coords | {last: (last, labels)}, self.dims)
+        return xr.DataArray(values, coords | {last: (last, labels)}, self.dims)
 
     @functools.cached_property
     def _array(self) -> ArrayLabels:
-        return ArrayLabels.of(self.stacked(self.dataset, self.names))
+        return ArrayLabels.of(self._labelled(np.nan, self.dataset, self.names))
 
     @property
     def axes(self) -> Axes:
@@ -128,7 +133,9 @@ def read(dataset: Any, request: Request) -> Reading:
     stacked = labels.stacked(dataset, names)
     mask, weights = (_for_each(array, stacked) for array in request[:2])
     reading = dataarray.read(stacked, Request(mask, weights))
-    low, high = np.transpose([dataarray.valid_range(dataset[name]) for name in names])
+    low, high = np.transpose(
+        [dataarray.valid_range(dataset[n], stacked.data[..., k]) for k, n in enumerate(names)]
+    )
     variables = len(dims) if len(names) > 1 else None
     return dataclasses.replace(reading, labels=labels, variables=variables, bounds=(low, high))
 

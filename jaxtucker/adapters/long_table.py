@@ -10,7 +10,7 @@ from jaxtucker.adapters.array import read_slices
 from jaxtucker.adapters.base import Reading, Request
 from jaxtucker.adapters.columns import distinct, numbers
 from jaxtucker.adapters.labels import Axes, appended, by_name, like, listed, locate
-from jaxtucker.sampling.entries import Merge, group_rows, merge_duplicates
+from jaxtucker.sampling.entries import Merge, first_repeat, merge_duplicates
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sample import Sample, sample_of
 
@@ -79,13 +79,11 @@ class FrameLabels:
         return sample_of(Observations.from_coo(indices, values, shape, weights=weights), values)
 
     def _refuse_repeats(self, rows: Any, indices: np.ndarray, shape: tuple[int, ...]) -> None:
-        first, group = group_rows(indices, shape)
-        if len(first) < len(rows):
-            row = int(np.argmax(first[group] != np.arange(len(rows))))
-            earlier = rows[first[group[row]]]
+        if repeat := first_repeat(indices, shape):
+            earlier, row = repeat
             labels = [axis[i] for axis, i in zip(self.axes.values(), indices[row], strict=True)]
             raise ValueError(
-                f"rows {earlier} and {rows[row]} have the same labels ({listed(labels, 12)}); "
+                f"rows {rows[earlier]} and {rows[row]} have the same labels ({listed(labels, 12)}); "
                 'merge them, or pass duplicates="mean", "sum", "first" or "last" to complete'
             )
 

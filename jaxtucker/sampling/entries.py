@@ -39,6 +39,13 @@ def group_rows(indices: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarra
     return first, group
 
 
+def first_repeat(indices: np.ndarray, shape: Shape) -> tuple[int, int] | None:
+    """The first row that equals an earlier one, as (earlier, row)."""
+    first, group = group_rows(indices, shape)
+    rows = np.flatnonzero(first[group] != np.arange(len(indices)))
+    return (int(first[group[rows[0]]]), int(rows[0])) if rows.size else None
+
+
 def count_distinct(indices: np.ndarray, shape: Shape, modes: Sequence[int]) -> int:
     """The number of rows that differ in `modes`."""
     keys = row_keys(indices, shape, modes)
@@ -77,17 +84,15 @@ def merge_duplicates(
     check_merge(how)
     if count_distinct(indices, shape, range(len(shape))) == len(indices):
         return indices, values, weights
-    first, group = group_rows(indices, shape)
-    rows = np.arange(len(indices))
-    if how == "error":
-        row = int(np.argmax(first[group] != rows))
+    if how == "error" and (rows := first_repeat(indices, shape)):
         raise ValueError(
-            f"duplicate index {tuple(indices[row].tolist())} in rows {first[group[row]]} and {row}; "
+            f"duplicate index {tuple(indices[rows[0]].tolist())} in rows {rows[0]} and {rows[1]}; "
             'pass duplicates="sum", "mean", "first" or "last" to merge repeated entries'
         )
+    first, group = group_rows(indices, shape)
     chosen = first.copy()
     if how == "last":
-        np.maximum.at(chosen, group, rows)
+        np.maximum.at(chosen, group, np.arange(len(indices)))
     merged, merged_weights = values[chosen], None if weights is None else weights[chosen]
     if how == "sum":
         if weights is not None:

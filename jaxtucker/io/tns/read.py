@@ -17,7 +17,7 @@ from jaxtucker.io.tns.text import (
     refuse_split_numbers,
     separator,
 )
-from jaxtucker.sampling.entries import Merge, group_rows
+from jaxtucker.sampling.entries import Merge, first_repeat
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.tensor import checks
 
@@ -113,12 +113,11 @@ def _values(table: np.ndarray, numbers: np.ndarray) -> np.ndarray:
 
 
 def _refuse_repeats(indices: np.ndarray, numbers: np.ndarray, base: int, shape: checks.Shape) -> None:
-    first, group = group_rows(indices, shape)
-    if len(first) < len(indices):
-        row = np.argmax(first[group] != np.arange(len(indices)))
+    if repeat := first_repeat(indices, shape):
+        earlier, row = repeat
         coordinate = tuple((indices[row] + base).tolist())
         raise BadLine(
             numbers[row],
-            f"the coordinate {coordinate} repeats line {numbers[first[group[row]]]}; "
+            f"the coordinate {coordinate} repeats line {numbers[earlier]}; "
             'pass duplicates="sum", "mean", "first" or "last" to merge repeated entries',
         )
