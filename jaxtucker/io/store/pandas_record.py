@@ -120,6 +120,8 @@ def _read_values(record: Record) -> Any:
             return pd.IntervalIndex.from_arrays(*ends, record["closed"])
         case "sparse":
             values, places, fill, length = value_record.read(record["parts"])
+            if hasattr(pd.arrays.SparseArray, "from_indices"):  # From pandas 3.1.
+                return pd.arrays.SparseArray.from_indices(values, places, length, fill)
             stored = pd.arrays.SparseArray(np.isin(np.arange(length), places), fill_value=False).sp_index
             return pd.arrays.SparseArray(values, stored, fill)
         case "arrow":
