@@ -6,6 +6,7 @@ vary only what is traced, so that each solver compiles once for each of them.
 
 import gc
 import os
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -92,6 +93,15 @@ class Approximation(Problem):
     ):
         args = (self.truth if target is None else target, *map(float, (scale, quartic, radius, slope)))
         return self.minimize(_distance, x0, solver, args=args, **{"gradient_tol": 0.0} | options)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Each compiled kernel takes memory mappings, and XLA crashes at Linux's limit of 65,530 of them."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
