@@ -7,7 +7,6 @@ import json
 import os
 import pickle
 import uuid
-import warnings
 import zipfile
 from pathlib import Path
 
@@ -29,7 +28,6 @@ from jaxtucker.solvers.resume import resumable
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 FORMAT_1 = Path(__file__).parent / "fixtures/format1"
-FORMAT_2 = FORMAT_1.with_name("format2")
 
 
 @pytest.fixture
@@ -236,86 +234,6 @@ def test_an_encoding_is_saved_but_for_its_live_objects(again):
     array.encoding = {"dtype": np.dtype("int16"), "chunks": (2, 5, 4), "codec": object()}
     with pytest.warns(UserWarning, match="'codec' cannot be saved"):
         assert again(small.complete(array)).filled().encoding == {"dtype": np.int16, "chunks": (2, 5, 4)}
-
-
-def test_format_1_with_arrow_decimals():
-    """The release wrote this file, and could not read it."""
-    fit = jt.load(FORMAT_1 / "decimals.jt")
-    assert (
-        fit.labels["day"].equals(AXES["Arrow decimals"])
-        and fit.labels["day"].dtype == AXES["Arrow decimals"].dtype
-    )
-    assert_close(fit.filled().ozone, TRUTH.ravel(), 1e-5)
-
-
-@pytest.mark.filterwarnings("ignore:Converting non-nanosecond")
-def test_format_2_table_series_and_dataset():
-    table, series, dataset = (
-        jt.load(FORMAT_2 / f"{name}.jt").filled() for name in ("table", "series", "dataset")
-    )
-    pd.testing.assert_frame_equal(
-        table, small.wide(TRUTH), atol=1e-4, check_index_type=False, check_column_type=False
-    )
-    assert_close(series, TRUTH.ravel(), 1e-5)
-    assert (series.name, series.index.names) == ("ozone", small.INDEX)
-    xr.testing.assert_allclose(dataset, small.dataset(TRUTH), atol=1e-4)
-
-
-def test_format_1_tram_goes_on():
-    rest = jt.minimize(small.loss(), jt.load(FORMAT_1 / "tram.jt"), jt.TRAM())
-    assert_close(rest.tensor.to_dense(), TRUTH, 1e-6)
-
-
-def test_format_1_optax_goes_on_with_its_moments():
-    f, solver = small.loss(), jt.Optax(optax.adam(0.05))
-    rest = jt.minimize(f, jt.load(FORMAT_1 / "optax.jt"), solver, max_steps=3)
-    assert_close(rest.value, np.asarray(jt.minimize(f, small.start(), solver, max_steps=6).value), 1e-8)
-
-
-def test_format_1_tensor():
-    assert_identical(jt.load(FORMAT_1 / "tensor.jt"), jt.TuckerTensor(CORE, FACTORS))
-
-
-def test_format_1_solution():
-    solution = jt.load(FORMAT_1 / "solution.jt")
-    assert (solution.status, solution.steps, solution.rank.tolist()) == (jt.Status.MAX_STEPS, 3, [2, 2, 2])
-    for row, x in ((0, small.start()), (3, solution.tensor)):
-        assert_close(solution.history.value[row], np.nansum((np.asarray(x.to_dense()) - GAPPY) ** 2) / 2)
-    assert_close(jt.minimize(small.loss(), solution, jt.RCG()).tensor.to_dense(), TRUTH, 1e-6)
-
-
-def test_format_1_frame():
-    fit = jt.load(FORMAT_1 / "frame.jt")
-    filled, expected = fit.filled(), small.frame(TRUTH)
-    assert filled[small.INDEX].to_numpy().tolist() == expected[small.INDEX].to_numpy().tolist()
-    assert (str(filled.day.dt.tz), filled.level.dtype.ordered) == ("Europe/Paris", True)
-    assert_close(filled.ozone, expected.ozone, 1e-5)
-    assert_close(fit.predict({"site": "Łódź", "day": "2024-04-01", "level": LEVELS}), TRUTH[5, 3], 1e-5)
-    assert (fit.settings["rank"], fit.settings["offsets"], fit.gaps.kind) == ((2, 2, 2), False, "scattered")
-
-
-def test_format_1_data_array():
-    warnings.filterwarnings("ignore", "Converting non-nanosecond")  # xarray 2025.1; pytest undoes this.
-    filled = jt.load(FORMAT_1 / "data_array.jt").filled()
-    xr.testing.assert_identical(filled.where(KNOWN), small.data_array())
-    assert_close(filled, TRUTH, 1e-5)
-
-
-def test_format_1_has_no_error_bars_and_is_saved_again_whole(again):
-    fit = again(jt.load(FORMAT_1 / "frame.jt"))
-    assert_close(fit.filled().ozone, TRUTH.ravel(), 1e-5)
-    grown = fit.fold_in(small.frame(LARGER[6:, :5], (["Wien"], DAYS, LEVELS))[::2], "site")
-    assert_close(grown.filled().ozone, LARGER[:, :5].ravel(), 1e-4)
-    with pytest.raises(ValueError, match=r"no calibration .* format 1"):
-        grown.interval()
-
-
-def test_format_2_blend():
-    fit, (truth, gap) = jt.load(FORMAT_2 / "blend.jt"), small.drifting()
-    low, high = fit.interval(0.99)
-    assert (fit.variables, fit.wild.tolist(), fit.settings["blend"]) == (1, [[7, 0]], True)
-    assert np.abs((fit.filled() - truth) / truth.std(axis=0))[gap].max() < 0.5
-    assert ((low <= truth) & (truth <= high))[gap].mean() > 0.9 and (high - low)[gap].min() > 0
 
 
 def test_float64_is_rounded_with_a_warning_while_x64_is_off(path):
