@@ -170,7 +170,8 @@ def test_uneven_dates_in_any_order(rng):
     assert ours < 1.05 * real < 0.9 * even
     xr.testing.assert_identical(fit.interval()[0].where(~gap), array.where(~gap))
     assert (
-        np.diff(jt.plot.series(fit, {"site": 1, "what": 0}).axes[0].lines[0].get_xdata()) > np.timedelta64(0)
+        np.diff(jt.plot.series(fit, {"site": 1, "what": 0}).axes[0].lines[0].get_xdata())
+        > np.timedelta64(0, "s")
     ).all()
 
 
