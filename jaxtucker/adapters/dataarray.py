@@ -40,6 +40,8 @@ def valid_range(array: Any, readings: np.ndarray) -> tuple[float, float]:
         declared = {name: value for name, value in attrs.items() if str(name).startswith("valid_")}
         warnings.warn(f"{declared} is no pair of numbers, so fills may leave it; pass bounds=", stacklevel=5)
         return np.nan, np.nan
+    if np.isnan(sides).all():
+        return np.nan, np.nan
     # A range of integers on data that xarray has unpacked is still in packed units.
     if all(
         np.asarray(side).dtype.kind in "iu" or np.isnan(value)
