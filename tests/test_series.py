@@ -73,10 +73,10 @@ def test_intervals_cover_as_often_as_they_say(level, slack):
     for truth, gap, fit in map(drawn_station, (5, 6, 7)):
         low, high = fit.interval(level)
         covers.append(((low <= truth) & (truth <= high))[gap].mean())
+        assert (low <= fit.filled()).all() and (fit.filled() <= high).all()
+        np.testing.assert_array_equal(low[~gap], high[~gap])
+        np.testing.assert_allclose(fit.interval(level, np.argwhere(gap)), (low[gap], high[gap]))
     assert np.mean(covers) == pytest.approx(level, abs=slack)
-    assert (low <= fit.filled()).all() and (fit.filled() <= high).all()
-    np.testing.assert_array_equal(low[~gap], high[~gap])
-    np.testing.assert_allclose(fit.interval(level, np.argwhere(gap)), (low[gap], high[gap]))
 
 
 def test_intervals_are_wider_in_long_gaps_and_for_noisy_variables(station):
