@@ -9,7 +9,13 @@ from jaxtucker.adapters.convert import as_observations, as_tucker, to_pyttb, to_
 from jaxtucker.completion.complete import complete
 from jaxtucker.completion.result import Completion
 from jaxtucker.geometry.compact import compact
-from jaxtucker.geometry.maps import project_cone, project_partial, project_tangent, retract
+from jaxtucker.geometry.maps import (
+    project_cone,
+    project_partial,
+    project_tangent,
+    retract,
+    riemannian_gradient,
+)
 from jaxtucker.geometry.matrix import project_cone_matrix
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.io.store import load, save
@@ -37,7 +43,9 @@ from jaxtucker.solvers.stationarity import stationarity
 from jaxtucker.solvers.status import Status
 from jaxtucker.solvers.tram.solver import TRAM
 from jaxtucker.solvers.trust_region import TrustRegion
+from jaxtucker.tensor.hooi import hooi
 from jaxtucker.tensor.hosvd import hosvd
+from jaxtucker.tensor.product import multiply
 from jaxtucker.tensor.random import random_tucker
 from jaxtucker.tensor.tucker import TuckerTensor, inner
 
@@ -72,11 +80,13 @@ __all__ = [
     "completion_loss",
     "datasets",
     "decrease_rank",
+    "hooi",
     "hosvd",
     "increase_rank",
     "inner",
     "load",
     "minimize",
+    "multiply",
     "plot",
     "project_cone",
     "project_cone_matrix",
@@ -85,6 +95,7 @@ __all__ = [
     "random_tucker",
     "read_tns",
     "retract",
+    "riemannian_gradient",
     "save",
     "singular_value_penalty",
     "smoothness_penalty",

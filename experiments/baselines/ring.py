@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtucker as jt
-from jaxtucker.tensor.decompositions import leading_vectors
-from jaxtucker.tensor.modes import multiply, unfold
+from jaxtucker.tensor.modes import mode_product, unfold
+from jaxtucker.tensor.subspaces import leading_vectors
 
 Cores = list[jax.Array]
 
@@ -34,4 +34,4 @@ def ring_svd(x: jt.TuckerTensor, ranks: tuple[int, ...]) -> Cores:
         cores.append(u.reshape(ranks[k], -1, ranks[k + 1]))
         rest = u.T @ matrix
     cores.append(rest.reshape(ranks[-1], -1, ranks[0]))
-    return [multiply(core, factor, 1) for core, factor in zip(cores, x.factors, strict=True)]
+    return [mode_product(core, factor, 1) for core, factor in zip(cores, x.factors, strict=True)]

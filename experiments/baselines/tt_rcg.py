@@ -11,7 +11,7 @@ import jaxtucker as jt
 from experiments.baselines.descent import ConjugateGradients
 from experiments.baselines.ring import Cores, as_tucker, ring_svd
 from jaxtucker._pytree import static
-from jaxtucker.tensor.decompositions import leading_vectors
+from jaxtucker.tensor.subspaces import leading_vectors
 
 
 class TTRCG(ConjugateGradients):

@@ -11,7 +11,7 @@ from jax.scipy.sparse.linalg import cg
 
 import jaxtucker as jt
 from experiments.baselines.descent import ConjugateGradients, combine
-from jaxtucker.tensor.modes import multiply, unfold
+from jaxtucker.tensor.modes import mode_product, unfold
 
 Arrays = list[jax.Array]
 
@@ -59,7 +59,7 @@ def _horizontal(point: Arrays, v: Arrays) -> Arrays:
     (core, *factors), grams = point, _grams(point)
 
     def turn_core(omegas: Arrays) -> jax.Array:
-        return -jnp.stack([multiply(core, omega, k) for k, omega in enumerate(omegas)]).sum(0)
+        return -jnp.stack([mode_product(core, omega, k) for k, omega in enumerate(omegas)]).sum(0)
 
     def adjoint(of_core: jax.Array, of_factors: Arrays) -> Arrays:
         parts = [a @ grams[k] - unfold(of_core, k) @ unfold(core, k).T for k, a in enumerate(of_factors)]

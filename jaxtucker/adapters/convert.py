@@ -8,7 +8,8 @@ from jaxtucker._extras import is_a, is_sparse, require
 from jaxtucker.adapters import sparse
 from jaxtucker.sampling.entries import Merge
 from jaxtucker.sampling.observations import Observations
-from jaxtucker.tensor.tucker import TuckerTensor
+from jaxtucker.tensor.checks import float_dtype
+from jaxtucker.tensor.tucker import TuckerTensor, check_single
 
 
 def as_observations(x: Any, *, duplicates: Merge = "error") -> Observations:
@@ -56,6 +57,7 @@ def to_tensorly(x: TuckerTensor) -> Any:
 def to_pyttb(x: TuckerTensor) -> Any:
     """A copy as pyttb's `ttensor`, in float64."""
     ttb = require("pyttb", "pyttb")
+    float_dtype(_parts(x)[0].dtype, "a tensor for pyttb")
     core, *factors = (np.asfortranarray(part, float) for part in _parts(x))
     return ttb.ttensor(ttb.tensor(core), factors)
 
@@ -63,4 +65,4 @@ def to_pyttb(x: TuckerTensor) -> Any:
 def _parts(x: TuckerTensor) -> list[np.ndarray]:
     if not isinstance(x, TuckerTensor):
         raise TypeError(f"expected a TuckerTensor, such as a result's .tensor, not {type(x).__name__}")
-    return [np.array(part) for part in (x.core, *x.factors)]
+    return [np.array(part) for part in (check_single(x).core, *x.factors)]

@@ -28,8 +28,8 @@ from jaxtucker.sampling.entries import Merge
 from jaxtucker.sampling.gathered import spans_processes
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sharding import on_devices
-from jaxtucker.solvers.line_search import check_range
 from jaxtucker.tensor import checks
+from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.random import as_key
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxtucker.completion.holdout import Gaps
 from jaxtucker.objectives.base import check_parameter
-from jaxtucker.solvers.line_search import check_range
 from jaxtucker.tensor import checks
+from jaxtucker.tensor.checks import check_range
 
 
 @dataclasses.dataclass(frozen=True)

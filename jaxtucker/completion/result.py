@@ -21,8 +21,7 @@ from jaxtucker.completion.scale import Scale
 from jaxtucker.completion.summary import error_table
 from jaxtucker.sampling.entries import group_rows
 from jaxtucker.sampling.sample import Sample
-from jaxtucker.solvers.line_search import check_range
-from jaxtucker.tensor.checks import check_indices, check_mode
+from jaxtucker.tensor.checks import check_indices, check_mode, check_range
 from jaxtucker.tensor.tucker import TuckerTensor
 
 # Intervals are worked out for so many cells at a time, or for as many as there are entries.

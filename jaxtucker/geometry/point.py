@@ -2,7 +2,8 @@
 
 Each factor has as many orthonormal columns as the bound. The first `rank` are the paper's Uₖ, and
 the *spare* ones are its Ũₖ,₁. The core is zero outside the active block and all-orthogonal, so
-G₍ₖ₎G₍ₖ₎ᵀ is diagonal and the pseudoinverse G₍ₖ₎† is a scaling by the singular values.
+G₍ₖ₎G₍ₖ₎ᴴ is diagonal and the pseudoinverse G₍ₖ₎† is a scaling by the singular values. At equal singular
+values that does not hold for its derivative, so differentiable code puts `inverse_gram` in between.
 """
 
 import functools
@@ -13,14 +14,23 @@ import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.decompositions import left_singular
-from jaxtucker.tensor.hosvd import truncate, widen
-from jaxtucker.tensor.modes import along, divide, matmul, multiply_all, unfold
-from jaxtucker.tensor.random import normal_arrays, orthonormal_columns
-from jaxtucker.tensor.tucker import TuckerTensor, orthonormalize
-
-# Singular values below this many eps, relative to the largest, are rounding errors.
-_RANK_TOLERANCE = 16
+from jaxtucker.tensor.decompositions import above_rounding, left_singular
+from jaxtucker.tensor.modes import (
+    adjoint,
+    along,
+    divide,
+    magnitude,
+    matmul,
+    multiply_all,
+    safe_norm,
+    squares,
+    times,
+    unfold,
+)
+from jaxtucker.tensor.random import normal_arrays
+from jaxtucker.tensor.subspaces import Spectrum, orthonormal_columns, with_derivative_of
+from jaxtucker.tensor.truncation import rebuild, truncate
+from jaxtucker.tensor.tucker import TuckerTensor, check_single, orthonormalize, widen
 
 
 class Point(Pytree):
@@ -43,7 +53,15 @@ class Point(Pytree):
 
     def norm(self) -> jax.Array:
         """The Frobenius norm."""
-        return jnp.linalg.norm(self.singular_values[0])
+        return safe_norm(self.singular_values[0])
+
+    def rows(self, mode: int) -> jax.Array:
+        """G₍ₖ₎ with its rows scaled to length 1. They are orthonormal, and 0 beyond the rank."""
+        return divide(unfold(self.tensor.core, mode), self.singular_values[mode][:, None])
+
+    def scaled(self, factor: jax.Array) -> "Point":
+        """A positive multiple."""
+        return Point(self.tensor * factor, self.rank, tuple(factor * s for s in self.singular_values))
 
 
 def leading(width: checks.Shape, rank: jax.Array) -> list[jax.Array]:
@@ -73,25 +91,45 @@ def canonical(x: TuckerTensor, last_done: bool = False) -> Point:
 
     `last_done` says that the core's slices in the last mode are orthogonal and sorted already.
     """
+    return _differentiable(x, _canonical(jax.lax.stop_gradient(x), last_done))
+
+
+def _canonical(x: TuckerTensor, last_done: bool = False) -> Point:
     pairs = [left_singular(unfold(x.core, k)) for k in range(x.ndim - last_done)]
     if last_done:
-        largest = jnp.abs(x.core).max()
-        lengths = largest * jnp.linalg.norm(divide(x.core, largest).reshape(-1, x.rank[-1]), axis=0)
-        pairs.append((jnp.eye(x.rank[-1], dtype=x.dtype), lengths))
+        pairs.append((jnp.eye(x.rank[-1], dtype=x.dtype), _slice_norms(x.core, x.ndim - 1)))
     bases, values = zip(*pairs, strict=True)
-    floor = _RANK_TOLERANCE * jnp.finfo(x.dtype).eps
-    rank = make_possible(jnp.stack([jnp.sum(s > floor * s[0], dtype=jnp.int32) for s in values]))
-    core = restrict(multiply_all(x.core, [q.T for q in bases]), rank)
+    rank = make_possible(jnp.stack([above_rounding(s).sum(dtype=jnp.int32) for s in values]))
+    core = restrict(multiply_all(x.core, [adjoint(q) for q in bases]), rank)
     factors = [matmul(u, q) for u, q in zip(x.factors, bases, strict=True)]
     values = tuple(jnp.where(mask, s, 0) for mask, s in zip(leading(x.rank, rank), values, strict=True))
     return Point(TuckerTensor(core, factors), rank, values)
+
+
+def _slice_norms(core: jax.Array, mode: int) -> jax.Array:
+    scale = magnitude(core)
+    sums = squares(times(core, 1 / scale)).sum([k for k in range(core.ndim) if k != mode])
+    return scale * jnp.where(sums == 0, 0, jnp.sqrt(jnp.where(sums == 0, 1, sums)))
+
+
+def _differentiable(x: TuckerTensor, point: Point) -> Point:
+    """`point`, the padded form of `x`, as a differentiable function of `x`."""
+
+    def again(x: TuckerTensor, spectra: list[Spectrum]) -> tuple[TuckerTensor, tuple[jax.Array, ...]]:
+        y = rebuild(tuple(len(s.values) for s in spectra), x, spectra, [None] * x.ndim)
+        lengths = (jnp.where(s.values > 0, _slice_norms(y.core, k), 0) for k, s in enumerate(spectra))
+        return y, tuple(lengths)
+
+    spectra = list(map(Spectrum, point.tensor.factors, point.singular_values))
+    tensor, values = with_derivative_of(again, (x, spectra), (point.tensor, point.singular_values))
+    return Point(tensor, point.rank, values)
 
 
 def check_bound(x: TuckerTensor, max_rank: checks.RankLike | None) -> checks.Shape:
     """The bound as a tuple, after checking that `x` lies within it. The default is `x.rank`."""
     if not isinstance(x, TuckerTensor):
         raise TypeError(f"expected a TuckerTensor, not {type(x).__name__}; hosvd makes one from an array")
-    checks.check_finite(x, "the Tucker tensor")
+    checks.check_finite(check_single(x), "the Tucker tensor")
     held = checks.possible_rank([min(r, n) for r, n in zip(x.rank, x.shape, strict=True)])
     bound = held if max_rank is None else checks.check_rank(max_rank, x.shape, "max_rank")
     for mode, (r, most) in enumerate(zip(held, bound, strict=True)):
@@ -107,19 +145,22 @@ def check_bound(x: TuckerTensor, max_rank: checks.RankLike | None) -> checks.Sha
 def abstract_point(x: TuckerTensor, bound: checks.Shape, dtype: Any = None) -> Point:
     """The shapes of the padded form of `x`, to trace a function with."""
 
+    dtype = x.dtype if dtype is None else dtype
+
     def like(*shape: int) -> Any:
-        return jax.ShapeDtypeStruct(shape, x.dtype if dtype is None else dtype)
+        return jax.ShapeDtypeStruct(shape, dtype)
 
     tensor = x.replace(core=like(*bound), factors=tuple(map(like, x.shape, bound)))
     rank: Any = jax.ShapeDtypeStruct((x.ndim,), jnp.int32)
-    return Point(tensor, rank, tuple(map(like, bound)))
+    return Point(tensor, rank, tuple(jax.ShapeDtypeStruct((r,), jnp.finfo(dtype).dtype) for r in bound))  # type: ignore[misc]
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def as_point(x: TuckerTensor, bound: checks.Shape) -> Point:
     """The padded form of any tensor within the bound. Its spare columns are arbitrary."""
     if any(r > most for r, most in zip(x.rank, bound, strict=True)):
         return canonical(truncate(x, bound))
-    return canonical(orthonormalize(widen(x, bound)))
+    return _differentiable(x, _canonical(orthonormalize(widen(jax.lax.stop_gradient(x), bound))))
 
 
 def with_spare(point: Point, candidates: list[jax.Array]) -> Point:

@@ -1,8 +1,8 @@
 """Projections onto the tangent space and cone (sections 2.2, 3.4 and 5.1), in padded form.
 
-The tensor A that is projected enters through its *partials*: the gradient of Y ↦ ⟨A, Y⟩ with
-respect to the padded core and factors. They are A ×ₖ Sₖᵀ and (A ×_{j≠k} Uⱼᵀ)₍ₖ₎G₍ₖ₎ᵀ, which is all
-that the formulas need. For A = ∇f they are `jax.grad(f)`.
+The tensor A that is projected enters through its *partials*: the gradient of Y ↦ Re⟨A, Y⟩ with
+respect to the padded core and factors. They are A ×ₖ Sₖᴴ and (A ×_{j≠k} Uⱼᴴ)₍ₖ₎G₍ₖ₎ᴴ, which is all
+that the formulas need. For A = ∇f they are `real_gradient(f)`.
 """
 
 import jax
@@ -10,13 +10,15 @@ import jax.numpy as jnp
 
 from jaxtucker.geometry.point import Point, leading, restrict
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.tensor.modes import divide, matmul
-from jaxtucker.tensor.tucker import TuckerTensor
+from jaxtucker.sampling.observations import Observations
+from jaxtucker.tensor.modes import adjoint, divide, magnitude, matmul, safe_norm, times
+from jaxtucker.tensor.subspaces import inverse_gram
+from jaxtucker.tensor.tucker import TuckerTensor, inner, real_gradient
 
 
 def outside(basis: jax.Array, columns: jax.Array, matrix: jax.Array) -> jax.Array:
     """The part of `matrix` orthogonal to the chosen `columns` of an orthonormal `basis`."""
-    rest = matrix - matmul(basis, jnp.where(columns[:, None], matmul(basis.T, matrix), 0))
+    rest = matrix - matmul(basis, jnp.where(columns[:, None], matmul(adjoint(basis), matrix), 0))
     # Where the columns span everything the rest is rounding error, which G† would magnify.
     return jnp.where(columns.all(), 0, rest) if basis.shape[0] == basis.shape[1] else rest
 
@@ -33,6 +35,32 @@ def project(point: Point, partials: TuckerTensor, rank: jax.Array) -> TangentVec
         divide(divide(outside(s, used, b), sigma[None, :]), sigma[None, :]) for s, used, b, sigma in modes
     ]
     return TangentVector(point, restrict(partials.core, rank), tuple(factors))
+
+
+def differentiable(v: TangentVector) -> TangentVector:
+    """The result of `project`, with a derivative in the point that holds at equal singular values too."""
+    factors = []
+    for mode, (w, s) in enumerate(zip(v.factors, v.point.singular_values, strict=True)):
+        factors.append(divide(matmul(times(w, s[None, :]), inverse_gram(v.point.rows(mode))), s[None, :]))
+    return v.replace(factors=tuple(factors))
+
+
+def partials_of(a: TuckerTensor | Observations | jax.Array, x: TuckerTensor) -> TuckerTensor:
+    """The partials of `a` at the core and factors of `x`."""
+    if isinstance(a, Observations):
+        return real_gradient(lambda y: a.total((a.entries(y) * a.values.conj().astype(y.dtype)).real))(x)
+    return real_gradient(lambda y: inner(y, a).real)(x)
+
+
+def project_tensor(
+    point: Point, a: TuckerTensor | Observations | jax.Array, rank: jax.Array
+) -> TangentVector:
+    """`project` for a tensor rather than its partials. It is differentiable, and right at any scale."""
+    # The partials hold the product of the sizes of A and X, which could leave the dtype's range.
+    size = magnitude(point.singular_values[0])
+    unit = point.scaled(1 / size)
+    v = differentiable(project(unit, partials_of(a, unit.tensor), rank))
+    return TangentVector(point, v.core, tuple(times(w, 1 / size) for w in v.factors))
 
 
 def regauge(v: TangentVector, rank: jax.Array) -> TangentVector:
@@ -56,5 +84,10 @@ def keep_term(v: TangentVector, term: jax.Array | int) -> TangentVector:
 
 def largest_partial_projection(point: Point, partials: TuckerTensor) -> TangentVector:
     """P̂ of section 5.2."""
-    v = partial_projections(point, partials)
-    return keep_term(v, jnp.argmax(v.term_products(v)))
+    return longest_term(partial_projections(point, partials))
+
+
+def longest_term(v: TangentVector) -> TangentVector:
+    """`v` with all terms zero but the longest."""
+    lengths = [safe_norm(a) for a in jax.tree.leaves(v._coordinates())]
+    return keep_term(v, jnp.argmax(jnp.stack(lengths)))

@@ -4,7 +4,7 @@ import jax
 
 from jaxtucker.geometry.point import Point, canonical
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.tensor.hosvd import truncate
+from jaxtucker.tensor.truncation import truncate
 from jaxtucker.tensor.tucker import TuckerTensor, orthonormalize
 
 

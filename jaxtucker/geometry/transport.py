@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker.geometry.point import Point
-from jaxtucker.geometry.projection import project
+from jaxtucker.geometry.projection import partials_of, project
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.tensor.tucker import inner
 
 
 def transport(vectors: list[TangentVector], point: Point) -> list[TangentVector]:
@@ -14,7 +13,7 @@ def transport(vectors: list[TangentVector], point: Point) -> list[TangentVector]
 
     def one(parts: tuple) -> tuple:
         ambient = TangentVector(vectors[0].point, *parts).to_tucker()
-        moved = project(point, jax.grad(inner)(point.tensor, ambient), point.rank)
+        moved = project(point, partials_of(ambient, point.tensor), point.rank)
         return moved.core, moved.factors
 
     # Stacked, they are compiled once.

@@ -134,7 +134,7 @@ class _Sum(Objective):
 
     def diagonal(self, point: Point) -> TangentVector | None:
         first, second = self.first.diagonal(point), self.second.diagonal(point)
-        return first + second if first and second else first or second
+        return first._plus(second) if first and second else first or second
 
     def minibatch(self, key: jax.Array, size: int) -> Objective | None:
         first, second = (

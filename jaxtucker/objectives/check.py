@@ -11,10 +11,10 @@ from jaxtucker.geometry.point import as_point, check_bound
 from jaxtucker.geometry.projection import project
 from jaxtucker.objectives.base import Function, Objective, as_objective, current, value_of
 from jaxtucker.tensor.checks import Shape
-from jaxtucker.tensor.hosvd import widen
 from jaxtucker.tensor.modes import divide, matmul, multiply_all
-from jaxtucker.tensor.random import as_key, normal_arrays, orthonormal_columns
-from jaxtucker.tensor.tucker import TuckerTensor, inner
+from jaxtucker.tensor.random import as_key, normal_arrays
+from jaxtucker.tensor.subspaces import orthonormal_columns
+from jaxtucker.tensor.tucker import TuckerTensor, inner, widen
 
 # Steps of a few eps leave nothing but rounding in the remainder, and so measure it.
 _TINY = np.arange(1, 9)
@@ -78,12 +78,12 @@ def _probe(
         noise = project(point, jax.grad(inner)(x, TuckerTensor(core, factors)), point.rank)
         steepest = project(point, descent, point.rank)
         # Along a random direction alone the slope would be too faint to tell a wrong one.
-        v = noise * divide(norm, noise.norm()) + steepest * divide(norm, 2 * steepest.norm())
+        v = noise * divide(norm, noise._length()) + steepest * divide(norm, 2 * steepest._length())
         values = jax.lax.map(
             lambda t: value_of(f, jax.tree.map(lambda a, b: a + t * b, x, v.velocity)), steps
         )
         refactored = {change: value_of(f, other) for change, other in _refactored(x, key).items()}
-        return norm, value, -steepest.inner(v), values, refactored
+        return norm, value, -steepest._dot(v), values, refactored
 
 
 def _refactored(x: TuckerTensor, key: jax.Array) -> dict[str, TuckerTensor]:

@@ -13,7 +13,7 @@ from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.decompositions import eigh, solve
-from jaxtucker.tensor.modes import along, divide, einsum, matmul, multiply, multiply_all, unfold
+from jaxtucker.tensor.modes import along, divide, einsum, matmul, mode_product, multiply_all, unfold
 from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape, inner, product_rule
 
 
@@ -97,7 +97,7 @@ class _BlockInverse(Pytree):
         factors = []
         for k, sigma in enumerate(v.point.singular_values):
             # With Z = WΣ the equation is AₖZ + ZM = R, where M is the other modes' part of L.
-            rest = sum(multiply(x.core, s, j) for j, s in enumerate(small) if j != k)
+            rest = sum(mode_product(x.core, s, j) for j, s in enumerate(small) if j != k)
             m = matmul(
                 divide(unfold(x.core, k), sigma[:, None]),
                 divide(unfold(jnp.asarray(rest), k), sigma[:, None]).T,

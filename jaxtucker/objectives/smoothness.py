@@ -11,7 +11,7 @@ from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective, check_parameter
 from jaxtucker.tensor.checks import check_mode
-from jaxtucker.tensor.modes import along, matmul, multiply, unfold
+from jaxtucker.tensor.modes import along, matmul, mode_product, unfold
 from jaxtucker.tensor.tucker import TuckerTensor, inner
 
 
@@ -50,7 +50,7 @@ class SmoothnessPenalty(Objective):
         squares = point.singular_values[mode][None, :] ** 2
         (pull,) = jax.linear_transpose(self._differences, x.factors[mode])(-weight * rough)
         zero = TuckerTensor(
-            multiply(x.core, matmul(x.factors[mode].T, pull), mode), [0 * u for u in x.factors]
+            mode_product(x.core, matmul(x.factors[mode].T, pull), mode), [0 * u for u in x.factors]
         )
         return weight * jnp.sum(rough**2 * squares) / 2, zero.with_factor(mode, pull * squares)
 
@@ -61,7 +61,7 @@ class SmoothnessPenalty(Objective):
         own = matmul(jnp.hstack([rough, moved]).T, jnp.hstack([rough, moved]))
         cores = jnp.vstack([unfold(v.core, mode), unfold(x.core, mode)])
         total = jnp.sum(own * matmul(cores, cores.T))
-        bent = multiply(x.core, matmul(rough.T, rough), mode)
+        bent = mode_product(x.core, matmul(rough.T, rough), mode)
         for k, w in enumerate(v.factors):
             if k != mode:
                 total += jnp.sum(matmul(w.T, w) * matmul(unfold(bent, k), unfold(x.core, k).T))

@@ -49,7 +49,7 @@ class SingularValuePenalty(Objective):
 
     def curvature(self, v: TangentVector) -> jax.Array:
         """That of the ridge penalty with the same gradient, as in iteratively reweighted least squares."""
-        return v.inner(v.times(self.diagonal(v.point)))
+        return v._dot(v.times(self.diagonal(v.point)))
 
 
 def singular_value_penalty(

@@ -5,7 +5,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from jaxtucker.tensor.checks import Shape, float_dtype
+from jaxtucker.tensor.checks import Shape, joined, number_dtype
 
 Merge = Literal["error", "sum", "mean", "first", "last"]
 
@@ -17,9 +17,9 @@ def check_values(values: Any, count: int, name: str, indices: Any = None, dtype:
     given = np.asarray(values)
     if given.shape != (count,):
         raise ValueError(f"{name} must have shape ({count},), one for each entry, not {given.shape}")
-    natural = float_dtype(given.dtype, name)
+    natural = number_dtype(given.dtype, name)
     with np.errstate(over="ignore"):
-        cast = given.astype(dtype or natural)
+        cast = given.astype(joined(dtype or natural, natural))
     if not (finite := np.isfinite(cast)).all():
         row = int(np.argmin(finite))
         where = f"entry {row}" if indices is None else f"index {tuple(np.asarray(indices)[row].tolist())}"
@@ -97,13 +97,17 @@ def merge_duplicates(
     if how == "sum":
         if weights is not None:
             raise ValueError('weights cannot be merged with duplicates="sum"; use "mean"')
-        merged = np.bincount(group, values)
+        merged = _sums(group, values)
     elif how == "mean":
         total = np.bincount(group, weights)
-        merged = np.bincount(group, values if weights is None else weights * values) / np.where(
-            total, total, 1
-        )
+        merged = _sums(group, values if weights is None else weights * values) / np.where(total, total, 1)
         merged_weights = None if weights is None else total
     order = np.argsort(first)
     merged = check_values(merged[order], len(order), "merged values", indices[first[order]], values.dtype)
     return indices[first[order]], merged, None if merged_weights is None else merged_weights[order]
+
+
+def _sums(group: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`np.bincount`, which takes no complex numbers by itself."""
+    real = np.bincount(group, values.real)
+    return real + 1j * np.bincount(group, values.imag) if np.iscomplexobj(values) else real

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from jaxtucker._extras import is_a
-from jaxtucker.tensor.checks import check_dense_size, float_dtype
+from jaxtucker.tensor.checks import check_dense_size, float_dtype, number_dtype
 
 _FILLS, _PACKING = ("_FillValue", "missing_value"), {"scale_factor", "add_offset"}
 
 
-def observed_mask(array: Any, mask: Any = None) -> tuple[np.ndarray, np.ndarray]:
-    """The data of `array`, and where they count: not missing, and True in `mask`."""
+def observed_mask(array: Any, mask: Any = None, real: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """The data of `array`, and where they are neither missing nor masked. `real` refuses complex data."""
     data, observed = _known(array)
-    float_dtype(data.dtype, "the data")
+    (float_dtype if real else number_dtype)(data.dtype, "the data")
     if mask is None:
         return data, observed
     mask, given = _known(mask)

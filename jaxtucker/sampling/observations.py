@@ -17,7 +17,7 @@ from jaxtucker.sampling.entries import Merge, check_values, merge_duplicates
 from jaxtucker.sampling.gaps import observed_mask, with_nan
 from jaxtucker.sampling.pattern import Pattern, Platform, build_pattern, kernel_order, read, shard_pattern
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.modes import divide, gather
+from jaxtucker.tensor.modes import divide, gather, squares
 from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape
 
 
@@ -58,7 +58,7 @@ class Observations(Pytree):
 
         Args:
             indices: Integers of shape (m, d), counted from 0.
-            values: m finite real numbers.
+            values: m finite numbers, real or complex.
             shape: The tensor's shape.
             weights: m numbers, none negative.
             duplicates: What to do with a repeated index: "error", "sum", "mean", "first" or "last".
@@ -102,7 +102,7 @@ class Observations(Pytree):
             raise TypeError(
                 "gaps are found on the host: build Observations outside jit, then use with_values"
             )
-        data, observed = observed_mask(array, mask)
+        data, observed = observed_mask(array, mask, real=False)
         checks.check_shape(data.shape)
         if weights is not None:
             weights = with_nan(weights)
@@ -131,7 +131,7 @@ class Observations(Pytree):
 
     @property
     def dtype(self) -> np.dtype:
-        """float32 or float64."""
+        """That of the values: float32, float64, complex64 or complex128."""
         return self.values.dtype
 
     def entries(self, x: TuckerTensor) -> jax.Array:
@@ -165,7 +165,7 @@ class Observations(Pytree):
         own, mesh = self.sorted(), sharding.flat_mesh(mesh)
         devices = len(mesh.local_devices)
         extra = devices * -(-int(sharding.largest(mesh)(own.count)) // devices) - own.count
-        ones = np.ones(own.count, own.dtype)
+        ones = np.ones(own.count, np.finfo(own.dtype).dtype)
         padded = [
             np.pad(a, (0, extra)) for a in (own.values, ones if own.weights is None else own.weights, ones)
         ]
@@ -180,7 +180,11 @@ class Observations(Pytree):
 
     def total(self, terms: jax.Array) -> jax.Array:
         """The weighted sum of one term for each entry."""
-        return jnp.sum(terms if self.weights is None else self.weights * terms)
+        if any(a.ndim > 1 for a in jax.tree.leaves((self.values, self.weights))):
+            raise ValueError("this is a batch of Observations; work on it under jax.vmap")
+        if self.weights is None:
+            return jnp.sum(terms)
+        return jnp.sum(self.weights.astype(checks.joined(self.weights.dtype, jnp.result_type(terms))) * terms)
 
     def slice_sums(self, terms: jax.Array) -> list[jax.Array]:
         """For each mode, the sum over every slice of one term for each entry."""
@@ -189,8 +193,13 @@ class Observations(Pytree):
     @sharding.with_own_mesh
     def relative_error(self, x: TuckerTensor) -> jax.Array:
         """‖P_Ω(X − A)‖ / ‖P_Ω(A)‖, with the weights. The plain norm if all values are 0."""
-        error, size = self.total((self.entries(x) - self.values) ** 2), self.total(self.values**2)
+        error, size = self.total(squares(self._residual(x))), self.total(squares(self.values))
         return jnp.sqrt(jnp.where(size > 0, divide(error, size), error))
+
+    def _residual(self, x: TuckerTensor) -> jax.Array:
+        entries = self.entries(x)
+        values = self.values.astype(checks.joined(self.dtype, x.dtype))
+        return entries.astype(checks.joined(x.dtype, self.dtype)) - values
 
     def with_values(self, values: ArrayLike) -> "Observations":
         """The same positions with other values. This works under `jit`, `grad` and `vmap`."""
@@ -201,7 +210,11 @@ class Observations(Pytree):
         if weights is None:
             return self.replace(weights=self._real)
         check = functools.partial(_check_weights, dtype=self.dtype)
-        return self.replace(weights=self._per_entry(weights, "weights", check).astype(self.dtype))
+        return self.replace(
+            weights=checks.as_float(self._per_entry(weights, "weights", check), "weights").astype(
+                np.finfo(self.dtype).dtype
+            )
+        )
 
     def with_kernels(self, platform: Platform) -> "Observations":
         """The same entries, read by the kernels for a "cpu" or an "accelerator" on any device.
@@ -218,7 +231,7 @@ class Observations(Pytree):
             given = check(sharding.to_host(given) if isinstance(given, jax.Array) else given, length, name)
             if self._real is not None and is_concrete(self._real):
                 given = sharding.place_like(given, self._real)
-        array = checks.as_float(given, name)
+        array = checks.as_number(given, name)
         if array.shape != (length,):
             raise ValueError(f"{name} must have shape ({length},), one for each entry, not {array.shape}")
         with sharding.on_devices(self):
@@ -263,7 +276,8 @@ def _refuse_sparse(x: Any) -> None:
 
 
 def _check_weights(weights: Any, count: int, name: str, dtype: np.dtype) -> np.ndarray:
-    weights = check_values(weights, count, name, dtype=dtype)
+    weights = check_values(weights, count, name, dtype=np.finfo(dtype).dtype)
+    checks.float_dtype(weights.dtype, name)
     if (weights < 0).any():
         raise ValueError(
             f"weights must not be negative, but the one at entry {np.argmin(weights)} is {weights.min()}"

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtucker.sampling.gathered import host_entries, in_one_order
 from jaxtucker.sampling.observations import Observations
-from jaxtucker.tensor.checks import Shape
+from jaxtucker.tensor.checks import Shape, float_dtype
 
 # An array may have this many cells whatever is known, this many for each entry, and this many at most.
 _ANY_ARRAY, _CELLS_PER_ENTRY, _LARGEST_ARRAY = 2**20, 32, 2**26
@@ -64,6 +64,7 @@ def sample_of(obs: Observations, exact: np.ndarray | None = None) -> tuple[Sampl
 
     `exact` holds the values of `obs` before they were rounded to its precision.
     """
+    float_dtype(obs.dtype, "the data")
     if exact is not None and obs._place is not None:
         exact = exact[np.argsort(np.asarray(obs._place))]
     obs = in_one_order(obs)

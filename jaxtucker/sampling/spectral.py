@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -12,8 +11,8 @@ from jaxtucker.sampling.entries import group_rows
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sharding import to_host, with_own_mesh
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.modes import divide
-from jaxtucker.tensor.tucker import TuckerTensor
+from jaxtucker.tensor.modes import divide, squares
+from jaxtucker.tensor.tucker import TuckerTensor, real_gradient
 
 _POWER_STEPS = 12
 _OVERSAMPLING = 8
@@ -27,9 +26,10 @@ def spectral_start(obs: Observations, rank: checks.RankLike) -> TuckerTensor:
     Nothing dense is formed, and the result is deterministic. It runs on the host, outside `jit`.
     """
     rank = checks.check_rank(rank, obs.shape)
-    indices, values = to_host(obs.indices), to_host(obs.values).astype(float)
+    indices, values = to_host(obs.indices), to_host(obs.values).astype(np.result_type(obs.dtype, float))
     if obs.weights is not None:
-        values = values * to_host(obs.weights)
+        weights = to_host(obs.weights)
+        indices, values = indices[weights > 0], (values * weights)[weights > 0]
     values = values / (np.abs(values).max() or 1)
     factors = [
         leading_subspace(indices, values, obs.shape, k, r).astype(obs.dtype) for k, r in enumerate(rank)
@@ -44,22 +44,24 @@ def leading_subspace(
     n = shape[mode]
     first, fibre = group_rows(np.delete(indices, mode, axis=1), shape[:mode] + shape[mode + 1 :])
     unfolding = scipy.sparse.csr_array((values, (indices[:, mode], fibre)), shape=(n, len(first)))
-    excess = (1 - len(values) / math.prod(shape)) * np.bincount(indices[:, mode], values**2, n)
+    excess = (1 - len(values) / math.prod(shape)) * np.bincount(indices[:, mode], np.abs(values) ** 2, n)
+
+    transposed = unfolding.T.conj()
 
     def gram(block: np.ndarray) -> np.ndarray:
-        return unfolding @ (unfolding.T @ block) - excess[:, None] * block
+        return unfolding @ (transposed @ block) - excess[:, None] * block
 
     # A fixed number of power steps cannot fail to converge, whatever the spectrum.
     basis = np.random.default_rng(mode).standard_normal((n, min(n, rank + _OVERSAMPLING)))
     for _ in range(_POWER_STEPS):
         basis = np.linalg.qr(gram(basis))[0]
-    return basis @ np.linalg.eigh(basis.T @ gram(basis))[1][:, ::-1][:, :rank]
+    return basis @ np.linalg.eigh(basis.conj().T @ gram(basis))[1][:, ::-1][:, :rank]
 
 
 @program()
 def _fit_core(obs: Observations, x: TuckerTensor) -> TuckerTensor:
     """The data in these bases, scaled to fit the observed entries best."""
-    core = jax.grad(lambda core: obs.total(obs.entries(x.replace(core=core)) * obs.values))(x.core)
+    core = real_gradient(lambda y: obs.total((obs.entries(y).conj() * obs.values).real))(x).core
     x = x.replace(core=divide(core, jnp.abs(core).max()))
     fitted = obs.entries(x)
-    return x * divide(obs.total(fitted * obs.values), obs.total(fitted**2))
+    return x * divide(obs.total(fitted.conj() * obs.values), obs.total(squares(fitted)))

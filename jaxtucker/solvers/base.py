@@ -161,7 +161,7 @@ def next_state(solver: Solver, f: Objective, state: State) -> State:
 
 def measured(solver: Solver, state: State) -> State:
     """`state` with the stationarity that belongs to its gradient."""
-    return state.replace(stationarity=solver._steepest(state).norm())
+    return state.replace(stationarity=solver._steepest(state)._length())
 
 
 # The last argument of each of these is from `Solver._current`, and only tells compiled programs apart.

@@ -11,7 +11,8 @@ from jaxtucker.geometry.sweeps import follow_gradient
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective, evaluate
 from jaxtucker.solvers.base import State
-from jaxtucker.solvers.line_search import LineSearchSolver, check_range, typical_step
+from jaxtucker.solvers.line_search import LineSearchSolver, typical_step
+from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
@@ -50,7 +51,7 @@ class ConeSolver(LineSearchSolver, kw_only=True):
         def check() -> TangentVector:
             step = typical_step(state, drawn)
             point, descent = follow_gradient(state.point, lambda x: evaluate(f, x)[1], self.sweeps, step)
-            reference = project(point, descent, point.bound).norm()
-            return select(drawn.norm() >= angle * reference, drawn, projection(point, descent))
+            reference = project(point, descent, point.bound)._length()
+            return select(drawn._length() >= angle * reference, drawn, projection(point, descent))
 
         return jax.lax.cond((state.rank < state.point.bound).any(), check, lambda: drawn)

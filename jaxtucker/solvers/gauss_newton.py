@@ -7,8 +7,9 @@ from jaxtucker._pytree import Pytree
 from jaxtucker.geometry.retraction import hosvd_retraction
 from jaxtucker.objectives.base import Objective
 from jaxtucker.solvers.base import State
-from jaxtucker.solvers.line_search import LineSearchSolver, check_range
+from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.newton import forcing, newton_step
+from jaxtucker.tensor.checks import check_range
 
 
 class _Memory(Pytree):
@@ -37,7 +38,7 @@ class GaussNewton(LineSearchSolver, kw_only=True):
 
     def _advance(self, f: Objective, state: State) -> State:
         g, rank = self._steepest(state), state.rank
-        product, tolerance = f._gauss_newton(state.point, rank), forcing(g.norm(), state.memory.gradient)
+        product, tolerance = f._gauss_newton(state.point, rank), forcing(g._length(), state.memory.gradient)
         v = newton_step(product, g, rank, self._preconditioner(f, rank), tolerance, self.linear_steps).v
-        new = self._search(f, state, v, g.inner(v), lambda w: hosvd_retraction(w, rank), first=1)
-        return new.replace(memory=_Memory(g.norm()))
+        new = self._search(f, state, v, g._dot(v), lambda w: hosvd_retraction(w, rank), first=1)
+        return new.replace(memory=_Memory(g._length()))

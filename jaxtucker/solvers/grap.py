@@ -18,6 +18,4 @@ class GRAP(ConeSolver):
     def _advance(self, f: Objective, state: State) -> State:
         g = self._direction(f, state, lambda point, descent: project(point, descent, point.bound))
         z = self._precondition(f, g, state.point.bound)
-        return self._search(
-            f, state, z, g.inner(z), lambda v: draw_spare(hosvd_retraction(v), state.step_key)
-        )
+        return self._search(f, state, z, g._dot(z), lambda v: draw_spare(hosvd_retraction(v), state.step_key))

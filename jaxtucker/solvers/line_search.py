@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtucker._pytree import Pytree, all_finite, is_concrete, select
+from jaxtucker._pytree import Pytree, all_finite, select
 from jaxtucker._tracing import Fingerprint, fingerprint
 from jaxtucker.geometry.point import Point, abstract_point
 from jaxtucker.geometry.projection import regauge
@@ -14,23 +14,12 @@ from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective, as_objective
 from jaxtucker.solvers.base import Solver, State, code
 from jaxtucker.solvers.status import Status
-from jaxtucker.tensor.checks import Shape
+from jaxtucker.tensor.checks import Shape, check_range
 from jaxtucker.tensor.modes import divide
 from jaxtucker.tensor.tucker import TuckerTensor
 
 # Without a curvature, so many trials may go into finding the minimum along the line.
 _PROBES = 6
-
-
-def check_range(name: str, value: Any, low: float, high: float, closed: bool = False) -> None:
-    """Refuse a parameter outside (low, high), or outside [low, high] if `closed`."""
-    if (
-        value is not None
-        and is_concrete(value)
-        and not (low <= value <= high if closed else low < value < high)
-    ):
-        interval = f"[{low}, {high}]" if closed else f"({low}, {high})"
-        raise ValueError(f"{name} must be in {interval}, not {value}")
 
 
 class _Diagonal(Pytree):
@@ -126,7 +115,7 @@ class LineSearchSolver(Solver, kw_only=True):
 
         A known `first` s is tried first. A `rough` copy of `f` gives a guess, which is mended if it is off.
         """
-        dtype, length, size = state.value.dtype, v.norm(), state.point.norm()
+        dtype, length, size = state.value.dtype, v._length(), state.point.norm()
         eps = jnp.finfo(dtype).eps
         if first is None or self.step_size is not None:
             first, exact = self._first_step(rough or f, state, v, slope)
@@ -212,4 +201,4 @@ class LineSearchSolver(Solver, kw_only=True):
 def typical_step(state: State, v: TangentVector) -> jax.Array:
     """The last step size, or before there is one, a step as long as the iterate."""
     size = state.point.norm()
-    return jnp.where(state.step_size > 0, state.step_size, divide(jnp.where(size > 0, size, 1), v.norm()))
+    return jnp.where(state.step_size > 0, state.step_size, divide(jnp.where(size > 0, size, 1), v._length()))

@@ -18,11 +18,11 @@ from jaxtucker.solvers.callbacks import Callback, Listener
 from jaxtucker.solvers.grap import GRAP
 from jaxtucker.solvers.implicit import differentiable
 from jaxtucker.solvers.job import MAX_HISTORY, Job
-from jaxtucker.solvers.line_search import check_range
 from jaxtucker.solvers.resume import resumable
 from jaxtucker.solvers.solution import Solution
 from jaxtucker.solvers.stopping import Stopping
 from jaxtucker.tensor import checks
+from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.random import as_key
 from jaxtucker.tensor.tucker import TuckerTensor
 

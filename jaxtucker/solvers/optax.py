@@ -14,9 +14,8 @@ from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective, value_of
 from jaxtucker.objectives.hessian import coordinates, dot, vector
 from jaxtucker.solvers.base import Solver, State, code
-from jaxtucker.solvers.line_search import check_range
 from jaxtucker.solvers.status import Status
-from jaxtucker.tensor.checks import Shape
+from jaxtucker.tensor.checks import Shape, check_range
 from jaxtucker.tensor.decompositions import svd
 from jaxtucker.tensor.modes import divide, matmul, multiply_all
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -117,7 +116,7 @@ class Optax(Solver):
         frames = zip(new.tensor.factors, point.tensor.factors, turns, strict=True)
         turns = tuple(_nearest_rotation(matmul(matmul(u.T, old), turn)) for u, old, turn in frames)
         moved = self._refresh(f, state.replace(point=new, memory=_Memory(moments, turns)))
-        moved = moved.replace(step_size=divide(v.norm(), g.norm()), status=code(Status.RUNNING))
+        moved = moved.replace(step_size=divide(v._length(), g._length()), status=code(Status.RUNNING))
         failed = state.replace(step_size=jnp.zeros_like(state.value), status=code(Status.NON_FINITE))
         return select(all_finite((v, moved.value, moved.descent, new)), moved, failed)
 

@@ -14,11 +14,12 @@ from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Function, Objective, as_objective, current, evaluate, value_of
 from jaxtucker.solvers.base import State, first_state
 from jaxtucker.solvers.grap import GRAP
-from jaxtucker.solvers.line_search import check_range, typical_step
+from jaxtucker.solvers.line_search import typical_step
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.hosvd import truncate
+from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.modes import along
 from jaxtucker.tensor.random import as_key
+from jaxtucker.tensor.truncation import truncate
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
@@ -130,4 +131,4 @@ def _increase_rank(
             state.replace(point=point, descent=descent),
             v.replace(point=point, core=restrict(descent.core, rank)),
         )
-    return solver._search(f, state, v, v.inner(v), straight_step).tensor
+    return solver._search(f, state, v, v._dot(v), straight_step).tensor

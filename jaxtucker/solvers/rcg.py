@@ -59,11 +59,11 @@ class RCG(LineSearchSolver):
         """One step from the antigradient `g` and its preconditioned form `z`, both projected for `rank`."""
         last = state.memory
         old_g, old_direction = transport([last.descent, last.direction], state.point)
-        steepest = z.inner(g)
-        beta = jnp.maximum(divide(steepest - z.inner(old_g), last.slope), 0)
-        beta = jnp.where(steepest + beta * g.inner(old_direction) > _LEAST_SLOPE * steepest, beta, 0)
-        direction = z + old_direction * beta
-        slope = g.inner(direction)
+        steepest = z._dot(g)
+        beta = jnp.maximum(divide(steepest - z._dot(old_g), last.slope), 0)
+        beta = jnp.where(steepest + beta * g._dot(old_direction) > _LEAST_SLOPE * steepest, beta, 0)
+        direction = z._plus(old_direction * beta)
+        slope = g._dot(direction)
         new = self._search(f, state, direction, slope, lambda v: hosvd_retraction(v, rank), rough=rough)
         # A failure counts only once the gradient itself has been tried.
         failed = new.status != Status.RUNNING

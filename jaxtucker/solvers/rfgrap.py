@@ -1,5 +1,7 @@
 """Algorithm 3: X ← X + s P̂(−∇f)."""
 
+import jax.numpy as jnp
+
 from jaxtucker._pytree import select
 from jaxtucker.geometry.point import draw_spare
 from jaxtucker.geometry.projection import keep_term, largest_partial_projection
@@ -20,6 +22,6 @@ class RFGRAP(ConeSolver):
         g = self._direction(f, state, largest_partial_projection)
         z = g
         if self.preconditioner is not None:
-            term = g.term_products(g).argmax()
+            term = jnp.stack([jnp.any(a != 0) for a in (g.core, *g.factors)]).argmax()
             z = keep_term(self._precondition(f, g, select(term == 0, state.point.bound, state.rank)), term)
-        return self._search(f, state, z, g.inner(z), lambda v: draw_spare(straight_step(v), state.step_key))
+        return self._search(f, state, z, g._dot(z), lambda v: draw_spare(straight_step(v), state.step_key))

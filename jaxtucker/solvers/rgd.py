@@ -16,4 +16,4 @@ class RGD(LineSearchSolver):
     def _advance(self, f: Objective, state: State) -> State:
         g = project(state.point, state.descent, state.rank)
         z = self._precondition(f, g, state.rank)
-        return self._search(f, state, z, g.inner(z), lambda v: hosvd_retraction(v, state.rank))
+        return self._search(f, state, z, g._dot(z), lambda v: hosvd_retraction(v, state.rank))

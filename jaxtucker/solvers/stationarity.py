@@ -8,9 +8,9 @@ from jaxtucker.geometry.point import as_point, canonical, check_bound, draw_spar
 from jaxtucker.geometry.projection import project
 from jaxtucker.geometry.sweeps import follow_gradient
 from jaxtucker.objectives.base import Function, Objective, as_objective, current, evaluate
-from jaxtucker.solvers.line_search import check_range
 from jaxtucker.solvers.rank_change import rank_above
 from jaxtucker.tensor import checks
+from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.modes import divide
 from jaxtucker.tensor.random import as_key
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -65,6 +65,6 @@ def _stationarity(
             jnp.finfo(x.dtype).eps ** 0.25 * size, jnp.linalg.norm(evaluate(f, point.tensor)[1].core)
         )
         point, descent = follow_gradient(point, lambda y: evaluate(f, y)[1], sweeps, step)
-        return project(point, descent, point.bound).norm()
+        return project(point, descent, point.bound)._length()
 
     return jax.lax.map(at, jnp.stack([full.rank, rank_above(full, threshold)])).max()

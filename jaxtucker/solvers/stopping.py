@@ -7,8 +7,8 @@ from jaxtucker._pytree import Pytree
 from jaxtucker.geometry.point import restrict
 from jaxtucker.objectives.base import Objective
 from jaxtucker.solvers.base import State, code
-from jaxtucker.solvers.line_search import check_range
 from jaxtucker.solvers.status import Status
+from jaxtucker.tensor.checks import check_range
 
 
 class Stopping(Pytree):

@@ -8,8 +8,9 @@ from jaxtucker.geometry.retraction import hosvd_retraction
 from jaxtucker.objectives.base import Objective, value_of
 from jaxtucker.objectives.hessian import riemannian_hessian
 from jaxtucker.solvers.base import State
-from jaxtucker.solvers.line_search import LineSearchSolver, check_range, typical_step
+from jaxtucker.solvers.line_search import LineSearchSolver, typical_step
 from jaxtucker.solvers.newton import forcing, newton_step
+from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.modes import divide
 
 
@@ -39,21 +40,21 @@ class TrustRegion(LineSearchSolver, kw_only=True):
     def _start(self, f: Objective, state: State) -> State:
         g = self._steepest(state)
         z = self._precondition(f, g, state.rank)
-        radius = typical_step(state, z) * jnp.sqrt(z.inner(g))
+        radius = typical_step(state, z) * jnp.sqrt(z._dot(g))
         return state.replace(memory=_Memory(radius, jnp.zeros_like(radius)))
 
     def _advance(self, f: Objective, state: State) -> State:
         g, rank, radius = self._steepest(state), state.rank, state.memory.radius
         hessian = riemannian_hessian(lambda x: value_of(f, x), state.point)
-        tolerance = forcing(g.norm(), state.memory.gradient)
+        tolerance = forcing(g._length(), state.memory.gradient)
         step = newton_step(
             hessian, g, rank, self._preconditioner(f, rank), tolerance, self.linear_steps, radius
         )
-        new = self._search(f, state, step.v, g.inner(step.v), lambda w: hosvd_retraction(w, rank), first=1)
+        new = self._search(f, state, step.v, g._dot(step.v), lambda w: hosvd_retraction(w, rank), first=1)
 
         agreement, taken = divide(state.value - new.value, step.gain), new.step_size * step.length
         radius = jnp.where(agreement > 0.75, jnp.maximum(radius, 3 * taken), radius)
         radius = jnp.where(
             (agreement < 0.25) | (new.step_size < 1), jnp.minimum(taken, step.length / 3), radius
         )
-        return new.replace(memory=_Memory(jnp.where(radius > 0, radius, step.length), g.norm()))
+        return new.replace(memory=_Memory(jnp.where(radius > 0, radius, step.length), g._length()))

@@ -45,9 +45,9 @@ def confirm(solver: Solver, f: Objective, stopping: Stopping, state: State) -> S
 def _more_to_gain(solver: Solver, f: Objective, stopping: Stopping, state: State) -> jax.Array:
     """Whether a step along the gradient clearly gains more than `change_tol` and rounding."""
     g, limits = solver._steepest(state), jnp.finfo(state.value.dtype)
-    slope = g.inner(g)
+    slope = g._dot(g)
     allowed = jnp.maximum(2 * stopping.least_change(f, state), 100 * limits.eps) * jnp.abs(state.value)
-    first = jnp.maximum(allowed, 100 * limits.eps * state.point.norm() * g.norm())
+    first = jnp.maximum(allowed, 100 * limits.eps * state.point.norm() * g._length())
 
     def probe(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         count, predicted, run, last, _ = carry

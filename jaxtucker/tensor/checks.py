@@ -116,6 +116,23 @@ def check_rank(rank: RankLike, shape: Shape, name: str = "rank") -> Shape:
     return result
 
 
+def cap_rank(cap: RankLike | None, most: Shape, shape: Shape, name: str = "rank") -> Shape:
+    """The largest rank that a tensor of this shape can have, within `most` and within a user's `cap`."""
+    caps = [None] * len(shape) if cap is None else parse_rank(cap, shape, name)
+    return possible_rank([min(c or n, m, n) for c, m, n in zip(caps, most, shape, strict=True)])
+
+
+def check_range(name: str, value: Any, low: float, high: float, closed: bool = False) -> None:
+    """Refuse a parameter outside (low, high), or outside [low, high] if `closed`."""
+    if (
+        value is not None
+        and is_concrete(value)
+        and not (low <= value <= high if closed else low < value < high)
+    ):
+        interval = f"[{low}, {high}]" if closed else f"({low}, {high})"
+        raise ValueError(f"{name} must be in {interval}, not {value}")
+
+
 def check_filled(shape: Shape, count: int) -> None:
     """Refuse a mode whose empty slices would exhaust memory."""
     for mode, n in enumerate(shape):
@@ -153,13 +170,31 @@ def float_dtype(dtype: Any, name: str) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(wanted))
 
 
-def as_float(array: Any, name: str) -> jax.Array:
-    """A JAX array in float32 or float64, which shares no memory with a NumPy array that could change."""
+def number_dtype(dtype: Any, name: str) -> np.dtype:
+    """`float_dtype`, or complex64 or complex128 for complex data."""
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        return joined(float_dtype(np.finfo(dtype).dtype, name), dtype)
+    return float_dtype(dtype, name)
+
+
+def joined(dtype: Any, other: Any) -> np.dtype:
+    """The precision of `dtype`, and complex if either is."""
+    return np.result_type(dtype, np.complex64 if jnp.issubdtype(other, jnp.complexfloating) else dtype)
+
+
+def as_number(array: Any, name: str) -> jax.Array:
+    """A JAX array of a `number_dtype`, which shares no memory with a NumPy array that could change."""
     if np.ma.is_masked(array):
         raise ValueError(f"{name} has masked entries; use Observations.from_dense for data with gaps")
     if not isinstance(array, jax.Array):
         array = np.array(array) if is_concrete(array) else jnp.asarray(array)
-    return jnp.asarray(array, float_dtype(array.dtype, name))
+    return jnp.asarray(array, number_dtype(array.dtype, name))
+
+
+def as_float(array: Any, name: str) -> jax.Array:
+    """`as_number` for what must be real."""
+    float_dtype((checked := as_number(array, name)).dtype, name)
+    return checked
 
 
 def check_finite(tree: Any, name: str) -> None:

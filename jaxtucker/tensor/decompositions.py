@@ -1,4 +1,8 @@
-"""Matrix decompositions that are fast on tall or wide matrices, and safe under `vmap`."""
+"""Matrix decompositions, real or complex, that never hang, pass NaN on, and work at any scale.
+
+Their own derivatives fail at equal or zero singular values. Maps that must be differentiable call them on
+`stop_gradient` of their input, and take a rule from `subspaces.py`.
+"""
 
 import functools
 from collections.abc import Callable
@@ -7,14 +11,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtucker.tensor.modes import divide, matmul
+from jaxtucker.tensor.modes import adjoint, divide, full_precision, magnitude, matmul, times
 
 # Up to this many elements a matrix goes to LAPACK as it is. Beyond, BLAS starts threads of its own.
 _LAPACK_SIZE = 8192
+# Singular values below this many eps, relative to the largest, are rounding errors.
+RANK_TOLERANCE = 16
 
 
 def _never_batched(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, which `vmap` turns into a loop on the CPU.
+    """`function`, which `vmap` turns into a loop when the program is lowered for a CPU.
 
     From jaxlib 0.10 a batched LAPACK call holds one of XLA's threads while it waits for the others.
     With one such call for each mode, a machine with few cores deadlocks.
@@ -26,67 +32,127 @@ def _never_batched(function: Callable[..., Any]) -> Callable[..., Any]:
         whole = [
             a if b else jnp.broadcast_to(a, (size, *a.shape)) for a, b in zip(arrays, batched, strict=True)
         ]
-        result = jax.lax.map(lambda parts: looped(*parts), whole)
+        result = jax.lax.platform_dependent(
+            *whole,
+            cpu=lambda *batch: jax.lax.map(lambda parts: looped(*parts), batch),
+            default=jax.vmap(function),
+        )
         return result, jax.tree.map(lambda _: True, result)
 
-    chosen = jax.custom_jvp(lambda *arrays: (looped if jax.default_backend() == "cpu" else function)(*arrays))
-    chosen.defjvp(functools.partial(jax.jvp, function))
-    return jax.jit(chosen)
+    differentiable = jax.custom_jvp(lambda *arrays: looped(*arrays))
+    differentiable.defjvp(full_precision(functools.partial(jax.jvp, function)))
+    return jax.jit(differentiable)
+
+
+def _screened(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`matrix` scaled to entries of at most about 1, and the scale. That is NaN if an entry is not finite.
+
+    LAPACK can loop forever on an infinity, and a TPU's algorithms square their input.
+    """
+    scale = magnitude(matrix)
+    return jnp.where(jnp.isnan(scale), 0, times(matrix, 1 / scale)), scale
+
+
+def _poisoned(vectors: jax.Array, scale: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isnan(scale), jnp.nan, vectors)
 
 
 _qr = _never_batched(lambda matrix: tuple(jnp.linalg.qr(matrix)))
-svd = _never_batched(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
-eigh = _never_batched(lambda matrix: tuple(jnp.linalg.eigh(matrix, symmetrize_input=False)))
-pinv = _never_batched(jnp.linalg.pinv)
+_svd = _never_batched(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
+_eigh = _never_batched(lambda matrix: tuple(jnp.linalg.eigh(matrix, symmetrize_input=False)))
+_pinv = _never_batched(jnp.linalg.pinv)
 solve = _never_batched(jnp.linalg.solve)
 
 
+@jax.jit
+def svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The thin SVD (U, σ, Vᴴ)."""
+    matrix, scale = _screened(matrix)
+    left, values, right = _svd(matrix)
+    return _poisoned(left, scale), scale * values, _poisoned(right, scale)
+
+
+@jax.jit
+def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The eigenvalues of a Hermitian matrix, rising, and its eigenvectors."""
+    matrix, scale = _screened(matrix)
+    values, vectors = _eigh(matrix)
+    return scale * values, _poisoned(vectors, scale)
+
+
+@jax.jit
+def pinv(matrix: jax.Array) -> jax.Array:
+    """The pseudoinverse."""
+    matrix, scale = _screened(matrix)
+    return times(_pinv(matrix), 1 / scale)
+
+
+@jax.jit
 def thin_qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The reduced QR decomposition. A tall matrix goes in blocks of rows, whose R factors are then joined.
+    """The reduced QR decomposition. NaN shows in R."""
+    matrix, scale = _screened(matrix)
+    if _blocks(matrix) == 1:
+        q, r = _qr(matrix)
+    else:
+        q, r = jax.lax.platform_dependent(matrix, cpu=_blocked_qr, default=_qr)
+    return q, times(r, scale)
+
+
+def _blocks(matrix: jax.Array) -> int:
+    rows, columns = matrix.shape
+    return -(-rows // max(_LAPACK_SIZE // columns - 1, 8 * columns))
+
+
+def _blocked_qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The QR of a tall matrix in blocks of rows, whose R factors are then joined (TSQR).
 
     On a large matrix BLAS starts threads that spin while they wait, and take the cores from XLA.
     """
-    rows, columns = matrix.shape
-    blocks = -(-rows // max(_LAPACK_SIZE // columns - 1, 8 * columns))
+    (rows, columns), blocks = matrix.shape, _blocks(matrix)
     if blocks == 1:
         return _qr(matrix)
     # Dealt out in turn, each block gets at most one row of padding, as its last. It stays 0 in Q.
     dealt = jnp.pad(matrix, ((0, -rows % blocks), (0, 0))).reshape(-1, blocks, columns)
-    qs, rs = jax.vmap(_qr, 1)(dealt)
-    top, r = thin_qr(rs.reshape(-1, columns))
+    qs, rs = jax.lax.map(_qr, dealt.swapaxes(0, 1))
+    top, r = _blocked_qr(rs.reshape(-1, columns))
     return matmul(qs, top.reshape(blocks, columns, columns)).swapaxes(0, 1).reshape(-1, columns)[:rows], r
 
 
-def left_singular(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Left singular vectors and singular values, one for each row, accurate to eps times the largest."""
+@functools.partial(jax.jit, static_argnums=1)
+def left_singular(matrix: jax.Array, count: int | None = None) -> tuple[jax.Array, jax.Array]:
+    """Left singular vectors and singular values, accurate to eps times the largest.
+
+    There are as many as the shorter side has, and at least `count`, which by default is the number of rows.
+    """
     rows, columns = matrix.shape
+    matrix, scale = _screened(matrix)
     if columns > 2 * rows and matrix.size > _LAPACK_SIZE:
         matrix = _square_root_of_gram(matrix)
-    elif columns < rows:
-        matrix = jnp.pad(matrix, ((0, 0), (0, rows - columns)))
-    # LAPACK is faster on a tall matrix than on a wide one.
-    _, s, transposed = svd(matrix.T)
-    return transposed.T, s
+    elif columns < (count or rows):
+        matrix = jnp.pad(matrix, ((0, 0), (0, (count or rows) - columns)))
+    if matrix.shape[1] < rows:
+        vectors, values, _ = _svd(matrix)
+    else:
+        # LAPACK is faster on a tall matrix than on a wide one.
+        _, values, transposed = _svd(matrix.T)
+        vectors = transposed.T
+    return _poisoned(vectors, scale), scale * values
 
 
 def _square_root_of_gram(matrix: jax.Array) -> jax.Array:
-    """A square L with LLᵀ = AAᵀ, from matrix products, which are much faster than a QR.
+    """A square L with LLᴴ = AAᴴ, from matrix products, which are much faster than a QR.
 
     One Gram matrix cannot see singular values below √eps. Its eigenvectors do sort the rows by size,
     however, and a second Gram matrix of those rows, each scaled to length 1, resolves the rest.
     """
-    largest = jnp.abs(matrix).max()
-    matrix = divide(matrix, largest)
-    turn = eigh(matmul(matrix, matrix.T))[1]
-    graded = matmul(turn.T, matrix)
-    gram = matmul(graded, graded.T)
-    lengths = jnp.sqrt(jnp.diagonal(gram))[:, None]
-    values, vectors = eigh(divide(gram, lengths * lengths.T))
-    return matmul(turn, largest * lengths * vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :])
+    turn = _eigh(matmul(matrix, adjoint(matrix)))[1]
+    graded = matmul(adjoint(turn), matrix)
+    gram = matmul(graded, adjoint(graded))
+    lengths = jnp.sqrt(jnp.diagonal(gram).real)[:, None]
+    values, vectors = _eigh(divide(gram, lengths * lengths.T))
+    return matmul(turn, times(vectors, lengths * jnp.sqrt(jnp.maximum(values, 0))[None, :]))
 
 
-def leading_vectors(matrix: jax.Array, count: int) -> jax.Array:
-    """The first `count` left singular vectors, also of a very tall matrix."""
-    if count <= matrix.shape[1] < matrix.shape[0]:
-        return svd(matrix)[0][:, :count]
-    return left_singular(matrix)[0][:, :count]
+def above_rounding(values: jax.Array) -> jax.Array:
+    """Which of the falling singular `values` count as not 0. NaN does, so that it is not dropped."""
+    return ~(values <= RANK_TOLERANCE * jnp.finfo(values.dtype).eps * values[0])

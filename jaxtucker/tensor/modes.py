@@ -43,7 +43,7 @@ def along(vector: jax.Array, mode: int, order: int) -> jax.Array:
     return vector.reshape([-1 if k == mode else 1 for k in range(order)])
 
 
-def multiply(array: jax.Array, matrix: jax.Array, mode: int) -> jax.Array:
+def mode_product(array: jax.Array, matrix: jax.Array, mode: int) -> jax.Array:
     """A ×ₖ M."""
     if mode == array.ndim - 1:
         rows = array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
@@ -67,9 +67,52 @@ def khatri_rao(rows: Sequence[jax.Array]) -> jax.Array:
     return functools.reduce(lambda a, b: (a[..., :, None] * b[..., None, :]).reshape(*a.shape[:-1], -1), rows)
 
 
+def adjoint(matrix: jax.Array) -> jax.Array:
+    """The conjugate transpose."""
+    return matrix.T.conj()
+
+
+def squares(array: jax.Array) -> jax.Array:
+    """|a|², entry by entry. Unlike `abs`, it has all its derivatives at 0."""
+    return array.real**2 + array.imag**2 if jnp.iscomplexobj(array) else array**2
+
+
+def times(array: jax.Array, real: jax.Array) -> jax.Array:
+    """A real or complex array times a real one, without implicit promotion."""
+    return array * jnp.asarray(real, array.dtype)
+
+
 def divide(a: jax.Array, b: jax.Array) -> jax.Array:
-    """a / b, and 0 where b is 0."""
-    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+    """a / b, and 0 where b is 0. A complex `a` may have a real `b`."""
+    safe = jnp.where(b == 0, 1, b)
+    if jnp.iscomplexobj(a) and not jnp.iscomplexobj(b):
+        return jnp.where(b == 0, 0, jax.lax.complex(a.real / safe, a.imag / safe))
+    return jnp.where(b == 0, 0, a / safe)
+
+
+def magnitude(array: jax.Array, axis: int | None = None) -> jax.Array:
+    """The largest absolute value, as a constant to scale by. It is NaN if an entry is not finite.
+
+    Both it and its reciprocal are normal numbers, since XLA flushes smaller ones to 0.
+    """
+    sizes, tiny = jnp.abs(jax.lax.stop_gradient(array)), jnp.finfo(array.dtype).tiny
+    largest = jnp.where(jnp.isnan(sizes), jnp.inf, sizes).max(axis)
+    return jnp.where(
+        jnp.isinf(largest), jnp.nan, jnp.where(largest > 0, jnp.clip(largest, tiny, 1 / tiny), 1)
+    )
+
+
+def safe_norm(array: jax.Array) -> jax.Array:
+    """The Frobenius norm, whose squares neither overflow nor underflow."""
+    scale = magnitude(array)
+    return scale * jnp.sqrt(squares(times(array, 1 / scale)).sum())
+
+
+def leading_columns(matrix: jax.Array, count: jax.Array | None) -> jax.Array:
+    """`matrix` with zeros after its first `count` columns, which may be traced. `None` keeps all."""
+    if count is None:
+        return matrix
+    return jnp.where(jnp.arange(matrix.shape[1], dtype=count.dtype)[None, :] < count, matrix, 0)
 
 
 def gather(array: jax.Array, index: jax.Array) -> jax.Array:

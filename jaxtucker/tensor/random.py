@@ -9,20 +9,20 @@ import numpy as np
 
 from jaxtucker._program import program
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.decompositions import thin_qr
+from jaxtucker.tensor.subspaces import orthonormal_columns
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
 def random_tucker(
     key: jax.Array, shape: Sequence[int], rank: checks.RankLike, dtype: Any = float
 ) -> TuckerTensor:
-    """A tensor with a standard normal core and uniformly random orthonormal factors.
+    """A tensor with a standard normal core and uniformly random orthonormal factors, real or complex.
 
     >>> random_tucker(jax.random.key(0), (6, 5, 4), 2, "float32")
     TuckerTensor(shape=(6, 5, 4), rank=(2, 2, 2), dtype=float32)
     """
     shape = checks.check_shape(shape)
-    dtype = checks.float_dtype(np.dtype(dtype), "dtype")
+    dtype = checks.number_dtype(np.dtype(dtype), "dtype")
     return _draw(as_key(key), shape, checks.check_rank(rank, shape), dtype)
 
 
@@ -38,12 +38,6 @@ def normal_arrays(key: jax.Array, shapes: Sequence[Sequence[int]], dtype: Any) -
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
     parts = jnp.split(jax.random.normal(key, (ends[-1],), dtype), ends[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
-
-
-def orthonormal_columns(matrix: jax.Array) -> jax.Array:
-    """Gram-Schmidt on the columns, by QR. Leading columns that are orthonormal stay as they are."""
-    q, r = thin_qr(matrix)
-    return jnp.where(jnp.diagonal(r)[None, :] < 0, -q, q)
 
 
 @program(1, 2, 3)

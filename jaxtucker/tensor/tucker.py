@@ -1,7 +1,7 @@
 """`TuckerTensor`: X = G ×₁ U₁ ⋯ ×_d U_d (Definition 2), and its arithmetic."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,9 +10,19 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxtucker._pytree import Pytree, is_concrete
-from jaxtucker.tensor import checks
+from jaxtucker.tensor import checks, matrices
 from jaxtucker.tensor.decompositions import thin_qr
-from jaxtucker.tensor.modes import divide, khatri_rao, matmul, multiply_all
+from jaxtucker.tensor.modes import (
+    adjoint,
+    along,
+    khatri_rao,
+    magnitude,
+    matmul,
+    mode_product,
+    multiply_all,
+    safe_norm,
+    times,
+)
 
 _CHUNK_ELEMENTS = 2**18
 # Elements in a chunk's widest temporary on a GPU or TPU: 256 MB in float32.
@@ -22,8 +32,9 @@ ACCELERATOR_CHUNK = 2**26
 class TuckerTensor(Pytree):
     """A tensor stored as a core and one factor matrix for each mode.
 
-    The factors need not be orthonormal. Sums, differences and multiples of Tucker tensors are
-    Tucker tensors, and all methods are differentiable. Ranks add under `+` and `-`.
+    It is real or complex, and the factors need not be orthonormal. Ranks add under `+` and `-`, and
+    multiply under `*`; `round` lowers them again. It is indexed like a NumPy array, with at most one index
+    array. All methods are differentiable, and only `to_dense` forms the array.
 
     >>> x = TuckerTensor([[2.0]], [[[1.0], [0.0]], [[3.0], [4.0]]])
     >>> x.shape, x.rank
@@ -41,10 +52,12 @@ class TuckerTensor(Pytree):
 
     # Makes `np.float64(2) * x` call `__rmul__`.
     __array_ufunc__ = None
+    # Python would otherwise iterate by `__getitem__`.
+    __iter__ = None
 
     def __init__(self, core: ArrayLike, factors: Sequence[ArrayLike]) -> None:
-        g = checks.as_float(core, "the core")
-        us = [checks.as_float(u, "the factors") for u in factors]
+        g = checks.as_number(core, "the core")
+        us = [checks.as_number(u, "the factors") for u in factors]
         if len(us) != g.ndim:
             raise ValueError(f"a core of order {g.ndim} needs {g.ndim} factors, not {len(us)}")
         for mode, u in enumerate(us):
@@ -74,21 +87,23 @@ class TuckerTensor(Pytree):
 
     @property
     def dtype(self) -> np.dtype:
-        """float32 or float64."""
+        """float32, float64, complex64 or complex128."""
         return self.core.dtype
 
     def astype(self, dtype: Any) -> "TuckerTensor":
-        """The same tensor in another precision."""
+        """The same tensor in another precision, or as a complex one."""
+        if jnp.iscomplexobj(check_single(self).core) and not jnp.issubdtype(dtype, jnp.complexfloating):
+            raise TypeError("this would drop the imaginary part; the real part is (x + x.conj()) / 2")
         return TuckerTensor(self.core.astype(dtype), [u.astype(dtype) for u in self.factors])
 
     def to_dense(self) -> jax.Array:
         """The full array. Raises `ValueError` from 2³¹ entries on."""
-        checks.check_dense_size(self.shape)
+        checks.check_dense_size(check_single(self).shape)
         return _to_dense(self)
 
     def norm(self) -> jax.Array:
         """The Frobenius norm. `(x - y).norm()` is accurate to rounding, also for close tensors."""
-        return _norm(self)
+        return _norm(check_single(self))
 
     def entries(self, indices: ArrayLike) -> jax.Array:
         """The entries at `indices`, of shape (m, d) and counted from 0.
@@ -96,6 +111,7 @@ class TuckerTensor(Pytree):
         Indices out of range raise an error. Traced ones cannot, and give NaN. For a set of entries
         that is read many times, `Observations.entries` is much faster.
         """
+        check_single(self)
         if is_concrete(indices):
             return _entries(self, checks.check_indices(indices, self.shape, copy=True))
         traced = jnp.asarray(indices)
@@ -107,19 +123,19 @@ class TuckerTensor(Pytree):
         inside = ((traced >= 0) & (traced <= last.astype(traced.dtype))).all(axis=1)
         return jnp.where(inside, _entries(self, traced), jnp.nan)
 
-    def mode_product(self, matrix: ArrayLike, mode: int) -> "TuckerTensor":
-        """X ×ₖ M, for a matrix with as many columns as `mode` has slices."""
-        mode = checks.check_mode(mode, self.ndim)
-        m = checks.as_float(matrix, "the matrix")
+    def mode_product(self, matrix: Any, mode: int) -> "TuckerTensor":
+        """X ×ₖ M, for a dense or sparse matrix with as many columns as `mode` has slices."""
+        mode = checks.check_mode(mode, check_single(self).ndim)
+        m = matrices.as_matrix(matrix, "the matrix")
         if m.ndim != 2 or m.shape[1] != self.shape[mode]:
             raise ValueError(
                 f"mode {mode} needs a matrix with {self.shape[mode]} columns, not shape {m.shape}"
             )
-        return self.with_factor(mode, matmul(m.astype(self.dtype), self.factors[mode]))
+        return self.with_factor(mode, matrices.apply(m, self.factors[mode]))
 
     def with_factor(self, mode: int, factor: ArrayLike) -> "TuckerTensor":
         """The tensor with one factor replaced."""
-        factors: list[ArrayLike] = list(self.factors)
+        factors: list[ArrayLike] = list(check_single(self).factors)
         factors[mode] = factor
         return TuckerTensor(self.core, factors)
 
@@ -128,18 +144,56 @@ class TuckerTensor(Pytree):
 
         The result's shape depends on the values, so this does not run under `jit`.
         """
-        core = np.asarray(self.core)
+        core = np.asarray(jax.lax.stop_gradient(check_single(self).core))
         axes = range(self.ndim)
         used = [np.flatnonzero(core.any(axis=tuple(j for j in axes if j != k))) for k in axes]
         used = [u if u.size else np.arange(1) for u in used]
-        factors = [np.asarray(f)[:, u] for f, u in zip(self.factors, used, strict=True)]
-        return TuckerTensor(core[np.ix_(*used)], factors)
+        return _block(self, used)
+
+    # The algebra is in modules of its own, which import this one.
+
+    def round(self, rtol: float | None = None, rank: checks.RankLike | None = None) -> "TuckerTensor":
+        """The tensor at a lower rank, with orthonormal factors: `hosvd`, for which `rank` is only a cap.
+
+        Outside `jit` and `vmap` the core shrinks. Inside, zeros pad it to `rank`, or to its own size.
+        """
+        from jaxtucker.tensor.hosvd import rounded
+
+        return rounded(self, rtol, rank)
+
+    def __getitem__(self, key: Any) -> Any:
+        from jaxtucker.tensor.indexing import index
+
+        return index(self, key)
+
+    def sum(self, axis: int | Sequence[int] | None = None, *, keepdims: bool = False) -> Any:
+        """The sum over one mode, several or all. A result of order 0 or 1 is an array."""
+        from jaxtucker.tensor.indexing import total
+
+        return total(self, axis, keepdims, mean=False)
+
+    def mean(self, axis: int | Sequence[int] | None = None, *, keepdims: bool = False) -> Any:
+        """The mean over one mode, several or all. A result of order 0 or 1 is an array."""
+        from jaxtucker.tensor.indexing import total
+
+        return total(self, axis, keepdims, mean=True)
+
+    def transpose(self, *axes: Any) -> "TuckerTensor":
+        """The tensor with its modes in this order, by default reversed."""
+        from jaxtucker.tensor.indexing import transpose
+
+        return transpose(self, axes[0] if len(axes) == 1 else axes or None)
+
+    def conj(self) -> "TuckerTensor":
+        """The complex conjugate."""
+        return jax.tree.map(jnp.conj, self)
 
     def __add__(self, other: "TuckerTensor") -> "TuckerTensor":
         if not isinstance(other, TuckerTensor):
             return NotImplemented
         check_same_shape(self, other)
         checks.check_core_size([r + s for r, s in zip(self.rank, other.rank, strict=True)], "this sum")
+        self, other = promoted(self, other)
         first = jnp.pad(self.core, [(0, r) for r in other.rank])
         second = jnp.pad(other.core, [(r, 0) for r in self.rank])
         factors = [jnp.hstack(pair) for pair in zip(self.factors, other.factors, strict=True)]
@@ -151,15 +205,27 @@ class TuckerTensor(Pytree):
     def __neg__(self) -> "TuckerTensor":
         return self.replace(core=-self.core)
 
-    def __mul__(self, scalar: ArrayLike) -> "TuckerTensor":
-        if isinstance(scalar, TuckerTensor) or jnp.ndim(scalar) != 0:
-            return NotImplemented
-        return self.replace(core=self.core * checks.as_float(scalar, "the scalar").astype(self.dtype))
+    def __mul__(self, other: "TuckerTensor | ArrayLike") -> "TuckerTensor":
+        if isinstance(other, TuckerTensor):
+            from jaxtucker.tensor.product import multiply
+
+            return multiply(self, other)
+        return self._scaled(jnp.multiply, other)
 
     __rmul__ = __mul__
 
     def __truediv__(self, scalar: ArrayLike) -> "TuckerTensor":
-        return self * (1 / scalar)
+        return self._scaled(jnp.divide, scalar)
+
+    def _scaled(self, operation: Any, scalar: Any) -> "TuckerTensor":
+        if isinstance(scalar, Pytree) or np.ndim(scalar) != 0:
+            return NotImplemented
+        number = checks.as_number(scalar, "the scalar")
+        x = jax.tree.map(lambda a: a.astype(checks.joined(self.dtype, number.dtype)), self)
+        return x.replace(core=operation(x.core, number.astype(x.dtype)))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return as_object(self, dtype)
 
     def __repr__(self) -> str:
         if not all(hasattr(leaf, "dtype") for leaf in (self.core, *self.factors)):
@@ -169,25 +235,98 @@ class TuckerTensor(Pytree):
         return f"TuckerTensor({text}{f', batch={batch}' if batch else ''})"
 
 
+def as_object(value: Any, dtype: Any) -> np.ndarray:
+    """For `__array__`: `value` as one element of an array of objects, if that is what NumPy asks for."""
+    if dtype is None or np.dtype(dtype) != object:
+        raise TypeError(f"a {type(value).__name__} is not turned into an array silently; call to_dense()")
+    holder = np.empty((), object)
+    holder[()] = value
+    return holder
+
+
+def check_single(x: TuckerTensor) -> TuckerTensor:
+    """`x`, unless it is a batch of tensors, such as `vmap` returns."""
+    if x.core.ndim > x.ndim:
+        raise ValueError(
+            f"this is a batch of tensors, of shape {x.core.shape[: -x.ndim]}; work on it under jax.vmap, or "
+            "take one out with jax.tree.map(lambda a: a[i], batch)"
+        )
+    return x
+
+
 def check_same_shape(a: Any, b: Any) -> None:
-    """Refuse two tensors of different shapes."""
+    """Refuse two tensors of different shapes, and batches of Tucker tensors."""
+    for x in (a, b):
+        if isinstance(x, TuckerTensor):
+            check_single(x)
     if tuple(a.shape) != tuple(b.shape):
         raise ValueError(f"the tensors have different shapes, {tuple(a.shape)} and {tuple(b.shape)}")
 
 
-def inner(x: TuckerTensor, y: "TuckerTensor | ArrayLike") -> jax.Array:
-    """The inner product ⟨X, Y⟩ with a Tucker tensor or a dense array. X is not formed."""
+def promoted(a: Any, b: Any) -> tuple[Any, Any]:
+    """Two tensors or arrays in the dtype that holds both."""
+    dtype = np.result_type(a.dtype, b.dtype)
+    return (a, b) if a.dtype == b.dtype else (a.astype(dtype), b.astype(dtype))
+
+
+def inner(x: "TuckerTensor | ArrayLike", y: "TuckerTensor | ArrayLike") -> jax.Array:
+    """The inner product ⟨X, Y⟩, which conjugates X as `np.vdot` does. One of them may be a dense array."""
     if not isinstance(x, TuckerTensor):
         if not isinstance(y, TuckerTensor):
             raise TypeError("inner needs at least one TuckerTensor")
-        return inner(y, x)
-    if isinstance(y, TuckerTensor):
-        check_same_shape(x, y)
-        grams = [matmul(u.T, v) for u, v in zip(x.factors, y.factors, strict=True)]
-        return jnp.sum(x.core * multiply_all(y.core, grams))
-    dense = checks.as_float(y, "the array")
-    check_same_shape(x, dense)
-    return jnp.sum(x.core * multiply_all(dense, [u.T for u in x.factors]))
+        return inner(y, x).conj()
+    other = y if isinstance(y, TuckerTensor) else checks.as_number(y, "the array")
+    check_same_shape(x, other)
+    left, right = promoted(x, other)
+    return jnp.sum(left.core.conj() * contract(right, left.factors))
+
+
+def contract(a: TuckerTensor | jax.Array, bases: Sequence[jax.Array], skip: int | None = None) -> jax.Array:
+    """The dense array A ×ₖ Uₖᴴ, over all modes but `skip`."""
+    if isinstance(a, TuckerTensor):
+        pairs = enumerate(zip(bases, a.factors, strict=True))
+        return multiply_all(a.core, [v if k == skip else matmul(adjoint(u), v) for k, (u, v) in pairs])
+    if skip is None:
+        return multiply_all(a, [adjoint(u) for u in bases])
+    # The first and the last mode need no transposed copy of the array, so one of them goes first.
+    for mode in sorted(range(a.ndim), key=lambda k: 0 < k < len(bases) - 1):
+        a = a if mode == skip else mode_product(a, adjoint(bases[mode]), mode)
+    return a
+
+
+def real_gradient(function: Callable[[Any], jax.Array]) -> Callable[[Any], Any]:
+    """The direction of steepest ascent of a real function. `jax.grad` gives its conjugate."""
+    return lambda x: jax.tree.map(jnp.conj, jax.grad(function)(x))
+
+
+def widen(x: TuckerTensor, width: checks.Shape) -> TuckerTensor:
+    """Pad the core and the factors with zeros to at least `width`."""
+    extra = [max(w - r, 0) for w, r in zip(width, x.rank, strict=True)]
+    if not any(extra):
+        return x
+    factors = [jnp.pad(u, ((0, 0), (0, e))) for u, e in zip(x.factors, extra, strict=True)]
+    return TuckerTensor(jnp.pad(x.core, [(0, e) for e in extra]), factors)
+
+
+def leading_block(x: TuckerTensor, rank: Sequence[int]) -> TuckerTensor:
+    """The tensor of the first `rank` columns of each factor."""
+    return _block(x, [np.arange(r) for r in rank])
+
+
+def _block(x: TuckerTensor, columns: Sequence[np.ndarray]) -> TuckerTensor:
+    # The host needs less time for it than compiling for each new shape would take.
+    x = jax.tree.map(np.asarray, x) if is_concrete(x) else x
+    return TuckerTensor(x.core[np.ix_(*columns)], [u[:, c] for u, c in zip(x.factors, columns, strict=True)])
+
+
+def balanced(x: TuckerTensor) -> TuckerTensor:
+    """The same tensor with its size in the core, so that products of factors stay in range."""
+    core, factors = x.core, []
+    for mode, u in enumerate(x.factors):
+        sizes = magnitude(u, axis=0)
+        core = times(core, along(sizes, mode, x.ndim))
+        factors.append(times(u, 1 / sizes[None, :]))
+    return TuckerTensor(core, factors)
 
 
 def product_rule(x: TuckerTensor, core: jax.Array, factors: Sequence[jax.Array | None]) -> TuckerTensor:
@@ -216,8 +355,7 @@ def _to_dense(x: TuckerTensor) -> jax.Array:
 @jax.jit
 def _norm(x: TuckerTensor) -> jax.Array:
     core = orthonormalize(x).core
-    largest = jnp.abs(core).max()
-    return largest * jnp.sqrt(jnp.sum(divide(core, largest) ** 2))
+    return safe_norm(core)
 
 
 @_norm.defjvp
@@ -227,11 +365,12 @@ def _norm_jvp(primals: tuple[TuckerTensor], tangents: tuple[TuckerTensor]) -> tu
     # At 0 the chain rule would lose the second derivative of the norm's square, so the norm is held at
     # the size of its own rounding.
     still, limits = jax.lax.stop_gradient(x), jnp.finfo(x.dtype)
-    terms = multiply_all(still.core, [jnp.diag(jnp.abs(u).max(axis=0)) for u in still.factors])
-    largest, norm = jnp.abs(terms).max(), _norm(x)
+    terms = multiply_all(jnp.abs(still.core), [jnp.diag(jnp.abs(u).max(axis=0)) for u in still.factors])
+    largest, norm = terms.max(), _norm(x)
     floor = jnp.where(largest > 0, limits.eps * largest, limits.tiny**0.4)
     norm += jax.lax.stop_gradient(jnp.maximum(floor - norm, 0))
-    return norm, jax.jvp(lambda y: inner(y, x), primals, tangents)[1] / norm
+    unit = balanced(x) / norm
+    return norm, jax.jvp(lambda y: inner(balanced(y), unit).real, primals, tangents)[1]
 
 
 @jax.jit

@@ -95,7 +95,7 @@ class Placer:
     def __call__(self, array: np.ndarray) -> jax.Array:
         with np.errstate(over="ignore"):
             cast = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
-        if array.dtype == np.float64 and cast.dtype != np.float64:
+        if array.dtype in (np.float64, np.complex128) and cast.dtype != array.dtype:
             self.rounded = True
             self.overflowed |= bool((np.isinf(cast) & np.isfinite(array)).any())
         return jax.device_put(cast)

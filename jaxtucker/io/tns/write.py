@@ -10,6 +10,7 @@ import numpy as np
 from jaxtucker.io.atomic import PathLike, replacing
 from jaxtucker.io.tns.read import check_base
 from jaxtucker.sampling.observations import Observations
+from jaxtucker.tensor.checks import float_dtype
 
 _ROWS = 2**16
 
@@ -30,6 +31,7 @@ def write_tns(
         raise TypeError(
             f"write_tns takes a path and Observations, not {type(obs).__name__}; see as_observations"
         )
+    float_dtype(obs.dtype, "the values in a text file")
     if format not in ("frostt", "toolbox"):
         raise ValueError(f'format must be "frostt" or "toolbox", not {format!r}')
     indices, values = np.asarray(obs.indices), np.asarray(obs.values)

@@ -11,9 +11,10 @@ from jaxtucker.geometry.projection import project
 from jaxtucker.geometry.retraction import hosvd_retraction
 from jaxtucker.objectives.base import Objective, evaluate
 from jaxtucker.solvers.base import State, code
-from jaxtucker.solvers.line_search import LineSearchSolver, check_range
+from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.rank_change import decrease, normal_direction, rank_above
 from jaxtucker.solvers.status import Status
+from jaxtucker.tensor.checks import check_range
 
 
 class _Memory(Pytree):
@@ -78,13 +79,13 @@ class PaperTRAM(LineSearchSolver, kw_only=True):
         restart = jnp.array(False)
         if not self.practical:
             restart = may_rise & (self.restart_ratio * f.gradient_norm(state.tensor) > state.stationarity)
-        increase = may_rise & ~restart & (normal.norm() > self.increase_ratio * state.stationarity)
+        increase = may_rise & ~restart & (normal._length() > self.increase_ratio * state.stationarity)
 
         rank = jnp.where(restart, bound, jnp.where(increase, higher, state.rank))
         g = select(increase, normal, project(state.point, state.descent, rank))
         z = self._precondition(f, g, rank)
         new = self._search(
-            f, state, z, g.inner(z), lambda v: draw_spare(hosvd_retraction(v, rank), state.step_key)
+            f, state, z, g._dot(z), lambda v: draw_spare(hosvd_retraction(v, rank), state.step_key)
         )
 
         tolerance = jnp.where(ended & ~restart & ~increase, self.tighten * memory.tolerance, memory.tolerance)

@@ -215,7 +215,7 @@ def _reassess(
         return jnp.maximum(make_possible(point.rank + counts), point.rank)
 
     # A pull must be above what is left to do at this rank, the tolerance, rounding, and weak peers.
-    floors = [project(point, descent, point.rank).norm() / 2, state.gradient_tol]
+    floors = [project(point, descent, point.rank)._length() / 2, state.gradient_tol]
     floors += [jnp.sqrt(2 * ledger.rounding() / ledger.step), _PEERS * jnp.concatenate(pulls).max()]
     least = jnp.stack(floors).max()
     # A new component pulls on all its modes alike, so the mode with the least noise speaks for them all.

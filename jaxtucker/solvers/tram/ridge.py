@@ -30,7 +30,7 @@ class Ridge(Objective):
         return self.weight * point.norm() ** 2 / 2, partials
 
     def curvature(self, v: TangentVector) -> jax.Array:
-        return self.weight * v.inner(v)
+        return self.weight * v._dot(v)
 
     def _gauss_newton(self, point: Point, rank: jax.Array) -> Product:
         return lambda z: jax.tree.map(lambda a: self.weight * a, z)

@@ -12,7 +12,7 @@ from jaxtucker.geometry.projection import project
 from jaxtucker.objectives.base import Objective, value_of
 from jaxtucker.objectives.completion import CompletionLoss
 from jaxtucker.solvers.base import State, code
-from jaxtucker.solvers.line_search import check_range, typical_step
+from jaxtucker.solvers.line_search import typical_step
 from jaxtucker.solvers.newton import forcing, newton_step
 from jaxtucker.solvers.rcg import RCG
 from jaxtucker.solvers.resume import named_memory
@@ -20,6 +20,7 @@ from jaxtucker.solvers.status import Status
 from jaxtucker.solvers.tram.paper import PaperTRAM
 from jaxtucker.solvers.tram.review import NO_TRIAL, Iterate, Ledger, is_stalled, review
 from jaxtucker.solvers.tram.ridge import Ridge, strength
+from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.modes import divide
 
 _LINEAR_STEPS = 30
@@ -112,9 +113,9 @@ class TRAM(RCG, kw_only=True):
         if not f._is_ours or self.step_size is not None or f.curvature(g) is None:
             new = self._conjugate_step(f, work, rank, g, self._precondition(f, g, rank))
             direction = new.memory.direction
-            return new, new.step_size * divide(direction.inner(direction), g.inner(direction))
+            return new, new.step_size * divide(direction._dot(direction), g._dot(direction))
         last = work.memory
-        tolerance = forcing(g.norm(), jnp.where(last.slope > 0, last.descent.norm(), 0))
+        tolerance = forcing(g._length(), jnp.where(last.slope > 0, last.descent._length(), 0))
         product, precondition = f._gauss_newton(work.point, rank), self._preconditioner(f, rank)
         step = newton_step(product, g, rank, precondition, tolerance, _LINEAR_STEPS)
         return self._conjugate_step(f, work, rank, g, step.v), divide(

@@ -1,0 +1,44 @@
+"""The matrices that act on one mode: dense, or sparse from SciPy or JAX."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxtucker._extras import is_a, is_sparse
+from jaxtucker.tensor import checks
+from jaxtucker.tensor.modes import matmul
+
+
+def as_matrix(matrix: Any, name: str) -> Any:
+    """A JAX array, or a `BCOO` if `matrix` is sparse."""
+    if not is_sparse(matrix):
+        return checks.as_number(matrix, name)
+    from jax.experimental.sparse import BCOO  # Importing it takes a while.
+
+    if not is_a(matrix, "jax.experimental.sparse", "JAXSparse"):
+        coo = matrix.tocoo()
+        data, indices = coo.data, jnp.stack([jnp.asarray(c, jnp.int32) for c in coo.coords], axis=1)
+    elif hasattr(matrix, "to_bcoo") or isinstance(matrix, BCOO):
+        flat = (matrix if isinstance(matrix, BCOO) else matrix.to_bcoo()).update_layout(n_batch=0, n_dense=0)
+        data, indices = flat.data, flat.indices
+    else:
+        raise TypeError(f"{name} may be JAX's BCOO or BCSR, but not its {type(matrix).__name__}")
+    return BCOO((checks.as_number(data, name), indices), shape=matrix.shape)
+
+
+def apply(matrix: Any, factor: jax.Array) -> jax.Array:
+    """`matrix @ factor` in the precision of `factor`, and complex if either is."""
+    dtype = checks.joined(factor.dtype, matrix.dtype)
+    if isinstance(matrix, jax.Array):
+        return matmul(matrix.astype(dtype), factor.astype(dtype))
+    # A `BCOO` pads with indices that are out of range.
+    rows = jnp.take(factor.astype(dtype), matrix.indices[:, 1], axis=0, mode="fill", fill_value=0)
+    return jax.ops.segment_sum(
+        matrix.data.astype(dtype)[:, None] * rows, matrix.indices[:, 0], matrix.shape[0]
+    )
+
+
+def dense(matrix: Any) -> jax.Array:
+    """The matrix as an array."""
+    return matrix if isinstance(matrix, jax.Array) else matrix.todense()

@@ -1,0 +1,113 @@
+"""The entrywise (Hadamard) product of two Tucker tensors.
+
+Exactly, its core is G ⊗ H and row i of a factor is Uᵢ ⊗ Vᵢ, so the ranks multiply. For a lower rank, bases
+are found from products with random tensors of rank 1, as Kressner and Periša propose, and the core is then
+computed in those bases a few entries at a time.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtucker.tensor import checks
+from jaxtucker.tensor.modes import einsum, khatri_rao, matmul, mode_product, unfold
+from jaxtucker.tensor.random import normal_arrays
+from jaxtucker.tensor.subspaces import leading_vectors
+from jaxtucker.tensor.truncation import truncate
+from jaxtucker.tensor.tucker import TuckerTensor, balanced, check_same_shape, promoted
+
+# The bases have so many columns beyond the rank, from so many random fibres for each column.
+_OVERSAMPLING, _FIBRES = 10, 4
+# The most elements in the temporaries of one batch.
+_BATCH_SIZE = 2**18
+
+
+def multiply(x: TuckerTensor, y: TuckerTensor, max_rank: checks.RankLike | None = None) -> TuckerTensor:
+    """The entrywise product. Without `max_rank` it is exact, the ranks multiply, and it is `x * y`.
+
+    With `max_rank` it is close to the `hosvd` of the product, whose core is never held. It is exact
+    if the product has at most that rank. The random numbers that it uses are the same at each call.
+    """
+    if not (isinstance(x, TuckerTensor) and isinstance(y, TuckerTensor)):
+        raise TypeError("multiply takes two TuckerTensors; hosvd makes one from an array")
+    check_same_shape(x, y)
+    x, y = promoted(x, y)
+    exact = tuple(r * s for r, s in zip(x.rank, y.rank, strict=True))
+    if max_rank is None:
+        checks.check_core_size(exact, "this product, without multiply's max_rank,")
+        factors = [khatri_rao(pair) for pair in zip(x.factors, y.factors, strict=True)]
+        return TuckerTensor(jnp.kron(x.core, y.core), factors)
+    rank = checks.cap_rank(max_rank, exact, x.shape, "max_rank")
+    width = tuple(min(r + _OVERSAMPLING, e, n) for r, e, n in zip(rank, exact, x.shape, strict=True))
+    checks.check_core_size(width, f"a product of max_rank {rank}")
+    return _truncated_product(x, y, width, rank)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _truncated_product(
+    x: TuckerTensor, y: TuckerTensor, width: checks.Shape, rank: checks.Shape
+) -> TuckerTensor:
+    x, y = balanced(x), balanced(y)
+    shapes = [(_FIBRES * max(width), n) for n in x.shape]
+    probes = [z.astype(x.dtype) for z in normal_arrays(jax.random.key(0), shapes, jnp.finfo(x.dtype).dtype)]
+    fibres = _in_batches(functools.partial(_fibres, x, y), probes, max(x.core.size, y.core.size, *x.shape))
+    bases, weights = [], []
+    for u, v, w, samples in zip(x.factors, y.factors, width, fibres, strict=True):
+        if w == u.shape[1] * v.shape[1]:
+            # The exact factor is no wider than a basis would be.
+            basis, weight = khatri_rao([u, v]), jnp.eye(w, dtype=x.dtype).reshape(w, u.shape[1], v.shape[1])
+        else:
+            basis = jnp.eye(w, dtype=x.dtype) if w == len(u) else leading_vectors(samples.T, w)
+            weight = einsum("ip,ia,ib->pab", basis.conj(), u, v)
+        bases.append(basis)
+        weights.append(weight)
+    return truncate(TuckerTensor(_core(x.core, y.core, weights), bases), rank)
+
+
+def _fibres(x: TuckerTensor, y: TuckerTensor, probe: list[jax.Array]) -> list[jax.Array]:
+    """For each mode, the product contracted with the `probe`'s vectors in all other modes."""
+    links = [matmul(v.T * z[None, :], u) for u, v, z in zip(x.factors, y.factors, probe, strict=True)]
+    fibres = []
+    for mode, (u, v) in enumerate(zip(x.factors, y.factors, strict=True)):
+        core = x.core
+        for k, link in enumerate(links):
+            core = core if k == mode else mode_product(core, link, k)
+        fibres.append(jnp.sum(matmul(u, matmul(unfold(core, mode), unfold(y.core, mode).T)) * v, axis=1))
+    return fibres
+
+
+def _core(g: jax.Array, h: jax.Array, weights: list[jax.Array]) -> jax.Array:
+    """(G ⊗ H) ×ₖ Tₖ, where `weights[k][p]` is row p of Tₖ as a matrix.
+
+    It goes through the indices of the first half of the modes. That leaves a Kronecker product in only the
+    other half, which is about the square root of the whole one in size.
+    """
+    half, width = g.ndim // 2, [len(t) for t in weights]
+    sides = g.shape[half:], h.shape[half:]
+
+    def block(index: jax.Array) -> jax.Array:
+        moved = g
+        for mode in range(half):
+            moved = mode_product(moved, weights[mode][index[mode]].T, mode)
+        pairs = matmul(moved.reshape(-1, math.prod(sides[0])).T, h.reshape(-1, math.prod(sides[1])))
+        for t in weights[half:]:
+            # Contract the leading mode of each side. Finished modes gather behind the second side's.
+            pairs = pairs.reshape(t.shape[1], len(pairs) // t.shape[1], t.shape[2], -1)
+            pairs = einsum("aibj,pab->ijp", pairs, t)
+        return pairs.reshape(-1)
+
+    indices = np.indices(width[:half], np.int32).reshape(half, -1).T
+    return _in_batches(block, jnp.asarray(indices), math.prod(sides[0] + sides[1])).reshape(width)
+
+
+def _in_batches(function: Any, items: Any, size: int) -> Any:
+    """`function` of each item, whose temporaries have this size. Reverse mode computes them again."""
+    count = len(jax.tree.leaves(items)[0])
+    most = max(_BATCH_SIZE // size, 1)
+    # A batch size that divides the count spares compiling the remainder.
+    batch = max(n for n in range(1, min(most, count) + 1) if count % n == 0)
+    return jax.lax.map(jax.checkpoint(function), items, batch_size=batch)

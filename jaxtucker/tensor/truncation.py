@@ -1,0 +1,147 @@
+"""The HOSVD at fixed shapes, for use inside compiled programs, and its derivative."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtucker.tensor.checks import Shape
+from jaxtucker.tensor.decompositions import above_rounding, left_singular
+from jaxtucker.tensor.modes import (
+    adjoint,
+    divide,
+    leading_columns,
+    matmul,
+    mode_product,
+    multiply_all,
+    safe_norm,
+    unfold,
+)
+from jaxtucker.tensor.subspaces import Spectrum, dominant, matrix_gram, with_derivative_of
+from jaxtucker.tensor.tucker import TuckerTensor, balanced, orthonormalize, widen
+
+Source = TuckerTensor | jax.Array
+
+
+class ErrorBudget(NamedTuple):
+    """The error that the modes still to come may cause. The squared errors of the modes add up.
+
+    Attributes:
+        left: The squared error that is left, relative to ‖X‖².
+        norm: ‖X‖, or 0 before the first mode has shown it.
+        modes: How many modes are still to come.
+    """
+
+    left: Any
+    norm: Any
+    modes: Any
+
+    @classmethod
+    def of(cls, rtol: Any, dtype: np.dtype, order: int) -> "ErrorBudget":
+        """The budget for `rtol`, less what rounding takes."""
+        limits = jnp.finfo(dtype)
+        square = jnp.asarray(rtol, limits.dtype) ** 2
+        left = jnp.maximum(square - (4 * limits.eps) ** 2, limits.eps**2)
+        return cls(left, jnp.zeros_like(left), jnp.full_like(left, order))
+
+    def spend(self, values: jax.Array, most: Any) -> tuple[jax.Array, "ErrorBudget"]:
+        """How many singular values to keep, from 1 to `most`, on an equal share. Also what is then left."""
+        norm = jnp.where(self.norm > 0, self.norm, safe_norm(values))
+        tails = jnp.append(jnp.cumsum(divide(values[::-1], norm) ** 2)[::-1], 0)
+        needed = jnp.sum(~(tails <= self.left / self.modes), dtype=jnp.int32)
+        count = jnp.clip(needed, 1, jnp.minimum(jnp.int32(most), len(values)))
+        return count, ErrorBudget(jnp.maximum(self.left - tails[count], 0), norm, self.modes - 1)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 3))
+def truncate(x: Source, width: Shape, rank: jax.Array | None = None, anchored: bool = False) -> TuckerTensor:
+    """The HOSVD of `x` with a core of shape `width`, which is zero beyond the traced `rank`.
+
+    If `x` has a lower rank than `width`, the columns that are left over are arbitrary. `anchored` takes
+    them from the span of the first `width` columns of its own factors.
+    """
+
+    def choose(mode: int, matrix: jax.Array) -> tuple[Spectrum, jax.Array | None]:
+        def decompose() -> Spectrum:
+            spectrum = Spectrum(*left_singular(matrix, width[mode]))
+            return _anchor(spectrum, width[mode]) if anchored else spectrum
+
+        if rank is None or len(matrix) > width[mode]:
+            return decompose(), None if rank is None else rank[mode]
+        # A mode that loses nothing needs no SVD, and with equal singular values its basis stands still.
+        whole = Spectrum(jnp.eye(len(matrix), dtype=matrix.dtype), jnp.ones(len(matrix), matrix.real.dtype))
+        return jax.lax.cond(rank[mode] < len(matrix), decompose, lambda: whole), rank[mode]
+
+    return _truncate(x, width, choose)[0]
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def truncate_within(x: Source, width: Shape, rtol: Any) -> tuple[TuckerTensor, jax.Array]:
+    """The HOSVD of `x` to the tolerance, padded to `width`, and the rank that it kept."""
+    budget = ErrorBudget.of(jax.lax.stop_gradient(rtol), x.dtype, len(width))
+
+    def choose(mode: int, matrix: jax.Array) -> tuple[Spectrum, jax.Array]:
+        nonlocal budget
+        spectrum = Spectrum(*left_singular(matrix, width[mode]))
+        count, budget = budget.spend(spectrum.values, width[mode])
+        return spectrum, count
+
+    result, counts = _truncate(x, width, choose)
+    return result, jnp.stack(counts)
+
+
+def _truncate(
+    x: Source, width: Shape, choose: Callable[[int, jax.Array], tuple[Spectrum, Any]]
+) -> tuple[TuckerTensor, list[Any]]:
+    """`choose` gives the spectrum of a mode's unfolding, and how much of it to keep, or `None` for all."""
+    fixed = jax.lax.stop_gradient(x)
+    small = orthonormalize(widen(fixed, width)) if isinstance(fixed, TuckerTensor) else None
+    array, spectra, counts, factors = jnp.asarray(fixed if small is None else small.core), [], [], []
+    for mode, n in enumerate(array.shape):
+        # Each truncated mode moves to the end, which leaves the next one in front.
+        matrix = array.reshape(n, -1)
+        (vectors, values), count = choose(mode, matrix)
+        u = vectors[:, : width[mode]]
+        array = matmul(matrix.T, leading_columns(u, count).conj())
+        if small is not None:
+            vectors, u = matmul(small.factors[mode], vectors), matmul(small.factors[mode], u)
+        spectra.append(Spectrum(vectors, values))
+        counts.append(count)
+        factors.append(u)
+    result = TuckerTensor(array.reshape(width), factors)
+    return with_derivative_of(functools.partial(rebuild, width), (x, spectra, counts), result), counts
+
+
+def _anchor(spectrum: Spectrum, width: int) -> Spectrum:
+    """Replace the vectors of zero singular values by what is left of the first `width` unit vectors."""
+    vectors, values = spectrum
+    used = above_rounding(values)
+    kept = jnp.where(used[None, :], vectors, 0)
+    rest = jnp.eye(len(vectors), width, dtype=vectors.dtype) - matmul(kept, adjoint(kept[:width]))
+    spare = jnp.roll(left_singular(rest, width)[0], used.sum(), axis=1)
+    return Spectrum(kept.at[:, :width].add(jnp.where(used[None, :width], 0, spare)), values)
+
+
+def rebuild(width: Shape, x: Source, spectra: Sequence[Spectrum], counts: Sequence[Any]) -> TuckerTensor:
+    """The HOSVD once more, from the `spectra` that it found. This form is the one to differentiate."""
+    factors = []
+    x = balanced(x) if isinstance(x, TuckerTensor) else x
+    for mode, (spectrum, count) in enumerate(zip(spectra, counts, strict=True)):
+        if isinstance(x, TuckerTensor):
+            u = dominant(functools.partial(_tucker_gram, mode), x, spectrum, width[mode], count)
+            x = x.with_factor(mode, matmul(adjoint(leading_columns(u, count)), x.factors[mode]))
+        else:
+            u = dominant(matrix_gram, unfold(x, mode), spectrum, width[mode], count)
+            x = mode_product(x, adjoint(leading_columns(u, count)), mode)
+        factors.append(u)
+    return TuckerTensor(multiply_all(x.core, x.factors) if isinstance(x, TuckerTensor) else x, factors)
+
+
+def _tucker_gram(mode: int, x: TuckerTensor, block: jax.Array) -> jax.Array:
+    """X₍ₖ₎X₍ₖ₎ᴴ `block`, without a decomposition of the factors, whose columns may be dependent."""
+    small = [matmul(adjoint(block if k == mode else u), u) for k, u in enumerate(x.factors)]
+    image = unfold(multiply_all(x.core, small), mode)
+    return matmul(x.factors[mode], matmul(unfold(x.core, mode), adjoint(image)))
