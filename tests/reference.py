@@ -27,13 +27,25 @@ def dense(core, factors, skip=None):
     return a
 
 
-def random_parts(rng, shape, rank):
+def normal(rng, shape, dtype=float):
+    real = rng.standard_normal(shape)
+    return real + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else real
+
+
+def random_parts(rng, shape, rank, dtype=float):
     """A core, and factors that are far from orthonormal."""
-    return rng.standard_normal(rank), [rng.standard_normal(size) for size in zip(shape, rank, strict=True)]
+    return normal(rng, rank, dtype), [normal(rng, size, dtype) for size in zip(shape, rank, strict=True)]
 
 
-def orthonormal_parts(rng, shape, rank):
-    core, factors = random_parts(rng, shape, rank)
+def diagonal_parts(rng, shape, values, dtype=float):
+    """A tensor with these singular values in every mode."""
+    core = np.zeros((len(values),) * len(shape), dtype)
+    core[(np.arange(len(values)),) * len(shape)] = values
+    return core, orthonormal_parts(rng, shape, core.shape, dtype)[1]
+
+
+def orthonormal_parts(rng, shape, rank, dtype=float):
+    core, factors = random_parts(rng, shape, rank, dtype)
     return core, [np.linalg.qr(u)[0] for u in factors]
 
 
@@ -64,27 +76,27 @@ def leading(matrix, count):
 def decompose(x):
     """The core and orthonormal factors of `x`, at its exact rank."""
     factors = [leading(unfold(x, k), r) for k, r in enumerate(tucker_rank(x))]
-    return dense(x, [u.T for u in factors]), factors
+    return dense(x, [u.conj().T for u in factors]), factors
 
 
 def hosvd(a, rank):
     """P^HO: the best approximation in each mode in turn."""
     for k, r in enumerate(rank):
         u = leading(unfold(a, k), r)
-        a = multiply(a, u @ u.T, k)
+        a = multiply(a, u @ u.conj().T, k)
     return a
 
 
 def core_term(a, bases):
     """A ×ₖ P_{Sₖ}."""
-    return dense(a, [s @ s.T for s in bases])
+    return dense(a, [s @ s.conj().T for s in bases])
 
 
 def factor_term(x, a, k, basis):
     """G ×ₖ (P⊥ (A ×_{j≠k} Uⱼᵀ)₍ₖ₎ G₍ₖ₎†) ×_{j≠k} Uⱼ, where P⊥ removes the span of `basis`."""
     core, factors = decompose(x)
-    w = unfold(dense(a, [u.T for u in factors], skip=k), k) @ np.linalg.pinv(unfold(core, k))
-    factors[k] = w - basis @ (basis.T @ w)
+    w = unfold(dense(a, [u.conj().T for u in factors], skip=k), k) @ np.linalg.pinv(unfold(core, k))
+    factors[k] = w - basis @ (basis.conj().T @ w)
     return dense(core, factors)
 
 

@@ -228,6 +228,8 @@ def test_a_callback_s_exception_arrives_as_it_is_and_the_callback_is_released(un
 def test_an_interrupt_ends_an_endless_solve():
     solver = jt.RGD(step_size=1e-9)
     jt.minimize(LOSS, X0, solver, max_steps=1, change_tol=0.0)
+    # A process that was started in the background inherits a handler that ignores the signal.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     (timer := threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])).start()
     with pytest.raises(KeyboardInterrupt):
         jt.minimize(LOSS, X0, solver, max_steps=10**9, change_tol=0.0)
