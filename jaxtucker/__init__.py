@@ -8,6 +8,7 @@ from jaxtucker import datasets, plot
 from jaxtucker.adapters.convert import as_observations, as_tucker, to_pyttb, to_tensorly
 from jaxtucker.completion.complete import complete
 from jaxtucker.completion.result import Completion
+from jaxtucker.driver.status import Status
 from jaxtucker.geometry.compact import compact
 from jaxtucker.geometry.maps import (
     project_cone,
@@ -40,7 +41,6 @@ from jaxtucker.solvers.rfgrap import RFGRAP
 from jaxtucker.solvers.rgd import RGD
 from jaxtucker.solvers.solution import History, Solution
 from jaxtucker.solvers.stationarity import stationarity
-from jaxtucker.solvers.status import Status
 from jaxtucker.solvers.tram.solver import TRAM
 from jaxtucker.solvers.trust_region import TrustRegion
 from jaxtucker.tensor.hooi import hooi

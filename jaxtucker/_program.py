@@ -1,4 +1,7 @@
-"""`program`: `jax.jit` for the long programs of small operations that users would otherwise wait for."""
+"""`program`: `jax.jit` for the long programs of small operations that users would otherwise wait for.
+
+Unlike JAX's own cache, that of these programs is bounded: the one that was used longest ago is dropped.
+"""
 
 import functools
 import os
@@ -15,6 +18,8 @@ T = TypeVar("T")
 # Together these halve the time that a solver takes to compile for a CPU. Scatters can run slower, so a
 # program with more than so many elements in its arguments goes without.
 _LARGE = 2**24
+# Each program holds hundreds of memory mappings, and Linux gives a process 65,530.
+_MOST_PROGRAMS = 48
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
@@ -35,18 +40,28 @@ def _options() -> dict[str, Any]:
     return {name: value for name, value in _CPU_OPTIONS.items() if name not in flags and accepted(name)}
 
 
+@functools.lru_cache(maxsize=_MOST_PROGRAMS)
+def _compiled(
+    function: Callable[..., T], static: tuple[int, ...], quickly: bool, _: object
+) -> Callable[..., T]:
+    """One `jit` for each signature. JAX frees its program once this cache lets go of it."""
+    own = functools.wraps(function)(lambda *args: function(*args))
+    return jax.jit(own, static_argnums=static, compiler_options=_options() if quickly else None)
+
+
 def program(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """A decorator like `jax.jit`, with these arguments static. Only an outermost `jit` may have options."""
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        @functools.cache
-        def compiled(quickly: bool) -> Callable[..., Any]:
-            return jax.jit(function, static_argnums=static, compiler_options=_options() if quickly else None)
-
         @functools.wraps(function)
         def call(*args: Any) -> T:
-            size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(args))
-            return compiled(size <= _LARGE and is_concrete(args) and not is_staging())(*args)
+            leaves, tree = jax.tree.flatten([a for i, a in enumerate(args) if i not in static])
+            kinds = tuple((getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves)
+            small = sum(getattr(leaf, "size", 0) for leaf in leaves) <= _LARGE
+            signature = tree, kinds, tuple(args[i] for i in static)
+            return _compiled(function, static, small and is_concrete(leaves) and not is_staging(), signature)(
+                *args
+            )
 
         return call
 

@@ -6,8 +6,9 @@ therefore trace the user's functions at each call, which is quick, and add the `
 
 import dataclasses
 import hashlib
+import types
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -30,12 +31,63 @@ class Fingerprint:
 def fingerprint(function: Callable[..., Any], *args: Any) -> Fingerprint:
     """That of `function`, which must be a new object, at the shapes of `args`."""
     closed = jax.make_jaxpr(function)(*args)
+    refuse_refs(closed.consts)
     meshes = (getattr(c.sharding, "mesh", None) for c in closed.consts if _is_array(c))
     if any(isinstance(c, jax.core.Tracer) for c in closed.consts):
         return Fingerprint(object(), True)
-    return Fingerprint(
-        _digest(closed), False, next((m for m in meshes if m is not None and m.size > 1), None)
-    )
+    mesh = next((m for m in meshes if m is not None and m.size > 1), None)
+    return Fingerprint((identity(closed.jaxpr), *map(_array_digest, closed.consts)), False, mesh)
+
+
+def identity(jaxpr: Any) -> tuple[Any, ...]:
+    """What a jaxpr computes, whatever its constants: its operations, and the host functions it calls."""
+    calls = [e.params["callback"] for e in equations(jaxpr) if "callback" in e.params]
+    return _joined(list(_parts(jaxpr))), *(_host_function(getattr(c, "callback_func", c)) for c in calls)
+
+
+def _host_function(function: Any) -> Any:
+    """A key that is equal for two lambdas with the same code, which close over the same objects."""
+    if not isinstance(function, types.FunctionType):
+        return Static(function)
+    cells = [cell.cell_contents for cell in function.__closure__ or ()]
+    given = [*cells, *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    return function.__code__, id(function.__globals__), *map(Static, given)
+
+
+class Static:
+    """Makes any object a cache key: by its value if it has a hash, else by its identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            self.key: Any = (hash(value), value)
+        except TypeError:
+            self.key = id(value)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self.key == other.key
+
+
+def refuse_refs(constants: Sequence[Any]) -> None:
+    """Refuse a function that closes over one of JAX's mutable arrays."""
+    if any(type(jax.typeof(c)).__name__ == "AbstractRef" for c in constants):
+        raise TypeError(
+            "the function reads a mutable array (a Ref); pass its value, ref[...], in args instead"
+        )
+
+
+def equations(value: Any) -> Iterator[Any]:
+    """Those of a jaxpr and of all jaxprs inside it."""
+    if isinstance(value, tuple | list):
+        for item in value:
+            yield from equations(item)
+    elif isinstance(value, Jaxpr | ClosedJaxpr):
+        for equation in value.eqns:
+            yield equation
+            yield from equations(list(equation.params.values()))
 
 
 def _is_array(value: Any) -> bool:
@@ -100,13 +152,38 @@ def hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any],
     return hoisted, list(closed.consts)
 
 
+def precomputed(function: Callable[..., Any], *like: Any) -> Callable[..., Any]:
+    """`function`, with the part that does not depend on its arguments computed now.
+
+    XLA does not move such work out of a loop. The arguments must have the shapes of `like`.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
+    jaxpr, varying, early, late = closed.jaxpr, set(closed.jaxpr.invars), [], []
+    for equation in jaxpr.eqns:
+        if any(not isinstance(v, Literal) and v in varying for v in equation.invars):
+            late.append(equation)
+            varying.update(equation.outvars)
+        else:
+            early.append(equation)
+    # XLA drops those of these that nothing reads.
+    known = [v for equation in early for v in equation.outvars if not isinstance(v, jax.core.DropVar)]
+    info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    first = jaxpr.replace(invars=[], outvars=known, eqns=early, debug_info=info)
+    rest = jaxpr.replace(invars=[*known, *jaxpr.invars], eqns=late, debug_info=info)
+    values = jax.core.eval_jaxpr(first, closed.consts)
+
+    def finish(*args: Any) -> Any:
+        results = jax.core.eval_jaxpr(rest, closed.consts, *values, *jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return finish
+
+
+def primitives(function: Callable[..., Any], *args: Any) -> str:
+    """The names of the operations in `function`."""
+    return " ".join({e.primitive.name for e in equations(jax.make_jaxpr(function)(*args))})
+
+
 def has_forward_mode(function: Callable[..., Any], *args: Any) -> bool:
     """Whether `function` has no `custom_vjp` in it."""
-
-    def free(value: Any) -> bool:
-        if isinstance(value, tuple | list):
-            return all(map(free, value))
-        equations = value.eqns if isinstance(value, Jaxpr | ClosedJaxpr) else ()
-        return all("custom_vjp" not in e.primitive.name and free(list(e.params.values())) for e in equations)
-
-    return free(jax.make_jaxpr(function)(*args))
+    return "custom_vjp" not in primitives(function, *args)

@@ -30,6 +30,8 @@ USER_ENVIRONMENT = dict(os.environ)
 if jax.__version_info__[:2] == (0, 10):
     # XLA's older code generator compiles these programs three times as fast. Other versions lack the choice.
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+# Two workers keep both cores busy, and splitting a program's code to compile it in parallel only adds work.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_parallel_codegen_split_count=1"
 
 settings.register_profile("repeatable", derandomize=True, database=None, deadline=None, max_examples=10)
 settings.load_profile("repeatable")

@@ -2,15 +2,14 @@
 
 import numpy as np
 
+import jaxtucker as jt
 from experiments.examples import learn_penalty, logistic, poisson, regression, robust
 
 
-def test_poisson_finds_the_solution_and_its_rank():
-    figures = poisson.run(n=1000, max_rank=8)
-    assert figures["converged"]
-    assert figures["rank"] == [3, 3, 3]
-    assert figures["error"] < 1e-6
-    assert figures["steps"] < 100
+def test_poisson_meets_its_tolerance_at_a_low_rank():
+    figures = poisson.run(n=24, rtol=1e-3, max_rank=6)
+    assert figures["converged"] and figures["error"] < 2e-3 and max(figures["rank"]) <= 5
+    assert poisson.run(n=24, rtol=1e-7, max_rank=6)["status"] == jt.Status.RANK_LIMIT
 
 
 def test_huber_loss_recovers_what_least_squares_cannot():

@@ -7,7 +7,7 @@ import pytest
 import reference as ref
 
 import jaxtucker as jt
-from experiments.examples.poisson import bumps, laplacian
+from experiments.examples.poisson import laplacian
 from jaxtucker.geometry.projection import keep_term
 
 SHAPE, RANK = (7, 6, 5), (3, 2, 2)
@@ -112,6 +112,15 @@ def preconditioned_terms(inverse, x, arrays):
         return [jax.vmap(lambda k, w=w: keep_term(w, k).to_dense())(jnp.arange(4)) for w in (v, inverse(v))]
 
     return jax.vmap(terms)(arrays)
+
+
+def bumps(n):
+    """Three Gaussian bumps, damped to 0 at the boundary. Their sum has rank (3, 3, 3)."""
+    t = np.arange(1, n + 1)[:, None] / (n + 1)
+    centres = np.array([[0.3, 0.5, 0.7], [0.6, 0.25, 0.8], [0.75, 0.4, 0.2]])
+    core = np.zeros((3, 3, 3))
+    np.fill_diagonal(core, [1.0, -0.7, 0.5])
+    return jt.TuckerTensor(core, [t * (1 - t) * np.exp(-30 * (t - c) ** 2) for c in centres])
 
 
 def test_preconditioned_steps_do_not_grow_with_the_grid():

@@ -9,7 +9,7 @@ import reference as ref
 import jaxtucker as jt
 from jaxtucker.geometry.point import as_point
 from jaxtucker.geometry.projection import project
-from jaxtucker.objectives.hessian import coordinates, dot, riemannian_hessian
+from jaxtucker.objectives.hessian import along_geodesic, dot, second_derivative, vector, zeros_like
 
 SOLVERS = pytest.mark.parametrize(
     "solver", [jt.GaussNewton(), jt.TrustRegion()], ids=["GaussNewton", "TrustRegion"]
@@ -28,7 +28,9 @@ def test_the_hessian_leaves_a_taylor_remainder_of_third_order(rng):
 
         point = as_point(start, rank)
         v = project(point, jax.grad(jt.inner)(point.tensor, a), point.rank)
-        return v.to_dense(), dot(coordinates(v), riemannian_hessian(f, point)(coordinates(v)))
+        z = v._coordinates(), None
+        hessian = second_derivative(lambda z: f(along_geodesic(vector(point, z))), zeros_like(z))[1]
+        return v.to_dense(), dot(z, hessian(z))
 
     (v, bend), x = map(np.asarray, expansion(rng.standard_normal(shape))), np.asarray(start.to_dense())
 

@@ -83,7 +83,7 @@ def test_the_file_can_be_read_with_numpy_alone(path):
     jt.save(str(path), tensor())
     with np.load(path) as file:
         manifest = json.loads(file["jaxtucker.json"])
-        assert (manifest["format"], manifest["kind"]) == (2, "tensor")
+        assert (manifest["format"], manifest["kind"]) == (3, "tensor")
         np.testing.assert_array_equal(file[manifest["content"]["core"]["$array"]], CORE / 3)
     assert os.listdir(path.parent) == [path.name]
 
@@ -312,7 +312,7 @@ def test_no_changed_bit_gives_another_tensor(path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda manifest, _: manifest.update(format=3, content=0), "format 3, but .* up to 2; upgrade"),
+        (lambda manifest, _: manifest.update(format=4, content=0), "format 4, but .* up to 3; upgrade"),
         (lambda manifest, _: manifest.pop("format"), "damaged"),
         (lambda manifest, _: manifest.update(kind="other"), "damaged"),
         (lambda manifest, _: manifest["content"]["factors"].pop(), "damaged"),

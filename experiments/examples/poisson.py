@@ -1,39 +1,48 @@
-"""Solve −Δu = b in the unit cube on a 1000³ grid, with TRAM choosing the rank."""
+"""Solve −Δu = 1/(1 + x + y + z) in the unit cube, at the rank that a tolerance needs."""
 
 import jax
 import numpy as np
+import scipy.fft
+import scipy.sparse
 
 import jaxtucker as jt
 
 
 def laplacian(n: int) -> jt.KroneckerSum:
     """−Δ by second differences on n³ inner points, with u = 0 on the boundary."""
-    return jt.KroneckerSum([(n + 1) ** 2 * (2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1))] * 3)
+    second = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    return jt.KroneckerSum([(n + 1) ** 2 * second] * 3)
 
 
-def bumps(n: int) -> jt.TuckerTensor:
-    """Three Gaussian bumps, damped to 0 at the boundary. Their sum has rank (3, 3, 3)."""
-    t = np.arange(1, n + 1)[:, None] / (n + 1)
-    centres = np.array([[0.3, 0.5, 0.7], [0.6, 0.25, 0.8], [0.75, 0.4, 0.2]])
-    core = np.zeros((3, 3, 3))
-    np.fill_diagonal(core, [1.0, -0.7, 0.5])
-    return jt.TuckerTensor(core, [t * (1 - t) * np.exp(-30 * (t - c) ** 2) for c in centres])
+def right_side(n: int) -> np.ndarray:
+    t = np.arange(1, n + 1) / (n + 1)
+    return 1 / (1 + t[:, None, None] + t[:, None] + t)
 
 
-def run(n: int = 1000, max_rank: int = 8) -> dict:
-    """Recover a known solution from its right-hand side, starting at rank 1."""
-    operator, truth = laplacian(n), bumps(n)
-    start = jt.random_tucker(jax.random.key(0), truth.shape, 1)
-    solver = jt.TRAM(preconditioner=operator.preconditioner())
-    solution = jt.minimize(operator.energy(operator(truth)), start, solver, max_rank=max_rank)
+def exact_solution(b: np.ndarray) -> np.ndarray:
+    """That of the discrete equation, by the sine transform."""
+    n = len(b)
+    values = (2 * (n + 1) * np.sin(np.pi * np.arange(1, n + 1) / (2 * (n + 1)))) ** 2
+    return scipy.fft.idstn(scipy.fft.dstn(b, 1) / (values[:, None, None] + values[:, None] + values), 1)
+
+
+def run(n: int = 256, rtol: float = 1e-6, max_rank: int = 24) -> dict:
+    """Start at rank 1, and compare with the exact solution."""
+    operator, b = laplacian(n), right_side(n)
+    start = jt.random_tucker(jax.random.key(0), b.shape, 1)
+    solver = jt.TRAM(rtol=rtol, preconditioner=operator.preconditioner())
+    energy = operator.energy(jt.hosvd(b, 10))
+    solution, exact = jt.minimize(energy, start, solver, max_rank=max_rank), exact_solution(b)
     return {
         "rank": solution.rank.tolist(),
         "steps": int(solution.steps),
+        "status": solution.status,
         "converged": bool(solution.success),
-        "error": float((solution.tensor - truth).norm() / truth.norm()),
+        "error": float(np.linalg.norm(solution.tensor.to_dense() - exact) / np.linalg.norm(exact)),
     }
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print(run())
+    for tolerance in (1e-3, 1e-6):
+        print(tolerance, run(rtol=tolerance))

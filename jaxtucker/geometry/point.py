@@ -80,6 +80,14 @@ def other_ranks(rank: jax.Array) -> jax.Array:
     return jnp.where(jnp.eye(len(rank), dtype=bool), 1, rank[None, :]).prod(axis=1, dtype=rank.dtype)
 
 
+def parameters(x: TuckerTensor, rank: Any) -> jax.Array:
+    """The number of free parameters at a traced `rank`, whose entries may be arrays."""
+    ranks = [jnp.asarray(r, jnp.finfo(x.dtype).dtype) for r in rank]
+    return sum(
+        (r * (n - r) for r, n in zip(ranks, x.shape, strict=True)), functools.reduce(jnp.multiply, ranks)
+    )
+
+
 def make_possible(rank: jax.Array) -> jax.Array:
     """Lower the mode, if there is one, whose rank is above the product of the others."""
     return jnp.minimum(rank, other_ranks(rank))

@@ -5,6 +5,8 @@ respect to the padded core and factors. They are A ×ₖ Sₖᴴ and (A ×_{j≠
 that the formulas need. For A = ∇f they are `real_gradient(f)`.
 """
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 
@@ -14,6 +16,8 @@ from jaxtucker.sampling.observations import Observations
 from jaxtucker.tensor.modes import adjoint, divide, magnitude, matmul, safe_norm, times
 from jaxtucker.tensor.subspaces import inverse_gram
 from jaxtucker.tensor.tucker import TuckerTensor, inner, real_gradient
+
+V = TypeVar("V", bound=TangentVector)
 
 
 def outside(basis: jax.Array, columns: jax.Array, matrix: jax.Array) -> jax.Array:
@@ -63,7 +67,7 @@ def project_tensor(
     return TangentVector(point, v.core, tuple(times(w, 1 / size) for w in v.factors))
 
 
-def regauge(v: TangentVector, rank: jax.Array) -> TangentVector:
+def regauge(v: V, rank: jax.Array) -> V:
     """Drop from arbitrary parameters what the cone's parametrization up to `rank` does not allow."""
     x = v.base
     modes = zip(x.factors, leading(x.rank, rank), v.factors, leading(x.rank, v.point.rank), strict=True)
@@ -76,7 +80,7 @@ def partial_projections(point: Point, partials: TuckerTensor) -> TangentVector:
     return project(point, partials, point.rank).replace(core=partials.core)
 
 
-def keep_term(v: TangentVector, term: jax.Array | int) -> TangentVector:
+def keep_term(v: V, term: jax.Array | int) -> V:
     """`v` with all terms zero but one: 0 for the core's, k + 1 for that of mode k."""
     factors = tuple(jnp.where(term == k + 1, w, 0) for k, w in enumerate(v.factors))
     return v.replace(core=jnp.where(term == 0, v.core, 0), factors=factors)

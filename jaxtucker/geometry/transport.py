@@ -1,5 +1,7 @@
 """Vector transport by projection."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 
@@ -8,7 +10,7 @@ from jaxtucker.geometry.projection import partials_of, project
 from jaxtucker.geometry.tangent import TangentVector
 
 
-def transport(vectors: list[TangentVector], point: Point) -> list[TangentVector]:
+def transport(vectors: Sequence[TangentVector], point: Point) -> list[TangentVector]:
     """Project vectors from one foot point onto the tangent space at `point`."""
 
     def one(parts: tuple) -> tuple:

@@ -1,6 +1,8 @@
 """`Objective`: a function of a Tucker tensor that is a pytree, with optional hints for solvers."""
 
+import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxtucker._pytree import Pytree, is_concrete, static
-from jaxtucker._tracing import Fingerprint, fingerprint
-from jaxtucker.geometry.point import Point, abstract_point
+from jaxtucker._closure import Closure
+from jaxtucker._pytree import Pytree, is_concrete
+from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.objectives.hessian import Product, plus, second_derivative, vector
-from jaxtucker.tensor.checks import Shape, as_float
-from jaxtucker.tensor.random import normal_arrays
+from jaxtucker.objectives.unknowns import Others, params_of, tensor_of
+from jaxtucker.tensor.checks import as_float
+from jaxtucker.tensor.modes import squares, times
+from jaxtucker.tensor.random import random_signs
 from jaxtucker.tensor.tucker import TuckerTensor
 
 _PROBES = 3
@@ -28,10 +31,11 @@ class Objective(Pytree):
 
     A subclass is a frozen dataclass and a pytree, so new values in its fields do not compile
     again. It defines `__call__`. Objectives add, also to plain functions, and scale.
-    The other methods are hints, which make solves faster.
+    `curvature`, `diagonal` and `descent` are hints: quicker ways to what autodiff would give.
+    `error`, `minibatch` and `dtype` declare what no derivative can tell.
     """
 
-    def __call__(self, x: TuckerTensor) -> jax.Array:
+    def __call__(self, x: Any) -> jax.Array:
         """The value. It must depend only on the tensor that `x` stands for."""
         raise TypeError(f"{type(self).__name__} must define __call__")
 
@@ -57,206 +61,141 @@ class Objective(Pytree):
 
     def gradient_energy(self, x: TuckerTensor) -> list[jax.Array]:
         """For each mode, the squared norm of every slice of ∇f. By default an estimate from random fibres."""
-        signs = [
-            jnp.sign(z) for z in normal_arrays(jax.random.key(0), [(n, _PROBES) for n in x.shape], x.dtype)
-        ]
+        signs = random_signs(0, [(n, _PROBES) for n in x.shape], x.dtype)
         diagonal = jnp.zeros((_PROBES,) * x.ndim, x.dtype).at[(np.arange(_PROBES),) * x.ndim].set(1)
         # The addition is too small to change X, and its partials are fibres of ∇f times this size.
         eps, largest = jnp.finfo(x.dtype).eps, jnp.abs(x.core).max()
         size = eps * jnp.where(largest > 0, largest, eps) / math.prod(x.shape) ** 0.5
-        fibres = jax.grad(lambda z: value_of(self, x + TuckerTensor(size * diagonal, z)))(signs)
-        return [jnp.mean((fibre / size) ** 2, axis=1) for fibre in fibres]
+        fibres = jax.grad(lambda z: value_of(self, x + TuckerTensor(times(diagonal, size), z)))(signs)
+        return [jnp.mean(squares(times(fibre, 1 / size)), axis=1) for fibre in fibres]
 
     def gradient_norm(self, x: TuckerTensor) -> jax.Array:
         """‖∇f‖ in the space of all tensors."""
         return jnp.sqrt(self.gradient_energy(x)[np.argmax(x.shape)].sum())
 
-    def _gauss_newton(self, point: Point, rank: jax.Array) -> Product:
-        """The product with the Hessian of V ↦ f(X + V), in coordinates on the cone up to `rank`."""
-        zero = jax.tree.map(jnp.zeros_like, point.tensor)
-        with jax.default_matmul_precision("highest"):
-            if self._is_ours and self.curvature(vector(point, zero, rank)) is not None:
-                return jax.grad(lambda z: self.curvature(vector(point, z, rank)) / 2)  # type: ignore[operator]
-            return second_derivative(
-                lambda z: value_of(self, vector(point, z, rank).added_to(point.tensor.core)), zero
-            )[1]
+    @property
+    def dtype(self) -> np.dtype | None:
+        """That of the data. A solve takes its precision, and is complex if it or the start is."""
+        return None
+
+    def _terms(self) -> list[tuple[Any, "Objective"]]:
+        """The objective as a weighted sum of others that are no sums."""
+        return [(1.0, self)]
+
+    def _near(self, point: Point) -> "Objective":
+        """An objective with the same gradient at `point`, whose second derivatives the model takes."""
+        return self
+
+    def _count(self) -> int | None:
+        """How many numbers the objective holds the tensor to, if that is known."""
+        return None
 
     def _thinned(self) -> "Objective | None":
         """An objective with nearly the same curvature, if there is one that costs much less."""
         return None
 
-    @property
-    def _loss(self) -> Any:
-        """The completion loss among its terms, or `None`."""
-        return None
-
-    @property
-    def dtype(self) -> np.dtype | None:
-        """The precision of the data, which a solve then uses."""
-        return None
-
-    @property
-    def _is_ours(self) -> bool:
-        """Whether all of its code is the library's, which reads nothing but its fields."""
-        return type(self).__module__.startswith("jaxtucker.")
-
     def __add__(self, other: Function) -> "Objective":
-        return _Sum(self, as_objective(other)) if callable(other) else NotImplemented
+        return _Sum.of(self._terms() + as_objective(other)._terms()) if callable(other) else NotImplemented
 
     def __radd__(self, other: Function | int) -> "Objective":
         # The built-in `sum` starts from 0.
         return self if isinstance(other, int) and other == 0 else self + other  # type: ignore[operator]
 
     def __mul__(self, weight: ArrayLike) -> "Objective":
-        return (
-            _Multiple(self, as_float(weight, "the weight"))
-            if not callable(weight) and jnp.ndim(weight) == 0
-            else NotImplemented
-        )
+        if callable(weight) or jnp.ndim(weight):
+            return NotImplemented
+        factor = as_float(weight, "the weight")
+        return _Sum.of([(times(factor, w), term) for w, term in self._terms()])
 
     __rmul__ = __mul__
     __array_ufunc__ = None
 
 
+class TensorObjective(Objective):
+    """One of the library's objectives. It reads only its fields, and the tensor among the unknowns."""
+
+    def __call__(self, x: Any) -> jax.Array:
+        return self._value(tensor_of(x))
+
+    def _value(self, x: TuckerTensor) -> jax.Array:
+        raise NotImplementedError
+
+
+def is_opaque(f: Objective) -> bool:
+    """Whether `f` has code of the user's in it, which may read anything and must be traced to be known."""
+    return not all(isinstance(term, TensorObjective) for _, term in f._terms())
+
+
+def weighted_sum(parts: list[tuple[Any, Any]]) -> Any:
+    """Σ weight · tree, for pytrees of one structure."""
+    scaled = [jax.tree.map(lambda a, w=weight: times(jnp.asarray(a), w), tree) for weight, tree in parts]
+    return functools.reduce(functools.partial(jax.tree.map, operator.add), scaled)
+
+
 class _Sum(Objective):
-    first: Objective
-    second: Objective
+    weights: tuple[Any, ...]
+    terms: tuple[Objective, ...]
 
-    def __call__(self, x: TuckerTensor) -> jax.Array:
-        return self.first(x) + self.second(x)
+    @classmethod
+    def of(cls, parts: list[tuple[Any, Objective]]) -> "_Sum":
+        return cls(*zip(*parts, strict=True))
+
+    def _terms(self) -> list[tuple[Any, Objective]]:
+        return list(zip(self.weights, self.terms, strict=True))
+
+    def __call__(self, x: Any) -> jax.Array:
+        return weighted_sum([(w, term(x)) for w, term in self._terms()])
 
     def descent(self, point: Point) -> tuple[jax.Array, TuckerTensor]:
-        return jax.tree.map(jnp.add, self.first.descent(point), self.second.descent(point))
+        return weighted_sum([(w, term.descent(point)) for w, term in self._terms()])
 
     def curvature(self, v: TangentVector) -> jax.Array | None:
-        first, second = self.first.curvature(v), self.second.curvature(v)
-        return None if first is None or second is None else first + second
+        parts = [(w, term.curvature(v)) for w, term in self._terms()]
+        return None if any(part is None for _, part in parts) else weighted_sum(parts)
 
     def diagonal(self, point: Point) -> TangentVector | None:
-        first, second = self.first.diagonal(point), self.second.diagonal(point)
-        return first._plus(second) if first and second else first or second
+        parts = [d * w for w, term in self._terms() if (d := term.diagonal(point))]
+        return functools.reduce(TangentVector._plus, parts) if parts else None
 
     def minibatch(self, key: jax.Array, size: int) -> Objective | None:
-        first, second = (
-            self.first.minibatch(key, size),
-            self.second.minibatch(jax.random.fold_in(key, 1), size),
-        )
-        return _Sum(first or self.first, second or self.second) if first or second else None
+        keys = [jax.random.fold_in(key, i) if i else key for i in range(len(self.terms))]
+        batches = [term.minibatch(k, size) for k, term in zip(keys, self.terms, strict=True)]
+        parts = [(batch or term) * w for batch, (w, term) in zip(batches, self._terms(), strict=True)]
+        return functools.reduce(operator.add, parts) if any(batches) else None
 
-    def _gauss_newton(self, point: Point, rank: jax.Array) -> Product:
-        first, second = self.first._gauss_newton(point, rank), self.second._gauss_newton(point, rank)
-        return lambda z: plus(first(z), 1, second(z))
-
-    def _thinned(self) -> Objective | None:
-        first, second = self.first._thinned(), self.second._thinned()
-        return _Sum(first or self.first, second or self.second) if first or second else None
-
-    @property
-    def _loss(self) -> Any:
-        return self.first._loss or self.second._loss
+    def error(self, value: jax.Array) -> jax.Array | None:
+        return self.terms[0].error(times(value, 1 / self.weights[0])) if len(self.terms) == 1 else None
 
     @property
     def dtype(self) -> np.dtype | None:
-        return self.second.dtype if self.first.dtype is None else self.first.dtype
-
-    @property
-    def _is_ours(self) -> bool:
-        return self.first._is_ours and self.second._is_ours
-
-
-class _Multiple(Objective):
-    term: Objective
-    weight: jax.Array
-
-    def _scaled(self, tree: Any) -> Any:
-        return jax.tree.map(lambda a: self.weight.astype(a.dtype) * a, tree)
-
-    def __call__(self, x: TuckerTensor) -> jax.Array:
-        return self._scaled(self.term(x))
-
-    def descent(self, point: Point) -> tuple[jax.Array, TuckerTensor]:
-        return self._scaled(self.term.descent(point))
-
-    def curvature(self, v: TangentVector) -> jax.Array | None:
-        return self._scaled(self.term.curvature(v))
-
-    def diagonal(self, point: Point) -> TangentVector | None:
-        diagonal = self.term.diagonal(point)
-        return diagonal and diagonal * self.weight
-
-    def minibatch(self, key: jax.Array, size: int) -> Objective | None:
-        batch = self.term.minibatch(key, size)
-        return batch and _Multiple(batch, self.weight)
-
-    def _gauss_newton(self, point: Point, rank: jax.Array) -> Product:
-        product = self.term._gauss_newton(point, rank)
-        return lambda z: self._scaled(product(z))
-
-    @property
-    def _loss(self) -> Any:
-        return self.term._loss
-
-    @property
-    def dtype(self) -> np.dtype | None:
-        return self.term.dtype
-
-    @property
-    def _is_ours(self) -> bool:
-        return self.term._is_ours
+        return next((term.dtype for term in self.terms if term.dtype is not None), None)
 
 
 class _Callable(Objective):
-    """A user's callable, split into its arrays and the rest."""
+    function: Closure
 
-    arrays: tuple[Any, ...]
-    rest: tuple[Any, ...] = static()
-    tree: Any = static()
+    def __call__(self, x: Any) -> jax.Array:
+        return self.function(x)
+
+
+class _OfTensor(Objective):
+    """A function of the tensor alone, with the other unknowns held."""
+
+    f: Objective
+    others: Others
 
     def __call__(self, x: TuckerTensor) -> jax.Array:
-        leaves = [
-            other.value if array is None else array
-            for array, other in zip(self.arrays, self.rest, strict=True)
-        ]
-        function, args = self.tree.unflatten(leaves)
-        return function(x, *args)
-
-    @property
-    def _is_ours(self) -> bool:
-        return False
+        return self.f(self.others.join(x))
 
 
-class _Static:
-    """Makes any object a cache key: by its value if it has a hash, else by its identity."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            self.key: Any = (hash(value), value)
-        except TypeError:
-            self.key = id(value)
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self.key == other.key
+def of_tensor(f: Objective, others: Others | None) -> Objective:
+    """`f` as a function of the tensor alone."""
+    return f if others is None else _OfTensor(f, others)
 
 
 def as_objective(function: Function, args: tuple[Any, ...] = ()) -> Objective:
     """`x ↦ function(x, *args)` as a pytree. Arrays and floats become arguments of the compiled program."""
-    if isinstance(function, Objective) and not args:
-        return function
-    if not callable(function):
-        raise TypeError(f"expected a function of a TuckerTensor, not {type(function).__name__}")
-    owner = getattr(function, "__self__", None)
-    if isinstance(owner, Pytree):
-        function = jax.tree_util.Partial(function.__func__, owner)  # type: ignore[attr-defined]
-    leaves, tree = jax.tree.flatten((function, args))
-    traced = [isinstance(leaf, jax.Array | np.ndarray | np.generic | float) for leaf in leaves]
-    arrays = tuple(leaf if t else None for leaf, t in zip(leaves, traced, strict=True))
-    return _Callable(
-        arrays, tuple(_Static(None if t else leaf) for leaf, t in zip(leaves, traced, strict=True)), tree
-    )
+    return function if isinstance(function, Objective) and not args else _Callable(Closure.of(function, args))
 
 
 def check_parameter(value: Any, name: str, least: float, strict: bool = False) -> jax.Array:
@@ -272,34 +211,30 @@ def check_parameter(value: Any, name: str, least: float, strict: bool = False) -
 
 
 def per_mode(value: jax.Array, x: TuckerTensor, name: str) -> jax.Array:
-    """A parameter as one number for each mode of `x`."""
+    """A real parameter as one number for each mode of `x`."""
     if value.shape not in ((), (x.ndim,)):
         raise ValueError(
             f"{name} must be one number, or one for each of {x.ndim} modes, not of shape {value.shape}"
         )
-    return jnp.broadcast_to(value.astype(x.dtype), (x.ndim,))
+    return jnp.broadcast_to(value.astype(jnp.finfo(x.dtype).dtype), (x.ndim,))
 
 
-def current(f: Objective | None, x: TuckerTensor, bound: Shape) -> Fingerprint:
-    """What `f` and its gradient do right now, for tensors like `x`: a static key for jitted functions."""
-    if f is None or f._is_ours:
-        return Fingerprint()
-    return fingerprint(
-        lambda f, point: (f.descent(point), value_of(f, point.tensor)), f, abstract_point(x, bound, f.dtype)
-    )
-
-
-def value_of(f: Objective, x: TuckerTensor) -> jax.Array:
-    """f(x) as a scalar in the precision of `x`."""
+def value_of(f: Function, x: TuckerTensor, others: Others | None = None) -> jax.Array:
+    """The objective as a real scalar in the precision of `x`."""
     with jax.default_matmul_precision("highest"):
-        value = jnp.asarray(f(x))
+        value = jnp.asarray(f(params_of(x, others)))
     if value.shape != () or not jnp.issubdtype(value.dtype, jnp.floating):
         raise TypeError(f"the objective must return a real scalar, not {value.dtype}{list(value.shape)}")
-    return value.astype(x.dtype)
+    return value.astype(jnp.finfo(x.dtype).dtype)
+
+
+def value_and_descent(function: Callable[[Any], jax.Array], at: Any) -> tuple[jax.Array, Any]:
+    """A real function's value, and its direction of steepest descent."""
+    with jax.default_matmul_precision("highest"):
+        value, pullback = jax.vjp(function, at)
+        return value, jax.tree.map(jnp.conj, pullback(-jnp.ones_like(value))[0])
 
 
 def evaluate(f: Objective, x: TuckerTensor) -> tuple[jax.Array, TuckerTensor]:
     """f(x), and the partials of the antigradient −∇f."""
-    with jax.default_matmul_precision("highest"):
-        value, pullback = jax.vjp(lambda y: value_of(f, y), x)
-        return value, pullback(jnp.array(-1, x.dtype))[0]
+    return value_and_descent(functools.partial(value_of, f), x)

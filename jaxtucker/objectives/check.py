@@ -1,20 +1,22 @@
 """A check of an objective and its gradient."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtucker._program import program
 from jaxtucker.geometry.point import as_point, check_bound
-from jaxtucker.geometry.projection import project
-from jaxtucker.objectives.base import Function, Objective, as_objective, current, value_of
+from jaxtucker.geometry.projection import partials_of, project
+from jaxtucker.objectives.base import Function, Objective, as_objective, value_of
+from jaxtucker.objectives.hessian import plus
+from jaxtucker.objectives.model import known
 from jaxtucker.tensor.checks import Shape
-from jaxtucker.tensor.modes import divide, matmul, multiply_all
+from jaxtucker.tensor.modes import adjoint, divide, matmul, multiply_all
 from jaxtucker.tensor.random import as_key, normal_arrays
 from jaxtucker.tensor.subspaces import orthonormal_columns
-from jaxtucker.tensor.tucker import TuckerTensor, inner, widen
+from jaxtucker.tensor.tucker import TuckerTensor, widen
 
 # Steps of a few eps leave nothing but rounding in the remainder, and so measure it.
 _TINY = np.arange(1, 9)
@@ -33,14 +35,15 @@ def check_gradient(
         ValueError: If `f` changes when `x` is factored differently, if it is not finite at `x`, or
             if `x` is 0.
     """
-    objective, bound = as_objective(f, args), check_bound(x, None)
+    bound = check_bound(x, None)
+    objective, key_of_code = known(as_objective(f, args), x, bound)
     eps = float(jnp.finfo(x.dtype).eps)
     ladder = 10 ** np.arange(np.log10(10 * eps), -0.5, 1 / _STEPS_PER_DECADE)
-    steps = np.concatenate([eps * _TINY, ladder]).astype(x.dtype)
+    steps = np.concatenate([eps * _TINY, ladder]).astype(np.finfo(x.dtype).dtype)
     both_ways = np.concatenate([steps, -steps])
     norm, value, slope, values, refactored = jax.tree.map(
         lambda a: np.asarray(a, float),
-        _probe(objective, x, as_key(key), both_ways, bound, current(objective, x, bound)),
+        _probe(objective, x, as_key(key), both_ways, bound, key_of_code),
     )
     if norm == 0:
         raise ValueError("x is 0, where there is no tangent direction to check; use random_tucker")
@@ -65,7 +68,7 @@ def check_gradient(
     return float(np.polyfit(np.log(steps[clear]), np.log(remainder[clear]), 1)[0])
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@program(4, 5)
 def _probe(
     f: Objective, x: TuckerTensor, key: jax.Array, steps: jax.Array, bound: Shape, _: object
 ) -> tuple[Any, ...]:
@@ -75,13 +78,11 @@ def _probe(
         x, norm = point.tensor, point.norm()
         value, descent = f.descent(point)
         core, *factors = normal_arrays(key, [x.rank, *(u.shape for u in x.factors)], x.dtype)
-        noise = project(point, jax.grad(inner)(x, TuckerTensor(core, factors)), point.rank)
+        noise = project(point, partials_of(TuckerTensor(core, factors), x), point.rank)
         steepest = project(point, descent, point.rank)
         # Along a random direction alone the slope would be too faint to tell a wrong one.
-        v = noise * divide(norm, noise._length()) + steepest * divide(norm, 2 * steepest._length())
-        values = jax.lax.map(
-            lambda t: value_of(f, jax.tree.map(lambda a, b: a + t * b, x, v.velocity)), steps
-        )
+        v = (noise * divide(norm, noise._length()))._plus(steepest * divide(norm, 2 * steepest._length()))
+        values = jax.lax.map(lambda t: value_of(f, plus(x, t, v.velocity)), steps)
         refactored = {change: value_of(f, other) for change, other in _refactored(x, key).items()}
         return norm, value, -steepest._dot(v), values, refactored
 
@@ -90,7 +91,7 @@ def _refactored(x: TuckerTensor, key: jax.Array) -> dict[str, TuckerTensor]:
     """The same tensor, factored in other ways."""
     turns = [orthonormal_columns(m) for m in normal_arrays(key, [(r, r) for r in x.rank], x.dtype)]
     scales = [jnp.linspace(2, 1.2, r, dtype=x.dtype)[None, :] for r in x.rank]
-    core = multiply_all(x.core, [(q / s).T for q, s in zip(turns, scales, strict=True)])
+    core = multiply_all(x.core, [adjoint(q / s) for q, s in zip(turns, scales, strict=True)])
     factors = [matmul(u, q * s) for u, q, s in zip(x.factors, turns, scales, strict=True)]
     return {
         "the factors' columns are mixed and scaled": TuckerTensor(core, factors),

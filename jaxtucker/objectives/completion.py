@@ -6,86 +6,89 @@ import numpy as np
 
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.objectives.base import Objective
+from jaxtucker.objectives.base import Objective, TensorObjective
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.tensor.checks import others
+from jaxtucker.tensor.modes import squares, times
 from jaxtucker.tensor.tucker import TuckerTensor
 
 # So many entries tell a curvature to about 1%.
 _THINNED = 2**16
 
 
-class CompletionLoss(Objective):
+class CompletionLoss(TensorObjective):
     """Half the weighted sum of squared errors on the observed entries."""
 
     obs: Observations
 
-    def __call__(self, x: TuckerTensor) -> jax.Array:
-        return self.obs.total((self.obs.entries(x) - self.obs.values) ** 2) / 2
+    def _value(self, x: TuckerTensor) -> jax.Array:
+        return self.obs.total(squares(self.obs._residual(x))) / 2
 
     def curvature(self, v: TangentVector) -> jax.Array:
         """‖P_Ω V‖², which makes the first step the exact one of section 7.1."""
-        return self.obs.total(jax.jvp(self.obs.entries, (v.base,), (v.velocity,))[1] ** 2)
+        return self.obs.total(squares(jax.jvp(self.obs.entries, (v.base,), (v.velocity,))[1]))
 
     def diagonal(self, point: Point) -> TangentVector:
         """The share of each slice that is observed, which evens out rows with many and few entries."""
         x, obs = point.tensor, self.obs
-        weights = jnp.ones_like(obs.values) if obs.weights is None else obs.weights
+        weights = self._weights()
         counts, count = obs.slice_sums(weights), jnp.sum(weights > 0, dtype=weights.dtype)
         # One entry's worth keeps the steps of empty rows finite.
         shares = [(c + c.sum() / count) / float(others(x.shape, k)) for k, c in enumerate(counts)]
-        factors = [jnp.broadcast_to(s[:, None], u.shape) for s, u in zip(shares, x.factors, strict=True)]
-        return TangentVector(point, jnp.full(x.rank, shares[0].mean()), tuple(factors))
+        factors = [
+            jnp.broadcast_to(s[:, None].astype(x.dtype), u.shape)
+            for s, u in zip(shares, x.factors, strict=True)
+        ]
+        return TangentVector(point, jnp.full(x.rank, shares[0].mean().astype(x.dtype)), tuple(factors))
 
     def minibatch(self, key: jax.Array, size: int) -> Objective:
         obs = self.obs
         rows = jax.random.randint(key, (size,), 0, len(obs.values))
-        weights = (
-            len(obs.values) / size * (jnp.ones(size, obs.dtype) if obs.weights is None else obs.weights[rows])
-        )
+        weights = len(obs.values) / size * self._weights()[rows]
         return _Minibatch(obs.indices[rows], obs.values[rows], weights)
 
     def error(self, value: jax.Array) -> jax.Array:
         """The training error ε_Ω."""
-        size, zero = self.obs.total(self.obs.values**2), self.obs.total(jnp.abs(self.obs.values)) == 0
+        size, zero = self.obs.total(squares(self.obs.values)), self.obs.total(jnp.abs(self.obs.values)) == 0
         # Squares below the smallest number vanish from the value, and those above the largest from 1/size.
         lost = self.obs.count * jnp.finfo(value.dtype).tiny
         return jnp.sqrt((2 * value + lost) / jnp.where(zero, 1, jnp.where(jnp.isinf(size), 0, size)))
 
     def gradient_energy(self, x: TuckerTensor) -> list[jax.Array]:
-        return self.obs.slice_sums(self._gradient(x) ** 2)
+        return self.obs.slice_sums(squares(self._gradient(x)))
 
     def gradient_norm(self, x: TuckerTensor) -> jax.Array:
         return jnp.linalg.norm(self._gradient(x))
+
+    def _count(self) -> int:
+        return self.obs.count
 
     def _thinned(self) -> Objective | None:
         obs, stride = self.obs, self.obs.count // _THINNED
         if stride < 2 or (pattern := obs._pattern.every(stride)) is None:
             return None
-        values = obs.values[::stride]
-        weights = stride * (jnp.ones_like(values) if obs.weights is None else obs.weights[::stride])
-        return CompletionLoss(Observations(values, weights, pattern, None))
+        return CompletionLoss(
+            Observations(obs.values[::stride], stride * self._weights()[::stride], pattern, None)
+        )
 
-    @property
-    def _loss(self) -> "CompletionLoss":
-        return self
+    def _weights(self) -> jax.Array:
+        return jnp.ones_like(self.obs.values.real) if self.obs.weights is None else self.obs.weights
 
     def _gradient(self, x: TuckerTensor) -> jax.Array:
-        residual = self.obs.entries(x) - self.obs.values
-        return residual if self.obs.weights is None else self.obs.weights * residual
+        return times(self.obs._residual(x), self._weights())
 
     @property
     def dtype(self) -> np.dtype:
         return self.obs.dtype
 
 
-class _Minibatch(Objective):
+class _Minibatch(TensorObjective):
     indices: jax.Array
     values: jax.Array
     weights: jax.Array
 
-    def __call__(self, x: TuckerTensor) -> jax.Array:
-        return jnp.sum(self.weights * (x.entries(self.indices) - self.values) ** 2) / 2
+    def _value(self, x: TuckerTensor) -> jax.Array:
+        return jnp.sum(self.weights * squares(x.entries(self.indices) - self.values.astype(x.dtype))) / 2
 
 
 def completion_loss(obs: Observations) -> Objective:

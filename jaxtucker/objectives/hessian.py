@@ -17,58 +17,58 @@ from jaxtucker._tracing import has_forward_mode
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.projection import regauge
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.tensor.modes import divide, matmul, unfold
-from jaxtucker.tensor.tucker import TuckerTensor
+from jaxtucker.objectives.unknowns import Direction
+from jaxtucker.tensor.modes import adjoint, divide, matmul, times, unfold
+from jaxtucker.tensor.tucker import TuckerTensor, real_gradient
 
-Product = Callable[[TuckerTensor], TuckerTensor]
-
-
-def coordinates(v: TangentVector) -> TuckerTensor:
-    """Those of a tangent vector."""
-    factors = tuple(w * s[None, :] for w, s in zip(v.factors, v.point.singular_values, strict=True))
-    return v.base.replace(core=v.core, factors=factors)
+# Those of a `Direction`: its tangent vector's, and its change of the other unknowns.
+Coordinates = tuple[TuckerTensor, jax.Array | None]
+Product = Callable[[Any], Any]
 
 
-def vector(point: Point, z: TuckerTensor, rank: jax.Array | None = None) -> TangentVector:
-    """The tangent vector with the coordinates `z`, less what the cone up to `rank` does not hold."""
-    factors = tuple(divide(w, s[None, :]) for w, s in zip(z.factors, point.singular_values, strict=True))
-    return regauge(TangentVector(point, z.core, factors), point.rank if rank is None else rank)
+def coordinates(v: Direction) -> Coordinates:
+    """Those of a direction."""
+    return v._coordinates(), v.others
+
+
+def vector(point: Point, z: Coordinates, rank: jax.Array | None = None) -> Direction:
+    """The direction with the coordinates `z`, less what the cone up to `rank` does not hold."""
+    factors = tuple(divide(w, s[None, :]) for w, s in zip(z[0].factors, point.singular_values, strict=True))
+    return regauge(Direction(point, z[0].core, factors, z[1]), point.rank if rank is None else rank)
+
+
+def zeros_like(tree: Any) -> Any:
+    """A tree of zeros."""
+    return jax.tree.map(jnp.zeros_like, tree)
 
 
 def dot(a: Any, b: Any) -> jax.Array:
-    """The plain inner product of two trees."""
-    return jnp.stack(
-        [jnp.sum(p * q) for p, q in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)]
-    ).sum()
+    """The real inner product of two trees."""
+    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
+    return jnp.stack([jnp.sum((p.conj() * q).real) for p, q in pairs]).sum()
 
 
 def plus(a: Any, multiple: jax.Array | float, b: Any) -> Any:
     """a + `multiple` · b, leaf by leaf."""
-    return jax.tree.map(lambda p, q: p + multiple * q, a, b)
+    return jax.tree.map(lambda p, q: p + times(q, multiple), a, b)
 
 
-def second_derivative(function: Callable[[Any], jax.Array], at: Any) -> tuple[Any, Callable[[Any], Any]]:
-    """The gradient of a scalar `function`, and the product with its Hessian."""
-    if has_forward_mode(function, at):
-        return jax.linearize(jax.grad(function), at)
-    gradient, pullback = jax.vjp(jax.grad(function), at)
-    return gradient, lambda z: pullback(z)[0]
-
-
-def riemannian_hessian(function: Callable[[TuckerTensor], jax.Array], point: Point) -> Product:
-    """The product with it, in coordinates.
-
-    The map above accelerates along the manifold by WₖC₍ₖ₎G₍ₖ₎†. Less that, it follows a geodesic to second
-    order, and its Hessian is the Riemannian one at any point.
-    """
-    x = point.tensor
-
-    def near(z: TuckerTensor) -> jax.Array:
-        v, factors = vector(point, z), []
-        for k, (u, w, s) in enumerate(zip(x.factors, v.factors, point.singular_values, strict=True)):
-            turn = matmul(unfold(v.core, k), divide(unfold(x.core, k), s[:, None]).T)
-            factors.append(u + w - matmul(w, divide(turn, s[None, :])))
-        return function(x.replace(core=x.core + v.core, factors=tuple(factors)))
-
+def second_derivative(function: Callable[[Any], jax.Array], at: Any) -> tuple[Any, Product]:
+    """The gradient of a real `function`, and the product with its Hessian."""
     with jax.default_matmul_precision("highest"):
-        return second_derivative(near, jax.tree.map(jnp.zeros_like, x))[1]
+        if has_forward_mode(function, at):
+            return jax.linearize(real_gradient(function), at)
+        gradient, pullback = jax.vjp(jax.grad(function), at)
+    return jax.tree.map(jnp.conj, gradient), lambda z: jax.tree.map(jnp.conj, pullback(z)[0])
+
+
+def along_geodesic(v: TangentVector) -> TuckerTensor:
+    """The end of the geodesic along `v`, to second order. Through it, a Hessian is the Riemannian one.
+
+    The map above accelerates along the manifold by WₖC₍ₖ₎G₍ₖ₎†, which is taken out here.
+    """
+    x, factors = v.base, []
+    for k, (u, w, s) in enumerate(zip(x.factors, v.factors, v.point.singular_values, strict=True)):
+        turn = matmul(unfold(v.core, k), adjoint(v.point.rows(k)))
+        factors.append(u + w - matmul(w, divide(turn, s[None, :])))
+    return x.replace(core=x.core + v.core, factors=tuple(factors))

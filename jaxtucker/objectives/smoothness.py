@@ -9,13 +9,13 @@ from jax.typing import ArrayLike
 from jaxtucker._pytree import static
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.objectives.base import Objective, check_parameter
+from jaxtucker.objectives.base import Objective, TensorObjective, check_parameter
 from jaxtucker.tensor.checks import check_mode
-from jaxtucker.tensor.modes import along, matmul, mode_product, unfold
+from jaxtucker.tensor.modes import adjoint, along, matmul, mode_product, squares, times, unfold
 from jaxtucker.tensor.tucker import TuckerTensor, inner
 
 
-class SmoothnessPenalty(Objective):
+class SmoothnessPenalty(TensorObjective):
     """½ weight ‖X ×ₖ D‖², where D takes differences of the slices, each multiplied by its `gain`.
 
     `chain` is for slices that are not evenly spaced or not in order: it holds their order, and a
@@ -31,53 +31,53 @@ class SmoothnessPenalty(Objective):
     def _differences(self, factor: jax.Array) -> jax.Array:
         if len(factor) <= self.order:
             return 0 * factor
-        gained = factor if self.gain is None else self.gain[:, None] * factor
+        gained = factor if self.gain is None else times(factor, self.gain[:, None])
         if self.chain is None:
             return jnp.diff(gained, self.order, axis=0)
-        return self.chain[1][:, None] * jnp.diff(gained[self.chain[0]], self.order, axis=0)
+        return times(jnp.diff(gained[self.chain[0]], self.order, axis=0), self.chain[1][:, None])
 
     def _parts(self, x: TuckerTensor) -> tuple[int, jax.Array, jax.Array]:
         mode = check_mode(self.mode, x.ndim)
-        return mode, self.weight.astype(x.dtype), self._differences(x.factors[mode])
+        return mode, self.weight.astype(jnp.finfo(x.dtype).dtype), self._differences(x.factors[mode])
 
-    def __call__(self, x: TuckerTensor) -> jax.Array:
+    def _value(self, x: TuckerTensor) -> jax.Array:
         mode, weight, rough = self._parts(x)
-        return weight * inner(x.with_factor(mode, rough), x.with_factor(mode, rough)) / 2
+        return weight * inner(x.with_factor(mode, rough), x.with_factor(mode, rough)).real / 2
 
     def descent(self, point: Point) -> tuple[jax.Array, TuckerTensor]:
         x = point.tensor
         mode, weight, rough = self._parts(x)
-        squares = point.singular_values[mode][None, :] ** 2
-        (pull,) = jax.linear_transpose(self._differences, x.factors[mode])(-weight * rough)
+        energies = point.singular_values[mode][None, :] ** 2
+        (pull,) = jax.linear_transpose(self._differences, x.factors[mode])(times(rough, -weight))
         zero = TuckerTensor(
-            mode_product(x.core, matmul(x.factors[mode].T, pull), mode), [0 * u for u in x.factors]
+            mode_product(x.core, matmul(adjoint(x.factors[mode]), pull), mode), [0 * u for u in x.factors]
         )
-        return weight * jnp.sum(rough**2 * squares) / 2, zero.with_factor(mode, pull * squares)
+        return weight * jnp.sum(squares(rough) * energies) / 2, zero.with_factor(mode, times(pull, energies))
 
     def curvature(self, v: TangentVector) -> jax.Array:
         x = v.base
         mode, weight, rough = self._parts(x)
         moved = self._differences(v.factors[mode])
-        own = matmul(jnp.hstack([rough, moved]).T, jnp.hstack([rough, moved]))
+        own = matmul(adjoint(jnp.hstack([rough, moved])), jnp.hstack([rough, moved]))
         cores = jnp.vstack([unfold(v.core, mode), unfold(x.core, mode)])
-        total = jnp.sum(own * matmul(cores, cores.T))
-        bent = mode_product(x.core, matmul(rough.T, rough), mode)
+        total = jnp.sum(own * matmul(cores.conj(), cores.T))
+        bent = mode_product(x.core, matmul(adjoint(rough), rough), mode)
         for k, w in enumerate(v.factors):
             if k != mode:
-                total += jnp.sum(matmul(w.T, w) * matmul(unfold(bent, k), unfold(x.core, k).T))
-        return weight * total
+                total += jnp.sum(matmul(adjoint(w), w) * matmul(unfold(bent, k).conj(), unfold(x.core, k).T))
+        return weight * total.real
 
     def diagonal(self, point: Point) -> TangentVector:
         x = point.tensor
         mode, weight, rough = self._parts(x)
-        core = jnp.broadcast_to(along(weight * jnp.sum(rough**2, axis=0), mode, x.ndim), x.rank)
+        core = jnp.broadcast_to(along(weight * jnp.sum(squares(rough), axis=0), mode, x.ndim), x.rank)
         diagonal = TangentVector.spreading(point, core)
         own = (
             weight
             * math.comb(2 * self.order, self.order)
             * (1 if self.gain is None else self.gain[:, None] ** 2)
         )
-        factors = [own * jnp.ones_like(w) if k == mode else w for k, w in enumerate(diagonal.factors)]
+        factors = [times(jnp.ones_like(w), own) if k == mode else w for k, w in enumerate(diagonal.factors)]
         return diagonal.replace(factors=tuple(factors))
 
 

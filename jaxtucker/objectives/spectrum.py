@@ -9,13 +9,13 @@ from jax.typing import ArrayLike
 
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.objectives.base import Objective, check_parameter, per_mode
+from jaxtucker.objectives.base import Objective, TensorObjective, check_parameter, per_mode
 from jaxtucker.tensor.decompositions import left_singular, pinv, thin_qr
-from jaxtucker.tensor.modes import along, divide, matmul, multiply_all, unfold
-from jaxtucker.tensor.tucker import TuckerTensor
+from jaxtucker.tensor.modes import adjoint, along, divide, matmul, multiply_all, times, unfold
+from jaxtucker.tensor.tucker import TuckerTensor, inner
 
 
-class SingularValuePenalty(Objective):
+class SingularValuePenalty(TensorObjective):
     """Σₖ weightₖ Σᵢ φ(σₖᵢ). See `singular_value_penalty`."""
 
     weight: jax.Array
@@ -24,16 +24,18 @@ class SingularValuePenalty(Objective):
 
     def _modes(self, x: TuckerTensor) -> list[tuple[jax.Array, jax.Array, jax.Array]]:
         weight, scale = per_mode(self.weight, x, "weight"), per_mode(self.scale, x, "scale")
-        return [(weight[k], scale[k], self.power.astype(x.dtype)) for k in range(x.ndim)]
+        return [(weight[k], scale[k], self.power.astype(weight.dtype)) for k in range(x.ndim)]
 
-    def __call__(self, x: TuckerTensor) -> jax.Array:
+    def _value(self, x: TuckerTensor) -> jax.Array:
         core = _orthonormal_core(x)
-        terms = [w * c**2 * _total(unfold(core, k) / c, p) for k, (w, c, p) in enumerate(self._modes(x))]
+        terms = [
+            w * c**2 * _total(divide(unfold(core, k), c), p) for k, (w, c, p) in enumerate(self._modes(x))
+        ]
         return jnp.stack(terms).sum()
 
     def _ridge(self, point: Point) -> jax.Array:
         """For each entry of the all-orthogonal core, Σₖ weightₖ φ'(σ)/σ."""
-        x, ridge = point.tensor, jnp.zeros_like(point.tensor.core)
+        x, ridge = point.tensor, jnp.zeros_like(point.tensor.core.real)
         for k, (w, c, p) in enumerate(self._modes(x)):
             ridge += along(w * _slope((point.singular_values[k] / c) ** 2, p), k, x.ndim)
         return ridge
@@ -42,14 +44,37 @@ class SingularValuePenalty(Objective):
         # The partials for the factors lie in the factors' own span, which every projection removes.
         x, modes = point.tensor, zip(self._modes(point.tensor), point.singular_values, strict=True)
         value = jnp.concatenate([w * c**2 * _phi((s / c) ** 2, p) for (w, c, p), s in modes]).sum()
-        return value, TuckerTensor(-self._ridge(point) * x.core, [jnp.zeros_like(u) for u in x.factors])
+        return value, TuckerTensor(times(x.core, -self._ridge(point)), [jnp.zeros_like(u) for u in x.factors])
 
     def diagonal(self, point: Point) -> TangentVector:
         return TangentVector.spreading(point, self._ridge(point))
 
     def curvature(self, v: TangentVector) -> jax.Array:
         """That of the ridge penalty with the same gradient, as in iteratively reweighted least squares."""
-        return v._dot(v.times(self.diagonal(v.point)))
+        return TangentVector._dot(v, v.times(self.diagonal(v.point)))
+
+    def _near(self, point: Point) -> Objective:
+        modes = zip(self._modes(point.tensor), point.singular_values, strict=True)
+        slopes = tuple(w * _slope((s / c) ** 2, p) for (w, c, p), s in modes)
+        return _Reweighted(point.tensor.factors, slopes, per_mode(self.weight, point.tensor, "weight"))
+
+
+class _Reweighted(TensorObjective):
+    """A ridge with one weight for each column of the `bases`, and the `rest` for all outside them.
+
+    It touches the penalty from above, and unlike that it is convex.
+    """
+
+    bases: tuple[jax.Array, ...]
+    slopes: tuple[jax.Array, ...]
+    rest: jax.Array
+
+    def _value(self, x: TuckerTensor) -> jax.Array:
+        terms = []
+        for k, (u, basis, slope) in enumerate(zip(x.factors, self.bases, self.slopes, strict=True)):
+            inside = times(matmul(adjoint(basis), u), (slope - self.rest[k])[:, None])
+            terms.append(inner(x, x.with_factor(k, times(u, self.rest[k]) + matmul(basis, inside))).real)
+        return jnp.stack(terms).sum() / 2
 
 
 def singular_value_penalty(
@@ -93,10 +118,10 @@ def _orthonormal_core(x: TuckerTensor) -> jax.Array:
     matrices = []
     for u in x.factors:
         q = thin_qr(jax.lax.stop_gradient(u))[0]
-        inside = matmul(q.T, u)
+        inside = matmul(adjoint(q), u)
         rest = u - matmul(q, inside)
         tilt = matmul(rest - jax.lax.stop_gradient(rest), pinv(jax.lax.stop_gradient(inside)))
-        matrices.append(inside + matmul(matmul(tilt.T, tilt), inside) / 2)
+        matrices.append(inside + matmul(matmul(adjoint(tilt), tilt), inside) / 2)
     return multiply_all(x.core, matrices)
 
 
@@ -108,7 +133,7 @@ def _total(matrix: jax.Array, power: jax.Array) -> jax.Array:
 @_total.defjvp
 def _total_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     matrix, power = primals
-    along_matrix = jnp.sum(matmul(_slope_matrix(matrix, power), matrix) * tangents[0])
+    along_matrix = jnp.sum(matmul(_slope_matrix(matrix, power), matrix).conj() * tangents[0]).real
     return _total(*primals), along_matrix + _power_slope(matrix, power) * tangents[1]
 
 
@@ -127,9 +152,9 @@ def _power_slope(matrix: jax.Array, power: jax.Array) -> jax.Array:
 def _power_slope_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     matrix, power = map(_last_order, primals)
     u, s = left_singular(matrix)
-    mixed = matmul(u * _by_power(_slope)(s**2, power)[None, :], matmul(u.T, matrix))
+    mixed = matmul(times(u, _by_power(_slope)(s**2, power)[None, :]), matmul(adjoint(u), matrix))
     second = _by_power(_by_power(_phi))(s**2, power).sum()
-    return _power_slope(*primals), jnp.sum(mixed * tangents[0]) + second * tangents[1]
+    return _power_slope(*primals), jnp.sum(mixed.conj() * tangents[0]).real + second * tangents[1]
 
 
 @jax.custom_jvp
@@ -148,9 +173,9 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 @jax.custom_jvp
 def _slope_matrix(matrix: jax.Array, power: jax.Array) -> jax.Array:
-    """`_slope` of the matrix AAᵀ."""
+    """`_slope` of the matrix AAᴴ."""
     u, s = left_singular(matrix)
-    return matmul(u * _slope(s**2, power)[None, :], u.T)
+    return matmul(times(u, _slope(s**2, power)[None, :]), adjoint(u))
 
 
 @_slope_matrix.defjvp
@@ -165,9 +190,8 @@ def _slope_matrix_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array
     )
     gap = (high - low) / low
     ratio = jnp.where(gap == 0, exponent, divide(jnp.expm1(exponent * jnp.log1p(gap)), gap))
-    half = matmul(matmul(u.T, tangents[0]), matmul(matrix.T, u))
-    inside = (
-        low ** (exponent - 1) * ratio * (half + half.T)
-        + jnp.diag(_by_power(_slope)(s**2, power)) * tangents[1]
-    )
-    return _slope_matrix(*primals), matmul(matmul(u, inside), u.T)
+    half = matmul(matmul(adjoint(u), tangents[0]), matmul(adjoint(matrix), u))
+    inside = times(half + adjoint(half), low ** (exponent - 1) * ratio) + jnp.diag(
+        _by_power(_slope)(s**2, power) * tangents[1]
+    ).astype(half.dtype)
+    return _slope_matrix(*primals), matmul(matmul(u, inside), adjoint(u))

@@ -18,7 +18,7 @@ from jaxtucker.sampling.gaps import observed_mask, with_nan
 from jaxtucker.sampling.pattern import Pattern, Platform, build_pattern, kernel_order, read, shard_pattern
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.modes import divide, gather, squares
-from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape
+from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape, read_entries
 
 
 class Observations(Pytree):
@@ -142,7 +142,9 @@ class Observations(Pytree):
         if not isinstance(x, TuckerTensor):
             raise TypeError(f"entries reads a TuckerTensor, not {type(x).__name__}")
         check_same_shape(x, self)
-        entries = self._in_given_order(read(self._pattern, x))
+        entries = self._in_given_order(
+            read_entries(x, functools.partial(read, self._pattern), self._pattern.indices)
+        )
         return entries if self._real is None else entries * self._real.astype(x.dtype)
 
     def sorted(self) -> "Observations":

@@ -5,15 +5,17 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from jaxtucker._closure import traced
 from jaxtucker._program import program
-from jaxtucker._pytree import Pytree, all_finite
+from jaxtucker._pytree import Pytree, all_finite, select
 from jaxtucker._tracing import Fingerprint
-from jaxtucker.geometry.point import Point, as_point, check_bound
+from jaxtucker.driver.status import Status, code
+from jaxtucker.geometry.point import Point, abstract_point, as_point, check_bound
 from jaxtucker.geometry.projection import project
-from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.objectives.base import Function, Objective, as_objective, current
+from jaxtucker.objectives.base import Function, Objective, as_objective
+from jaxtucker.objectives.model import Model, current
+from jaxtucker.objectives.unknowns import Direction, Others, others_of, params_of, tensor_of
 from jaxtucker.sampling.sharding import handed_back, on_devices
-from jaxtucker.solvers.status import Status
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.modes import full_precision
 from jaxtucker.tensor.random import as_key
@@ -37,6 +39,9 @@ class State(Pytree):
         gradient_tol: The loop's tolerance, below which a gradient need not be followed.
         key: For the solver's random choices.
         memory: Whatever else the method needs.
+        others: The unknowns beside the tensor, if the start was a pytree. `params` has them as they were
+            given.
+        start_norm: The norm of the first iterate.
     """
 
     point: Point
@@ -52,6 +57,13 @@ class State(Pytree):
     gradient_tol: jax.Array
     key: jax.Array
     memory: Any
+    others: Others | None = None
+    start_norm: Any = 0.0
+
+    @property
+    def params(self) -> Any:
+        """The unknowns, in the structure of the start."""
+        return params_of(self.tensor, self.others)
 
     @property
     def tensor(self) -> TuckerTensor:
@@ -68,12 +80,47 @@ class State(Pytree):
         """A key that is new at each step."""
         return jax.random.fold_in(self.key, self.steps)
 
+    def _size(self) -> jax.Array:
+        """What the length of a step is compared with: the unknowns' norm, or a floor if they tend to 0."""
+        norm = self.point.norm()
+        if self.others is not None:
+            norm = jnp.hypot(norm, jnp.linalg.norm(self.others.values * self.others.units))
+        return jnp.maximum(norm, jnp.finfo(norm.dtype).eps ** 0.25 * self.start_norm)
+
+    def _gradient(self, rank: jax.Array) -> Direction:
+        """−∇f, projected onto the cone up to `rank`."""
+        return self._with_others(project(self.point, self.descent, rank))
+
+    def _with_others(self, v: Any) -> Direction:
+        """The tangent vector `v`, with the steepest descent of the other unknowns."""
+        return Direction.of(v, None if self.others is None else self.others.descent / self.others.units)
+
+    def _model(self, f: Objective) -> Model:
+        return Model(f, self.point, self.others)
+
+    def _at(self, f: Objective, point: Point, others: Others | None) -> "State":
+        """The state at another point, with the value and the gradient there."""
+        value, descent, others = Model(f, point, others).descent()
+        return self.replace(point=point, value=value, descent=descent, others=others)
+
+    def _taking(self, condition: jax.Array, other: "State") -> "State":
+        """This state, at the point of `other` if the condition holds."""
+        names = "point", "value", "descent", "others"
+        return self.replace(**{n: select(condition, getattr(other, n), getattr(self, n)) for n in names})
+
+    def _is_finite(self) -> jax.Array:
+        return all_finite((self.value, self.descent, self.others))
+
     def __repr__(self) -> str:
         return f"State(steps={self.steps}, value={self.value}, rank={self.rank})"
 
 
 class Solver(Pytree):
-    """Base class of solvers. `minimize` drives one, or you can call `init` and `step` yourself."""
+    """Base class of solvers. `minimize` drives one, or you can call `init` and `step` yourself.
+
+    For a method of your own, subclass it and override `step(f, state)`. It returns the state at the next
+    iterate, which `init(f, iterate)` makes. `minimize` counts the steps and decides when to stop.
+    """
 
     # Whether steps go downhill, so that a small change is a sign of convergence.
     descends: ClassVar[bool] = True
@@ -83,23 +130,28 @@ class Solver(Pytree):
     def init(
         self,
         f: Function,
-        x0: TuckerTensor,
+        x0: Any,
         *,
         max_rank: checks.RankLike | None = None,
         args: tuple[Any, ...] = (),
         key: jax.Array | None = None,
     ) -> State:
         """The state at `x0`. The arguments are those of `minimize`."""
-        objective, bound = as_objective(f, args), check_bound(x0, max_rank)
-        with on_devices(objective, x0) as x0:
-            state = begin(self, objective, x0, as_key(key), bound, self._current(objective, x0, bound))
+        bound = check_bound(tensor_of(x0), max_rank)
+        objective = as_objective(f, args)
+        start = read_start(objective, x0)
+        with on_devices(objective, start) as start:
+            solver, objective, key_of_code = prepared(self, objective, args, start[0], start[1], bound)
+            state = begin(solver, objective, start, as_key(key), bound, key_of_code)
         return handed_back(objective, state)
 
     def step(self, f: Function, state: State, *, args: tuple[Any, ...] = ()) -> State:
-        """The state after one more step."""
+        """The state after one more step. It follows the gradient for these `args`, which may be new."""
         objective = as_objective(f, args)
         with on_devices(objective, state) as state:
-            state = _step(self, objective, state, self._current(objective, state.tensor, state.tensor.rank))
+            x = state.tensor
+            solver, objective, key_of_code = prepared(self, objective, args, x, state.others, x.rank)
+            state = _step(solver, objective, state, key_of_code)
         return handed_back(objective, state)
 
     @property
@@ -107,16 +159,24 @@ class Solver(Pytree):
         """Whether the value and the gradient in a state are only estimates."""
         return False
 
-    def _current(self, f: Objective, x: TuckerTensor, bound: checks.Shape) -> tuple[Fingerprint, ...]:
-        """What the objective, and any function that the solver was given, do right now."""
-        return (current(f, x, bound),)
+    def _traced(self, args: tuple[Any, ...], point: Point, others: Others | None) -> "Solver":
+        """The solver with the functions that it was given as they are right now, at these shapes."""
+        return self
 
-    def _migrated(self, stored: dict[str, Any], state: State) -> dict[str, Any]:
-        """The memory that was `stored`, by name, with what format 1 had otherwise brought up to date."""
+    def _current(self, f: Objective, point: Point, others: Others | None) -> tuple[Fingerprint, ...]:
+        """What the objective and those functions do, derivatives included."""
+        return (current(f, point, others),)
+
+    def _migrated(self, stored: dict[str, Any]) -> dict[str, Any] | None:
+        """The memory that was `stored`, by name, brought up to date. `None` starts it afresh."""
         return stored
 
     def _refresh(self, f: Objective, state: State) -> State:
         """A state that was handed in from outside, made ready for a step on `f`."""
+        return state._at(f, state.point, state.others)
+
+    def _rescaled(self, f: Objective, state: State) -> State:
+        """`state` with the units in which the method takes the other unknowns."""
         return state
 
     def _place(self, f: Objective, point: Point, key: jax.Array) -> Point:
@@ -129,34 +189,76 @@ class Solver(Pytree):
 
     def _advance(self, f: Objective, state: State) -> State:
         """One step of the method."""
-        raise TypeError("Solver is a base class; use GRAP() or another method")
+        raise TypeError("Solver is a base class; use GRAP() or another method, or override step")
 
-    def _steepest(self, state: State) -> TangentVector:
+    def _steepest(self, state: State) -> Direction:
         """−∇f, projected onto the directions that the method can take."""
-        return project(state.point, state.descent, state.rank)
+        return state._gradient(state.rank)
 
 
-def code(status: Status | jax.Array) -> jax.Array:
-    """A status as it is stored in a state."""
-    return jnp.asarray(status, jnp.int32)
+# A start: the tensor, and the other unknowns.
+Start = tuple[TuckerTensor, Others | None]
+
+
+def solve_dtype(f: Objective, x: TuckerTensor) -> Any:
+    """The precision of the data, if `f` declares one, and complex if either is."""
+    return checks.joined(f.dtype or x.dtype, x.dtype)
+
+
+def read_start(f: Objective, params: Any) -> Start:
+    """The user's unknowns, taken apart."""
+    x = tensor_of(params)
+    return x, others_of(params, solve_dtype(f, x))
+
+
+def prepared(
+    solver: Solver,
+    f: Objective,
+    args: tuple[Any, ...],
+    x: TuckerTensor,
+    others: Others | None,
+    bound: checks.Shape,
+) -> tuple[Solver, Objective, tuple[Fingerprint, ...]]:
+    """The solver and the objective with the user's functions traced, and a key for what those compute."""
+    point = abstract_point(x, bound, solve_dtype(f, x))
+    solver, f = (
+        solver._traced(args, point, others),
+        traced(f, jax.eval_shape(params_of, point.tensor, others)),
+    )
+    return solver, f, solver._current(f, point, others)
 
 
 @full_precision
-def first_state(solver: Solver, f: Objective, x0: TuckerTensor, key: jax.Array, bound: checks.Shape) -> State:
-    """The state at `x0`."""
-    point = solver._place(f, as_point(x0.astype(f.dtype or x0.dtype), bound), key)
-    value, descent = f.descent(point)
-    zero, no = jnp.zeros_like(value), jnp.array(False)
-    status = code(jnp.where(all_finite((value, descent)), Status.RUNNING, Status.NON_FINITE))
-    running = code(Status.RUNNING)
-    state = State(point, value, descent, zero, zero, jnp.int32(0), status, no, ~no, running, zero, key, None)
-    return measured(solver, solver._start(f, state))
+def first_state(solver: Solver, f: Objective, start: Start, key: jax.Array, bound: checks.Shape) -> State:
+    """The state at the start."""
+    point = solver._place(f, as_point(start[0].astype(solve_dtype(f, start[0])), bound), key)
+    value, descent, others = Model(f, point, start[1]).descent()
+    zero, no, running = jnp.zeros_like(value), jnp.array(False), code(Status.RUNNING)
+    state = State(
+        point,
+        value,
+        descent,
+        zero,
+        zero,
+        jnp.int32(0),
+        running,
+        no,
+        ~no,
+        running,
+        zero,
+        key,
+        None,
+        others,
+        point.norm(),
+    )
+    state = state.replace(status=code(jnp.where(state._is_finite(), Status.RUNNING, Status.NON_FINITE)))
+    return measured(solver, solver._start(f, solver._rescaled(f, state)))
 
 
 @full_precision
 def next_state(solver: Solver, f: Objective, state: State) -> State:
     """The state after one more step."""
-    return measured(solver, solver._advance(f, state.replace(steps=state.steps + 1)))
+    return measured(solver, solver._rescaled(f, solver._advance(f, state.replace(steps=state.steps + 1))))
 
 
 def measured(solver: Solver, state: State) -> State:
@@ -164,13 +266,13 @@ def measured(solver: Solver, state: State) -> State:
     return state.replace(stationarity=solver._steepest(state)._length())
 
 
-# The last argument of each of these is from `Solver._current`, and only tells compiled programs apart.
+# The last argument of each of these is from `prepared`, and only tells compiled programs apart.
 @program(4, 5)
 def begin(
-    solver: Solver, f: Objective, x0: TuckerTensor, key: jax.Array, bound: checks.Shape, _: object
+    solver: Solver, f: Objective, start: Start, key: jax.Array, bound: checks.Shape, _: object
 ) -> State:
     """`first_state`, compiled."""
-    return first_state(solver, f, x0, key, bound)
+    return first_state(solver, f, start, key, bound)
 
 
 @program(3)

@@ -9,7 +9,8 @@ from jaxtucker.geometry.point import Point, draw_spare
 from jaxtucker.geometry.projection import project
 from jaxtucker.geometry.sweeps import follow_gradient
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.objectives.base import Objective, evaluate
+from jaxtucker.objectives.base import Objective, evaluate, of_tensor
+from jaxtucker.objectives.unknowns import Direction
 from jaxtucker.solvers.base import State
 from jaxtucker.solvers.line_search import LineSearchSolver, typical_step
 from jaxtucker.tensor.checks import check_range
@@ -37,21 +38,23 @@ class ConeSolver(LineSearchSolver, kw_only=True):
     def _place(self, f: Objective, point: Point, key: jax.Array) -> Point:
         return draw_spare(point, key)
 
-    def _steepest(self, state: State) -> TangentVector:
-        return project(state.point, state.descent, state.point.bound)
+    def _steepest(self, state: State) -> Direction:
+        return state._gradient(state.point.bound)
 
     def _direction(
         self, f: Objective, state: State, projection: Callable[[Point, TuckerTensor], TangentVector]
-    ) -> TangentVector:
+    ) -> Direction:
         """`projection` of −∇f, with spare columns that meet the angle condition."""
         drawn, angle = projection(state.point, state.descent), self.angle
         if angle is None:
-            return drawn
+            return state._with_others(drawn)
 
         def check() -> TangentVector:
             step = typical_step(state, drawn)
-            point, descent = follow_gradient(state.point, lambda x: evaluate(f, x)[1], self.sweeps, step)
+            point, descent = follow_gradient(
+                state.point, lambda x: evaluate(of_tensor(f, state.others), x)[1], self.sweeps, step
+            )
             reference = project(point, descent, point.bound)._length()
             return select(drawn._length() >= angle * reference, drawn, projection(point, descent))
 
-        return jax.lax.cond((state.rank < state.point.bound).any(), check, lambda: drawn)
+        return state._with_others(jax.lax.cond((state.rank < state.point.bound).any(), check, lambda: drawn))

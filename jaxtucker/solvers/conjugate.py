@@ -18,7 +18,6 @@ class Linear(NamedTuple):
         residual: b − H z.
         length: That of z, in the norm of the radius.
         least: The smallest curvature ⟨p, H p⟩/⟨p, p⟩ that was met.
-        first: The curvature along the first direction.
         steps: The number of products with H.
     """
 
@@ -26,7 +25,6 @@ class Linear(NamedTuple):
     residual: Any
     length: jax.Array
     least: jax.Array
-    first: jax.Array
     steps: jax.Array
 
 
@@ -48,29 +46,25 @@ def conjugate_gradients(
     nothing = jnp.zeros_like(first)
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        (z, residual, norm, least, opening, count), p, size, zp, pp, _ = carry
-        pull = product(p)
-        curvature = dot(p, pull)
+        (z, residual, norm, least, count), p, size, zp, pp, _ = carry
+        image = product(p)
+        curvature = dot(p, image)
         length, on_edge = divide(size, curvature), jnp.array(False)
         if radius is not None:
             reach = divide(jnp.sqrt(zp**2 + pp * (radius**2 - norm**2)) - zp, pp)
-            on_edge = (curvature <= 0) | (length >= reach)
+            on_edge = ~(curvature > 0) | (length >= reach)
             length = jnp.where(
                 on_edge, jnp.where(jnp.isinf(radius), (count == 0).astype(pp.dtype), reach), length
             )
-        z, residual = plus(z, length, p), plus(residual, -length, pull)
+        z, residual = plus(z, length, p), plus(residual, -length, image)
         norm = jnp.sqrt(norm**2 + length * (2 * zp + length * pp))
         bend = divide(curvature, dot(p, p))
-        found = Linear(
-            z, residual, norm, jnp.minimum(least, bend), jnp.where(count == 0, bend, opening), count + 1
-        )
+        found = Linear(z, residual, norm, jnp.minimum(least, bend), count + 1)
         better = precondition(residual)
         left = dot(residual, better)
         beta, done = divide(left, size), on_edge | ~(left > tolerance**2 * first)
         return found, plus(better, beta, p), left, beta * (zp + length * pp), left + beta**2 * pp, done
 
-    zero = Linear(
-        jax.tree.map(jnp.zeros_like, right), right, nothing, nothing + jnp.inf, nothing, jnp.int32(0)
-    )
+    zero = Linear(jax.tree.map(jnp.zeros_like, right), right, nothing, nothing + jnp.inf, jnp.int32(0))
     start = zero, better, first, nothing, first, ~(first > 0)
     return jax.lax.while_loop(lambda carry: ~carry[-1] & (carry[0].steps < steps), step, start)[0]

@@ -17,7 +17,7 @@ class _Memory(Pytree):
 
 
 class GaussNewton(LineSearchSolver, kw_only=True):
-    """Gauss-Newton steps for least-squares losses, such as completion with weights and penalties.
+    """Newton steps without the manifold's curvature, for any objective: on squares, Gauss-Newton steps.
 
     Conjugate gradients solve each step's linear problem. They stop early while progress is slow, which
     damps the step. The rank never rises above that of the start. It takes the keywords of
@@ -38,7 +38,9 @@ class GaussNewton(LineSearchSolver, kw_only=True):
 
     def _advance(self, f: Objective, state: State) -> State:
         g, rank = self._steepest(state), state.rank
-        product, tolerance = f._gauss_newton(state.point, rank), forcing(g._length(), state.memory.gradient)
-        v = newton_step(product, g, rank, self._preconditioner(f, rank), tolerance, self.linear_steps).v
+        product, tolerance = state._model(f).hessian(rank), forcing(g._length(), state.memory.gradient)
+        v = newton_step(
+            product, g, rank, self._preconditioner(f, state, rank), tolerance, self.linear_steps
+        ).v
         new = self._search(f, state, v, g._dot(v), lambda w: hosvd_retraction(w, rank), first=1)
         return new.replace(memory=_Memory(g._length()))

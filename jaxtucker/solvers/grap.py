@@ -17,5 +17,5 @@ class GRAP(ConeSolver):
 
     def _advance(self, f: Objective, state: State) -> State:
         g = self._direction(f, state, lambda point, descent: project(point, descent, point.bound))
-        z = self._precondition(f, g, state.point.bound)
+        z = self._preconditioner(f, state, state.point.bound)(g)
         return self._search(f, state, z, g._dot(z), lambda v: draw_spare(hosvd_retraction(v), state.step_key))

@@ -6,20 +6,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtucker._pytree import Pytree, all_finite, select
+from jaxtucker._closure import Closure
+from jaxtucker._pytree import Pytree
 from jaxtucker._tracing import Fingerprint, fingerprint
-from jaxtucker.geometry.point import Point, abstract_point
+from jaxtucker.driver.status import Status, code
+from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.projection import regauge
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.objectives.base import Objective, as_objective
-from jaxtucker.solvers.base import Solver, State, code
-from jaxtucker.solvers.status import Status
-from jaxtucker.tensor.checks import Shape, check_range
+from jaxtucker.objectives.base import Objective
+from jaxtucker.objectives.hessian import dot
+from jaxtucker.objectives.probes import balanced_units, diagonal
+from jaxtucker.objectives.unknowns import Direction, Others, shifted
+from jaxtucker.solvers.base import Solver, State
+from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.modes import divide
-from jaxtucker.tensor.tucker import TuckerTensor
+from jaxtucker.tensor.tucker import inner
 
-# Without a curvature, so many trials may go into finding the minimum along the line.
-_PROBES = 6
+# The most trials that go into finding the minimum along the line, where the first step is only a guess.
+_PROBES = 12
 
 
 class _Diagonal(Pytree):
@@ -33,9 +37,7 @@ class _Search(NamedTuple):
     accepted: jax.Array
     done: jax.Array
     met_nan: jax.Array
-    point: Point
-    value: jax.Array
-    descent: TuckerTensor
+    state: State
 
 
 class LineSearchSolver(Solver, kw_only=True):
@@ -49,7 +51,7 @@ class LineSearchSolver(Solver, kw_only=True):
         preconditioner: A function from the projected antigradient, a `TangentVector`, to a better
             direction. It should be linear, symmetric and positive, like an inverse Hessian. Return
             `v.replace(core=..., factors=...)`; the result is projected again.
-            "diagonal" scales each row by its count, for completion losses and penalties.
+            "diagonal" scales each row of a factor by its curvature: in completion, by its count.
     """
 
     shrink: float = 0.5
@@ -69,77 +71,84 @@ class LineSearchSolver(Solver, kw_only=True):
                     f'preconditioner must be a function or "diagonal", not {self.preconditioner!r}'
                 )
             self.__dict__["preconditioner"] = _Diagonal()
-        elif self.preconditioner is not None and not isinstance(self.preconditioner, _Diagonal):
-            self.__dict__["preconditioner"] = as_objective(self.preconditioner)
+        elif self.preconditioner is not None and not isinstance(self.preconditioner, _Diagonal | Closure):
+            self.__dict__["preconditioner"] = Closure.of(self.preconditioner)
 
-    def _current(self, f: Objective, x: TuckerTensor, bound: Shape) -> tuple[Fingerprint, ...]:
-        if not isinstance(self.preconditioner, Objective):
-            return super()._current(f, x, bound)
-        point = abstract_point(x, bound, f.dtype)
-        v = TangentVector(point, point.tensor.core, point.tensor.factors)
-        return *super()._current(f, x, bound), fingerprint(lambda p, v: p(v), self.preconditioner, v)
+    def _traced(self, args: tuple[Any, ...], point: Point, others: Others | None) -> Solver:
+        if not isinstance(self.preconditioner, Closure):
+            return self
+        return self.replace(preconditioner=self.preconditioner.traced(_vector_like(point)))
+
+    def _current(self, f: Objective, point: Point, others: Others | None) -> tuple[Fingerprint, ...]:
+        if not isinstance(self.preconditioner, Closure):
+            return super()._current(f, point, others)
+        own = fingerprint(lambda p, v: p(v), self.preconditioner, _vector_like(point))
+        return *super()._current(f, point, others), own
+
+    def _rescaled(self, f: Objective, state: State) -> State:
+        return state.replace(others=state.others and balanced_units(state._model(f), state.others))
 
     def _preconditioner(
-        self, f: Objective, rank: jax.Array
-    ) -> Callable[[TangentVector], TangentVector] | None:
-        return None if self.preconditioner is None else lambda g: self._precondition(f, g, rank)
-
-    def _precondition(self, f: Objective, g: TangentVector, rank: jax.Array) -> TangentVector:
-        """The preconditioned `g`, which was projected for `rank`."""
+        self, f: Objective, state: State, rank: jax.Array
+    ) -> Callable[[Direction], Direction]:
+        """The function that improves an antigradient which was projected for `rank`."""
         if self.preconditioner is None:
-            return g
+            return lambda g: g
         if not isinstance(self.preconditioner, _Diagonal):
-            return regauge(self.preconditioner(g), rank)
-        if (diagonal := f.diagonal(g.point)) is None:
-            raise TypeError(
-                'preconditioner="diagonal" needs an objective with a `diagonal`, such as a completion loss'
+            return lambda g: regauge(
+                Direction.of(self.preconditioner(TangentVector(g.point, g.core, g.factors)), g.others), rank
             )
-        return regauge(
-            g.replace(
-                core=divide(g.core, diagonal.core), factors=tuple(map(divide, g.factors, diagonal.factors))
-            ),
-            rank,
-        )
+        d = diagonal(state._model(f))
+
+        def scaled(g: Direction) -> Direction:
+            others = None if g.others is None else divide(g.others, d.core.real.mean())
+            return Direction(
+                g.point, divide(g.core, d.core), tuple(map(divide, g.factors, d.factors)), others
+            )
+
+        return lambda g: regauge(scaled(g), rank)
 
     def _search(
         self,
         f: Objective,
         state: State,
-        v: TangentVector,
+        v: Direction,
         slope: jax.Array,
-        move: Callable[[TangentVector], Point],
+        move: Callable[[Direction], Point],
         first: jax.Array | float | None = None,
-        rough: Objective | None = None,
+        rough: bool = False,
     ) -> State:
         """Step from `state` to `move(s * v)`, where `slope` is ⟨−∇f, v⟩.
 
-        A known `first` s is tried first. A `rough` copy of `f` gives a guess, which is mended if it is off.
+        A known `first` s is tried first. Otherwise it comes from the model, and may be a `rough` guess.
         """
-        dtype, length, size = state.value.dtype, v._length(), state.point.norm()
-        eps = jnp.finfo(dtype).eps
-        if first is None or self.step_size is not None:
-            first, exact = self._first_step(rough or f, state, v, slope)
-            exact &= rough is None
+        dtype, length, size = state.value.dtype, v._length(), state._size()
+        eps, slack = jnp.finfo(dtype).eps, None
+        if self.step_size is not None or first is not None:
+            first = jnp.asarray(first if self.step_size is None else self.step_size, dtype)
         else:
-            first, exact = jnp.asarray(first, dtype), True
-
-        # A guess from a curvature has only the retraction's bend against it, unless the sample has misled.
-        slack = 1.25 if rough is None else 2.0
+            first, slack = _first_step(f, state, v, slope, rough)
+        # Terms that cancel in the value are as large as the curvature times ‖X‖².
+        rounding = 100 * eps * (jnp.abs(state.value) + divide(slope, first) * divide(size, length) ** 2)
 
         def attempt(search: _Search) -> _Search:
             step = search.step
-            point = move(v * step)
-            value, descent = f.descent(point)
-            finite = all_finite((value, descent))
-            gain = state.value - value
+            new = state._at(f, move(v * step), shifted(state.others, (v * step).others))
+            finite, gain = new._is_finite(), state.value - new.value
             accepted = finite & (gain >= self.sufficient_decrease * step * slope)
             following, ideal = self.shrink * step, search.ideal
             if self.step_size is not None:
                 accepted, following = finite, 0 * step
-            elif not exact:
+            elif f.error(state.value) is None:
+                unresolved = finite & ~accepted & (jnp.abs(gain) <= rounding)
+                long = step * length > eps**0.5 * size
+                accepted = jax.lax.cond(
+                    unresolved, lambda: self._gradient_confirms(state, new, v, slope, long), lambda: accepted
+                )
+            if slack is not None:
                 # The minimum of the parabola through what is known, as a multiple of this step.
                 bend = 2 * (1 - divide(gain, step * slope))
-                ratio = jnp.where(bend > 0.01, jnp.maximum(divide(jnp.ones_like(bend), bend), 0.01), 100)
+                ratio = jnp.where(bend > 0.01, jnp.maximum(divide(jnp.ones_like(bend), bend), 0.1), 100)
                 ideal = jnp.where((search.trials == 0) & (bend > 1), step / bend, ideal)
                 telling = jnp.abs(gain) > 100 * eps * jnp.abs(state.value)
                 probing = finite & ~search.met_nan & (search.trials < _PROBES) & telling
@@ -147,55 +156,65 @@ class LineSearchSolver(Solver, kw_only=True):
                 probing &= (ratio < 1 / slack) | too_short
                 accepted, following = accepted & ~probing, jnp.where(probing, ratio * step, following)
             hopeless = (following <= self.min_step * first) | (following * length <= eps * size)
-            hopeless |= finite & (following * slope <= eps * jnp.abs(state.value))
-            step = jnp.where(accepted, step, following).astype(dtype)
-            done = accepted | hopeless | ~jnp.isfinite(step)
-            return _Search(
-                step,
-                ideal,
-                search.trials + 1,
-                accepted,
-                done,
-                search.met_nan | ~finite,
-                point,
-                value,
-                descent,
+            invisible = (following * slope <= eps * jnp.abs(state.value)) & (
+                following * length <= eps**0.5 * size
             )
+            step = jnp.where(accepted, step, following).astype(dtype)
+            done = accepted | hopeless | finite & invisible | ~jnp.isfinite(step)
+            return _Search(step, ideal, search.trials + 1, accepted, done, search.met_nan | ~finite, new)
 
         no, idle = jnp.array(False), ~(slope > 0) & ~jnp.isposinf(state.value)
-        start = _Search(first, first, jnp.int32(0), no, idle, no, state.point, state.value, state.descent)
-        found = jax.lax.while_loop(lambda search: ~search.done, attempt, start)
+        memory, state = state.memory, state.replace(memory=None)
+        found = jax.lax.while_loop(
+            lambda s: ~s.done, attempt, _Search(first, first, jnp.int32(0), no, idle, no, state)
+        )
 
         # An objective computed with cancellation cannot resolve moves below √eps.
-        rounding = found.ideal * slope <= 1e3 * eps * jnp.abs(state.value)
-        rounding |= found.ideal * length <= 10 * eps**0.5 * size
-        failure = jnp.where(rounding, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
+        at_limit = found.ideal * slope <= 1e3 * eps * jnp.abs(state.value)
+        at_limit |= found.ideal * length <= 10 * eps**0.5 * size
+        failure = jnp.where(at_limit, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
         failure = jnp.where(found.met_nan | ~jnp.isfinite(slope), Status.NON_FINITE, failure)
-        new, old = (found.point, found.value, found.descent), (state.point, state.value, state.descent)
-        point, value, descent = select(found.accepted, new, old)
-        return state.replace(
-            point=point,
-            value=value,
-            descent=descent,
+        return state._taking(found.accepted, found.state).replace(
             step_size=jnp.where(found.accepted, found.step, 0),
             status=code(jnp.where(found.accepted, Status.RUNNING, failure)),
             met_nan=found.met_nan,
+            memory=memory,
         )
 
-    def _first_step(
-        self, f: Objective, state: State, v: TangentVector, slope: jax.Array
-    ) -> tuple[jax.Array, bool]:
-        """The step to try first, and whether it comes from the objective's curvature."""
-        dtype = state.value.dtype
-        if self.step_size is not None:
-            return jnp.asarray(self.step_size, dtype), True
-        # From a start far smaller than the solution, a step as long as the iterate would not show.
-        visible = divide(jnp.finfo(dtype).eps ** 0.5 * jnp.abs(state.value), slope)
-        guess = jnp.maximum(typical_step(state, v), jnp.where(state.steps == 1, visible, 0))
-        curvature = f.curvature(v)
-        if curvature is None:
-            return guess, False
-        return jnp.where(curvature > 0, divide(slope, curvature), guess).astype(dtype), True
+    def _gradient_confirms(
+        self, old: State, new: State, v: Direction, slope: jax.Array, long: jax.Array
+    ) -> jax.Array:
+        """Whether a step is good whose gain the values are too coarse to show, as beside a large constant.
+
+        A `long` one must pass Armijo's test with the mean of the slopes at its ends for the gain, which is
+        exact for a parabola. A short one may follow only the gradient's rounding, so it must halve the
+        gradient.
+        """
+        g = self._steepest(new)
+        arriving = inner(g.to_tucker(), v.to_tucker()).real + (
+            0 if v.others is None else dot(g.others, v.others)
+        )
+        halved = g._length() <= self._steepest(old)._length() / 2
+        return jnp.where(long, (slope + arriving) / 2 >= self.sufficient_decrease * slope, halved)
+
+
+def _vector_like(point: Point) -> TangentVector:
+    return TangentVector(point, point.tensor.core, point.tensor.factors)
+
+
+def _first_step(
+    f: Objective, state: State, v: Direction, slope: jax.Array, rough: bool
+) -> tuple[jax.Array, Any]:
+    """The step to try first, and the factor by which it may miss the minimum, or `None` if it is exact."""
+    dtype = state.value.dtype
+    # From a start far smaller than the solution, a step as long as the iterate would not show.
+    visible = divide(jnp.finfo(dtype).eps ** 0.5 * jnp.abs(state.value), slope)
+    guess = jnp.maximum(typical_step(state, v), jnp.where(state.steps == 1, visible, 0))
+    curvature, sure = state._model(f).curvature(v, rough)
+    if curvature is None:
+        return guess, 1.25
+    step = jnp.where(curvature > 0, divide(slope, curvature.astype(dtype)), guess)
+    return step, None if sure else jnp.where(curvature > 0, 2, 1.25).astype(dtype)
 
 
 def typical_step(state: State, v: TangentVector) -> jax.Array:

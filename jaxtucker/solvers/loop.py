@@ -1,35 +1,39 @@
-"""`minimize`: checks its arguments, and hands the solve to the driver that suits the context."""
+"""`minimize`: checks its arguments, and hands the solve to the driver."""
 
 import math
 import operator
+import warnings
 from typing import Any
 
 import jax
 
-from jaxtucker._pytree import is_concrete
-from jaxtucker._tracing import Fingerprint, fingerprint, is_staging
+from jaxtucker._closure import Closure
+from jaxtucker._tracing import Fingerprint, fingerprint
+from jaxtucker.driver.listener import Listener
+from jaxtucker.driver.process import MAX_HISTORY
+from jaxtucker.driver.run import is_plain, run, with_callback_errors
+from jaxtucker.driver.status import Status
 from jaxtucker.geometry.point import abstract_point, check_bound
-from jaxtucker.objectives.base import Function, as_objective
-from jaxtucker.objectives.completion import CompletionLoss
+from jaxtucker.objectives.base import Function, as_objective, is_opaque
+from jaxtucker.objectives.unknowns import tensor_of
 from jaxtucker.sampling import sharding
-from jaxtucker.solvers import stretches, traced
-from jaxtucker.solvers.base import Solver, begin
-from jaxtucker.solvers.callbacks import Callback, Listener
+from jaxtucker.solvers.base import Solver, prepared, read_start, solve_dtype
+from jaxtucker.solvers.callbacks import Callback, describe
 from jaxtucker.solvers.grap import GRAP
 from jaxtucker.solvers.implicit import differentiable
-from jaxtucker.solvers.job import MAX_HISTORY, Job
+from jaxtucker.solvers.job import Job, opening, overridden_code
 from jaxtucker.solvers.resume import resumable
 from jaxtucker.solvers.solution import Solution
 from jaxtucker.solvers.stopping import Stopping
+from jaxtucker.solvers.verdict import audited
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.random import as_key
-from jaxtucker.tensor.tucker import TuckerTensor
 
 
 def minimize(
     f: Function,
-    x0: TuckerTensor | Solution,
+    x0: Any,
     solver: Solver | None = None,
     *,
     max_rank: checks.RankLike | None = None,
@@ -46,14 +50,15 @@ def minimize(
 ) -> Solution:
     """Minimize `f` over the tensors of Tucker rank at most `max_rank`.
 
-    It runs under `jit` and `vmap`. The result's `tensor` and `value` are differentiable, implicitly
+    It runs under `jit` and `vmap`. The result's `params` and `value` are differentiable, implicitly
     and at the result's rank, in `args` and in whatever `f` holds or closes over.
 
     Args:
-        f: A function `f(x, *args)` of a `TuckerTensor` that returns a scalar. It must depend only
-            on the tensor that `x` stands for, not on how that is factored.
-        x0: The start, at the bound or below it. Given an earlier `Solution` and the same solver and
-            objective, the solve goes on as if it had not stopped, for `max_steps` more.
+        f: A function `f(x, *args)` that returns a real scalar, where `x` is like `x0`. It must depend
+            only on the tensor that a `TuckerTensor` stands for, not on how that is factored.
+        x0: The start: a `TuckerTensor` at the bound or below it, or a pytree with one and any arrays.
+            Given an earlier `Solution` and the same solver and objective, the solve goes on as if it had
+            not stopped, for `max_steps` more.
         solver: The method. The default is `GRAP()`.
         max_rank: The bound: one integer, or one for each mode. The default is `x0.rank`.
         max_steps: The most steps to take.
@@ -64,7 +69,7 @@ def minimize(
             1e-8, or eps). For other objectives it applies to the value (default 4 eps).
         gradient_tol: Stop once the projected gradient has at most this norm. The default is 0.
         max_seconds: Stop after this much time, compiling aside. `math.inf` only records the times.
-        metric: A function of each iterate to record in the history, such as `test.relative_error`.
+        metric: A function of each iterate's tensor to record in the history, such as `test.relative_error`.
         key: For the solver's random choices. The default is a fixed key.
         callback: Called on the host with a `Progress` after each step. It returns True to stop.
         progress: Whether to show a progress bar.
@@ -72,47 +77,51 @@ def minimize(
     solver = GRAP() if solver is None else solver
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as GRAP(), not {solver!r}")
-    objective, measure = as_objective(f, args), None if metric is None else as_objective(metric)
+    objective, measure = as_objective(f, args), None if metric is None else Closure.of(metric)
     max_steps = min(operator.index(max_steps), 2**30)
     change_tol = 0.0 if change_tol is None and not solver.descends else change_tol
     stopping = Stopping(max_steps, error_tol, change_tol, gradient_tol)
     check_range("max_seconds", max_seconds, 0, math.inf, closed=True)
-    listener = Listener(callback, progress, max_steps) if callback is not None or progress else None
-    x, bound = (x0.tensor, x0.tensor.rank) if isinstance(x0, Solution) else (x0, check_bound(x0, max_rank))
-    if isinstance(objective, CompletionLoss) and x is x0 and not solver.adapts:
-        checks.warn_too_few(objective.obs.count, x.shape, bound)
-    like = abstract_point(x, bound, objective.dtype).tensor
+    listener = Listener(describe, callback, progress, max_steps) if callback is not None or progress else None
+    if isinstance(x0, Solution):
+        start, bound = (x0.tensor, x0.state.others), x0.tensor.rank
+    else:
+        bound, start = check_bound(tensor_of(x0), max_rank), read_start(objective, x0)
+        if (count := objective._count()) is not None and not solver.adapts:
+            checks.warn_too_few(count, start[0].shape, bound)
     with sharding.on_devices((objective, measure)):
-        current = solver._current(objective, x, bound)
+        solver, objective, current = prepared(solver, objective, args, *start, bound)
+        current += overridden_code(solver, objective, start, bound)
+        like = abstract_point(start[0], bound, solve_dtype(objective, start[0])).tensor
+        measure = measure and measure.traced(like)
         watched = Fingerprint() if measure is None else fingerprint(lambda m, y: m(y), measure, like)
     job = Job(solver, objective, stopping, measure, (*current, watched))
 
-    def solve(driver: Any, x0: TuckerTensor | Solution, key: jax.Array) -> Solution:
-        if not isinstance(x0, Solution):
-            state, rows = begin(solver, objective, x0, key, bound, current), min(max_steps, MAX_HISTORY) + 1
-            return driver.run(job, state, None, rows, max_seconds, listener)
-        past, rows = resumable(x0, solver, objective, max_rank, current), len(x0.history.value) + max_steps
-        steps = int(past.steps) if driver is stretches else past.steps
-        longer = job.replace(stopping=stopping.replace(max_steps=max_steps + steps))
-        return driver.run(longer, past.state, past.history, min(rows, MAX_HISTORY + 1), max_seconds, listener)
+    def solve(origin: Any, key: jax.Array) -> tuple[Solution, Any]:
+        if isinstance(origin, Solution):
+            past = resumable(origin, solver, objective, max_rank, current)
+            steps = int(past.steps) if is_plain(past.steps) else past.steps
+            longer = job.replace(stopping=stopping.replace(max_steps=max_steps + steps))
+            rows = min(len(past.history.value) + max_steps, MAX_HISTORY + 1)
+            state, history = run(longer, past.state, past.history, rows, max_seconds, listener)
+        else:
+            state = opening(solver, objective, origin, key, bound, current)
+            state, history = run(job, state, None, min(max_steps, MAX_HISTORY) + 1, max_seconds, listener)
+        state, flawed = audited(objective, state, current) if is_opaque(objective) else (state, False)
+        return Solution(state, history), flawed
 
-    data = objective, measure, [found.mesh for found in (*current, watched)]
-    closed = not any(found.closes_over_tracer for found in (*current, watched))
-    if closed and is_concrete((job, x0, key, max_seconds)) and not is_staging():
-        with sharding.on_devices(data, (x0, as_key(key))) as placed:
-            solution = solve(stretches, *placed)
-        return sharding.handed_back(data, solution)
-    if (listener is not None or max_seconds is not None) and getattr(sharding.mesh_of(data), "size", 1) > 1:
-        raise ValueError(
-            "on sharded entries, callback, progress and max_seconds work only outside jit, vmap and grad: "
-            "calling the host from inside the devices' loop can deadlock"
+    origin, data = (
+        x0 if isinstance(x0, Solution) else start,
+        (job, [found.mesh for found in (*current, watched)]),
+    )
+    if any(found.closes_over_tracer for found in (*current, watched)) or not is_plain(
+        (job, origin, key, max_seconds)
+    ):
+        return with_callback_errors(
+            lambda: differentiable(lambda: solve(origin, as_key(key))[0], objective), listener
         )
-    try:
-        return differentiable(lambda: solve(traced, x0, as_key(key)), objective, like)
-    except Exception:
-        if listener is None or listener.error is None:
-            raise
-        error, listener.error = listener.error, None
-        # JAX keeps the program that failed, and would keep the callback with it.
-        listener.callback = None
-        raise error from None
+    with sharding.on_devices(data, (origin, as_key(key))) as placed:
+        solution, flawed = solve(*placed)
+    if flawed:
+        warnings.warn(Status.DEPENDS_ON_FACTORS.message, stacklevel=2)
+    return sharding.handed_back(data, solution)

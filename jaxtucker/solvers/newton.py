@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.hessian import Product, coordinates, dot, vector
+from jaxtucker.objectives.unknowns import Direction
 from jaxtucker.solvers.conjugate import conjugate_gradients
 from jaxtucker.tensor.modes import divide
 
@@ -16,12 +16,11 @@ _LOOSEST, _TIGHTEST = 0.5, 1e-3
 
 
 class Step(NamedTuple):
-    """A step, its preconditioned length, the gain that H predicts, and the curvature along the gradient."""
+    """A step, its preconditioned length, and the gain that H predicts."""
 
-    v: TangentVector
+    v: Direction
     length: jax.Array
     gain: jax.Array
-    curvature: jax.Array
 
 
 def forcing(gradient: jax.Array, before: jax.Array) -> jax.Array:
@@ -35,9 +34,9 @@ def forcing(gradient: jax.Array, before: jax.Array) -> jax.Array:
 
 def newton_step(
     product: Product,
-    g: TangentVector,
+    g: Direction,
     rank: jax.Array,
-    precondition: Callable[[TangentVector], TangentVector] | None,
+    precondition: Callable[[Direction], Direction],
     tolerance: jax.Array,
     most: int,
     radius: jax.Array | float = jnp.inf,
@@ -50,8 +49,8 @@ def newton_step(
             right,
             tolerance,
             most,
-            lambda z: z if precondition is None else coordinates(precondition(vector(g.point, z, rank))),
-            jnp.asarray(radius, right.dtype),
+            lambda z: coordinates(precondition(vector(g.point, z, rank))),
+            jnp.asarray(radius, jnp.finfo(g.core.dtype).dtype),
         )
     gain = (dot(found.z, right) + dot(found.z, found.residual)) / 2
-    return Step(vector(g.point, found.z, rank), found.length, gain, found.first)
+    return Step(vector(g.point, found.z, rank), found.length, gain)

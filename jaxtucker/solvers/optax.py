@@ -7,17 +7,16 @@ import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree, all_finite, select, static
 from jaxtucker._tracing import Fingerprint, fingerprint
-from jaxtucker.geometry.point import Point, abstract_point, draw_spare
-from jaxtucker.geometry.projection import project
+from jaxtucker.driver.status import Status, code
+from jaxtucker.geometry.point import Point, draw_spare
 from jaxtucker.geometry.retraction import hosvd_retraction
-from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective, value_of
-from jaxtucker.objectives.hessian import coordinates, dot, vector
-from jaxtucker.solvers.base import Solver, State, code
-from jaxtucker.solvers.status import Status
-from jaxtucker.tensor.checks import Shape, check_range
+from jaxtucker.objectives.hessian import dot, vector
+from jaxtucker.objectives.unknowns import Direction, Others, others_of, params_of, shifted, tensor_of
+from jaxtucker.solvers.base import Solver, State
+from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.decompositions import svd
-from jaxtucker.tensor.modes import divide, matmul, multiply_all
+from jaxtucker.tensor.modes import adjoint, divide, matmul, multiply_all
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
@@ -32,9 +31,9 @@ class Optax(Solver):
     """Feeds the projected gradient to an Optax optimizer, and retracts along its update.
 
     The optimizer sees a `TuckerTensor` of coordinates whose plain norm is that of the tangent
-    vector, so learning rates and clipping are in the units of the tensor. The HOSVD is free to rotate
-    the bases at every step; the optimizer's bases instead turn as little as they can, so that its
-    moments keep their meaning.
+    vector, so learning rates and clipping are in the units of the tensor. Other unknowns stand beside it, as
+    in the start. The HOSVD is free to rotate the bases at every step; the optimizer's bases instead turn as
+    little as they can, so that its moments keep their meaning.
 
     Attributes:
         optimizer: A gradient transformation, such as `optax.adam(schedule)`.
@@ -59,26 +58,27 @@ class Optax(Solver):
     def _estimates(self) -> bool:
         return self.batch_size is not None
 
-    def _current(self, f: Objective, x: TuckerTensor, bound: Shape) -> tuple[Fingerprint, ...]:
-        def probe(z: TuckerTensor) -> Any:
+    def _current(self, f: Objective, point: Point, others: Others | None) -> tuple[Fingerprint, ...]:
+        def probe(z: Any) -> Any:
             return self._update(z, self.optimizer.init(z), z, dot(z, z), lambda y: dot(y, y))
 
-        return *super()._current(f, x, bound), fingerprint(probe, abstract_point(x, bound, f.dtype).tensor)
+        return *super()._current(f, point, others), fingerprint(
+            probe, jax.eval_shape(params_of, point.tensor, others)
+        )
 
     def _start(self, f: Objective, state: State) -> State:
-        turns = tuple(jnp.eye(r, dtype=state.value.dtype) for r in state.tensor.rank)
-        state = state.replace(memory=_Memory(self.optimizer.init(_parameters(state.point, turns)), turns))
+        turns = tuple(jnp.eye(r, dtype=state.tensor.dtype) for r in state.tensor.rank)
+        state = state.replace(memory=_Memory(self.optimizer.init(_parameters(state, turns)), turns))
         return self._refresh(f, state) if self._estimates else state
 
-    def _migrated(self, stored: dict[str, Any], state: State) -> dict[str, Any]:
+    def _migrated(self, stored: dict[str, Any]) -> dict[str, Any]:
         return {name: array for name, array in stored.items() if name != ".gradient_norm"}
 
     def _refresh(self, f: Objective, state: State) -> State:
-        value, descent = self._batch(f, state).descent(state.point)
-        return state.replace(value=value, descent=descent)
+        return super()._refresh(self._batch(f, state), state)
 
-    def _steepest(self, state: State) -> TangentVector:
-        return project(state.point, state.descent, state.point.bound)
+    def _steepest(self, state: State) -> Direction:
+        return state._gradient(state.point.bound)
 
     def _batch(self, f: Objective, state: State) -> Objective:
         """The objective at this state. A minibatch is drawn after the step to it, so it is unbiased."""
@@ -103,41 +103,54 @@ class Optax(Solver):
 
     def _advance(self, f: Objective, state: State) -> State:
         point, turns = state.point, state.memory.turns
-        batch, g = self._batch(f, state.replace(steps=state.steps - 1)), -self._steepest(state)
-        gradient, parameters = _coordinates(g, turns), _parameters(point, turns)
+        batch, g = self._batch(f, state.replace(steps=state.steps - 1)), self._steepest(state) * -1
+        gradient, parameters = _coordinates(state, g, turns), _parameters(state, turns)
 
-        def value_at(moved: TuckerTensor) -> jax.Array:
-            v = _vector(point, jax.tree.map(jnp.subtract, moved, parameters), turns)
-            return value_of(batch, jax.tree.map(jnp.add, point.tensor, v.velocity))
+        def value_at(moved: Any) -> jax.Array:
+            v = _vector(state, jax.tree.map(jnp.subtract, moved, parameters), turns)
+            return value_of(
+                batch, jax.tree.map(jnp.add, point.tensor, v.velocity), shifted(state.others, v.others)
+            )
 
         updates, moments = self._update(gradient, state.memory.optimizer, parameters, state.value, value_at)
-        v = _vector(point, updates, turns)
+        v = _vector(state, updates, turns)
         new = hosvd_retraction(select(all_finite(v), v, g * 0))
         frames = zip(new.tensor.factors, point.tensor.factors, turns, strict=True)
-        turns = tuple(_nearest_rotation(matmul(matmul(u.T, old), turn)) for u, old, turn in frames)
-        moved = self._refresh(f, state.replace(point=new, memory=_Memory(moments, turns)))
+        turns = tuple(_nearest_rotation(matmul(matmul(adjoint(u), old), turn)) for u, old, turn in frames)
+        moved = self._refresh(
+            f,
+            state.replace(point=new, others=shifted(state.others, v.others), memory=_Memory(moments, turns)),
+        )
         moved = moved.replace(step_size=divide(v._length(), g._length()), status=code(Status.RUNNING))
         failed = state.replace(step_size=jnp.zeros_like(state.value), status=code(Status.NON_FINITE))
-        return select(all_finite((v, moved.value, moved.descent, new)), moved, failed)
+        return select(all_finite((v, new)) & moved._is_finite(), moved, failed)
 
 
 def _turned(core: jax.Array, factors: Any, turns: Any) -> TuckerTensor:
-    return TuckerTensor(multiply_all(core, [q.T for q in turns]), list(map(matmul, factors, turns)))
+    return TuckerTensor(multiply_all(core, [adjoint(q) for q in turns]), list(map(matmul, factors, turns)))
 
 
-def _coordinates(v: TangentVector, turns: Any) -> TuckerTensor:
-    z = coordinates(v)
-    return _turned(z.core, z.factors, turns)
+def _coordinates(state: State, v: Direction, turns: Any) -> Any:
+    """`v` as the optimizer sees it: in its bases, and in the structure of the start."""
+    z = v._coordinates()
+    turned = _turned(z.core, z.factors, turns)
+    return turned if state.others is None else state.others.join(turned, v.others)
 
 
-def _parameters(point: Point, turns: Any) -> TuckerTensor:
+def _parameters(state: State, turns: Any) -> Any:
     """The iterate in the optimizer's coordinates. Weight decay on them shrinks the tensor."""
-    return _coordinates(TangentVector(point, point.tensor.core, point.tensor.factors), turns)
+    x = state.tensor
+    return _coordinates(
+        state,
+        Direction(state.point, x.core, x.factors, None if state.others is None else state.others.values),
+        turns,
+    )
 
 
-def _vector(point: Point, z: TuckerTensor, turns: Any) -> TangentVector:
-    z = z.astype(point.tensor.dtype)
-    return vector(point, _turned(z.core, z.factors, [q.T for q in turns]), point.bound)
+def _vector(state: State, updates: Any, turns: Any) -> Direction:
+    z, others = tensor_of(updates).astype(state.tensor.dtype), others_of(updates, state.tensor.dtype)
+    turned = _turned(z.core, z.factors, [adjoint(q) for q in turns])
+    return vector(state.point, (turned, None if others is None else others.values), state.point.bound)
 
 
 def _nearest_rotation(matrix: jax.Array) -> jax.Array:

@@ -1,17 +1,19 @@
 """The rank-decreasing and rank-increasing procedures (Algorithms 5 and 6)."""
 
-import functools
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtucker._program import program
 from jaxtucker.geometry.point import Point, as_point, canonical, check_bound, draw_spare, leading, restrict
 from jaxtucker.geometry.retraction import straight_step
 from jaxtucker.geometry.sweeps import follow_gradient
-from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.objectives.base import Function, Objective, as_objective, current, evaluate, value_of
+from jaxtucker.objectives.base import Function, Objective, as_objective, evaluate, value_of
+from jaxtucker.objectives.hessian import zeros_like
+from jaxtucker.objectives.model import known
+from jaxtucker.objectives.unknowns import Direction
 from jaxtucker.solvers.base import State, first_state
 from jaxtucker.solvers.grap import GRAP
 from jaxtucker.solvers.line_search import typical_step
@@ -41,16 +43,18 @@ def decrease(point: Point, threshold: float, f: Objective | None, shrink: float)
         done = jnp.array(True) if f is None else (rank == point.rank).all() | (value_of(f, cut) <= value)
         return carry[0] * shrink, cut, done
 
-    start = (jnp.asarray(threshold, x.dtype), x, jnp.array(False))
+    start = (jnp.asarray(threshold, jnp.finfo(x.dtype).dtype), x, jnp.array(False))
     return canonical(jax.lax.while_loop(lambda carry: ~carry[2], attempt, start)[1])
 
 
-def normal_direction(state: State, rank: jax.Array) -> TangentVector:
+def normal_direction(state: State, rank: jax.Array) -> Direction:
     """N = −∇f ×ₖ P_{Uₖ,₁} of Algorithm 6, on the spare columns up to `rank`."""
     core = restrict(state.descent.core, rank)
     for mode, active in enumerate(leading(core.shape, state.rank)):
         core = jnp.where(along(active, mode, core.ndim), 0, core)
-    return TangentVector(state.point, core, tuple(map(jnp.zeros_like, state.tensor.factors)))
+    return Direction(
+        state.point, core, *zeros_like((state.tensor.factors, state.others and state.others.values))
+    )
 
 
 def decrease_rank(
@@ -68,11 +72,12 @@ def decrease_rank(
     """
     check_range("threshold", threshold, 0, 1, closed=True)
     check_range("shrink", shrink, 0, 1)
-    objective, bound = None if f is None else as_objective(f), check_bound(x, None)
-    return _decrease_rank(x, threshold, objective, shrink, bound, current(objective, x, bound))
+    bound = check_bound(x, None)
+    objective, key_of_code = (None, None) if f is None else known(as_objective(f), x, bound)
+    return _decrease_rank(x, threshold, objective, shrink, bound, key_of_code)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@program(4, 5)
 def _decrease_rank(
     x: TuckerTensor, threshold: float, f: Objective | None, shrink: float, bound: checks.Shape, _: object
 ) -> TuckerTensor:
@@ -104,11 +109,12 @@ def increase_rank(
         raise ValueError(f"by must be one integer or {x.ndim}, none negative, not {by}")
     check_range("sweeps", sweeps, 0, float("inf"), closed=True)
     bound = check_bound(x, tuple(held + extra * np.ones(x.ndim, int)))
-    objective, steps = as_objective(f), tuple(np.subtract(bound, held).tolist())
-    return _increase_rank(objective, x, as_key(key), bound, steps, sweeps, current(objective, x, bound))
+    objective, key_of_code = known(as_objective(f), x, bound)
+    steps = tuple(np.subtract(bound, held).tolist())
+    return _increase_rank(objective, x, as_key(key), bound, steps, sweeps, key_of_code)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@program(3, 4, 5, 6)
 def _increase_rank(
     f: Objective,
     x: TuckerTensor,
@@ -119,7 +125,7 @@ def _increase_rank(
     _: object,
 ) -> TuckerTensor:
     solver = GRAP()
-    state = first_state(solver, f, x, key, bound).replace(steps=jnp.int32(1))
+    state = first_state(solver, f, (x, None), key, bound).replace(steps=jnp.int32(1))
     rank = state.rank + jnp.array(by, jnp.int32)
     v = normal_direction(state, rank)
     if sweeps or not all(by):

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker._pytree import Pytree, select
+from jaxtucker.driver.status import Status, code
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.retraction import hosvd_retraction
-from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.geometry.transport import transport
 from jaxtucker.objectives.base import Objective
-from jaxtucker.solvers.base import State, code
+from jaxtucker.objectives.unknowns import Direction
+from jaxtucker.solvers.base import State
 from jaxtucker.solvers.line_search import LineSearchSolver
-from jaxtucker.solvers.status import Status
 from jaxtucker.tensor.modes import divide
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -25,8 +25,8 @@ _LEAST_SLOPE = 0.1
 class Conjugacy(Pytree):
     """The last step's antigradient and direction, and the gradient's own slope. Slope 0 restarts."""
 
-    descent: TangentVector
-    direction: TangentVector
+    descent: Direction
+    direction: Direction
     slope: jax.Array
 
 
@@ -37,14 +37,14 @@ class RCG(LineSearchSolver):
     """
 
     def _start(self, f: Objective, state: State) -> State:
-        nothing = jax.tree.map(jnp.zeros_like, state.tensor)
-        zero = TangentVector(state.point, nothing.core, nothing.factors)
+        nothing, others = state._model(f).zero()
+        zero = Direction(state.point, nothing.core, nothing.factors, others)
         return state.replace(memory=Conjugacy(zero, zero, jnp.zeros_like(state.value)))
 
     def _advance(self, f: Objective, state: State) -> State:
         g = self._steepest(state)
         return self._conjugate_step(
-            f, state, state.rank, g, self._precondition(f, g, state.rank), f._thinned()
+            f, state, state.rank, g, self._preconditioner(f, state, state.rank)(g), rough=True
         )
 
     def _conjugate_step(
@@ -52,13 +52,14 @@ class RCG(LineSearchSolver):
         f: Objective,
         state: State,
         rank: jax.Array,
-        g: TangentVector,
-        z: TangentVector,
-        rough: Objective | None = None,
+        g: Direction,
+        z: Direction,
+        rough: bool = False,
     ) -> State:
         """One step from the antigradient `g` and its preconditioned form `z`, both projected for `rank`."""
         last = state.memory
-        old_g, old_direction = transport([last.descent, last.direction], state.point)
+        moved = transport([last.descent, last.direction], state.point)
+        old_g, old_direction = map(Direction.of, moved, (last.descent.others, last.direction.others))
         steepest = z._dot(g)
         beta = jnp.maximum(divide(steepest - z._dot(old_g), last.slope), 0)
         beta = jnp.where(steepest + beta * g._dot(old_direction) > _LEAST_SLOPE * steepest, beta, 0)
@@ -82,7 +83,7 @@ def unevaluated(x: TuckerTensor, key: jax.Array) -> State:
     zero, no, running = np.zeros((), x.dtype), np.array(False), np.int32(Status.RUNNING)
     point = Point(x, np.array(x.rank, np.int32), tuple(np.ones(r, x.dtype) for r in x.rank))  # type: ignore[arg-type,misc]
     nothing = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), x)
-    still = TangentVector(point, nothing.core, nothing.factors)
+    still = Direction(point, nothing.core, nothing.factors)
     parts: tuple[Any, ...] = (
         point,
         zero + np.inf,
@@ -96,7 +97,7 @@ def unevaluated(x: TuckerTensor, key: jax.Array) -> State:
         running,
         zero,
     )
-    return jax.device_put(State(*parts, key, Conjugacy(still, still, zero)))  # type: ignore[arg-type,call-arg]
+    return jax.device_put(State(*parts, key, Conjugacy(still, still, zero), None, zero))  # type: ignore[arg-type,call-arg]
 
 
 def restarted(state: State) -> State:

@@ -23,5 +23,7 @@ class RFGRAP(ConeSolver):
         z = g
         if self.preconditioner is not None:
             term = jnp.stack([jnp.any(a != 0) for a in (g.core, *g.factors)]).argmax()
-            z = keep_term(self._precondition(f, g, select(term == 0, state.point.bound, state.rank)), term)
+            z = keep_term(
+                self._preconditioner(f, state, select(term == 0, state.point.bound, state.rank))(g), term
+            )
         return self._search(f, state, z, g._dot(z), lambda v: draw_spare(straight_step(v), state.step_key))

@@ -1,6 +1,5 @@
 """Algorithm 4: X ← P^HO(X − s grad f), at the rank of X."""
 
-from jaxtucker.geometry.projection import project
 from jaxtucker.geometry.retraction import hosvd_retraction
 from jaxtucker.objectives.base import Objective
 from jaxtucker.solvers.base import State
@@ -14,6 +13,6 @@ class RGD(LineSearchSolver):
     """
 
     def _advance(self, f: Objective, state: State) -> State:
-        g = project(state.point, state.descent, state.rank)
-        z = self._precondition(f, g, state.rank)
+        g = self._steepest(state)
+        z = self._preconditioner(f, state, state.rank)(g)
         return self._search(f, state, z, g._dot(z), lambda v: hosvd_retraction(v, state.rank))

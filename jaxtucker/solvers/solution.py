@@ -1,12 +1,14 @@
 """What a solve returns."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker._pytree import Pytree, is_concrete
+from jaxtucker.driver.status import Status, is_success
 from jaxtucker.solvers.base import State
-from jaxtucker.solvers.status import Status
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
@@ -52,6 +54,11 @@ class Solution(Pytree):
         return self.state.tensor
 
     @property
+    def params(self) -> Any:
+        """The result in the structure of the start: `tensor`, or the pytree that holds it."""
+        return self.state.params
+
+    @property
     def rank(self) -> jax.Array:
         """The Tucker rank of the result."""
         return self.state.rank
@@ -75,7 +82,7 @@ class Solution(Pytree):
     @property
     def success(self) -> jax.Array:
         """Whether a tolerance or the limit of the precision was reached."""
-        return (self.state.status >= Status.SMALL_ERROR) & (self.state.status <= Status.PRECISION_LIMIT)
+        return is_success(self.state.status)
 
     def __repr__(self) -> str:
         if not isinstance(self.value, jax.Array | np.ndarray) or not isinstance(self.status, Status):

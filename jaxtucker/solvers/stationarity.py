@@ -7,7 +7,8 @@ from jaxtucker._program import program
 from jaxtucker.geometry.point import as_point, canonical, check_bound, draw_spare, restrict
 from jaxtucker.geometry.projection import project
 from jaxtucker.geometry.sweeps import follow_gradient
-from jaxtucker.objectives.base import Function, Objective, as_objective, current, evaluate
+from jaxtucker.objectives.base import Function, Objective, as_objective, evaluate
+from jaxtucker.objectives.model import known
 from jaxtucker.solvers.rank_change import rank_above
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.checks import check_range
@@ -42,8 +43,9 @@ def stationarity(
     """
     check_range("threshold", threshold, 0, 1, closed=True)
     check_range("sweeps", sweeps, 0, float("inf"), closed=True)
-    objective, bound = as_objective(f), check_bound(x, max_rank)
-    return _stationarity(objective, x, threshold, sweeps, as_key(key), bound, current(objective, x, bound))
+    bound = check_bound(x, max_rank)
+    objective, key_of_code = known(as_objective(f), x, bound)
+    return _stationarity(objective, x, threshold, sweeps, as_key(key), bound, key_of_code)
 
 
 @program(5, 6)

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree
+from jaxtucker.driver.status import Status, code
 from jaxtucker.geometry.point import restrict
 from jaxtucker.objectives.base import Objective
-from jaxtucker.solvers.base import State, code
-from jaxtucker.solvers.status import Status
+from jaxtucker.solvers.base import State
 from jaxtucker.tensor.checks import check_range
 
 
@@ -23,21 +23,24 @@ class Stopping(Pytree):
         for name, value in vars(self).items():
             check_range(name, value, 0, float("inf"), closed=True)
 
-    def judge(self, f: Objective, before: jax.Array, state: State) -> State:
-        """Set the status of a state that was reached from the value `before`. See also `verdict.py`."""
+    def judge(self, f: Objective, before: State, state: State) -> State:
+        """Set the status of a state that was reached from `before`. See also `verdict.py`."""
         error = f.error(state.value)
         if error is None:
-            change, size = before - state.value, jnp.abs(before)
+            change, size = before.value - state.value, jnp.abs(before.value)
         else:
-            change, size = jnp.sqrt(before) - jnp.sqrt(state.value), jnp.sqrt(before)
+            change, size = jnp.sqrt(before.value) - jnp.sqrt(state.value), jnp.sqrt(before.value)
         small_change = jnp.abs(change) < self.least_change(f, state) * size
+        if error is None and self.change_tol is None:
+            # The value may be mostly a constant. Steps go on while the gradient shows quick progress.
+            small_change &= state.stationarity > before.stationarity / 2
         eps = float(jnp.finfo(state.value.dtype).eps)
         small_error = error is not None and error < _default(self.error_tol, max(1e-12, 8 * eps), state)
 
         gradient_tol = _default(self.gradient_tol, 0, state)
-        largest = largest_pull(state)
+        largest = largest_partial(state)
         status = _first(
-            (state.status == Status.NON_FINITE, Status.NON_FINITE),
+            ((state.status == Status.NON_FINITE) | (state.status == Status.RANK_LIMIT), state.status),
             (small_error, Status.SMALL_ERROR),
             (jnp.maximum(state.stationarity, largest) <= gradient_tol, Status.SMALL_GRADIENT),
             (state.status != Status.RUNNING, state.status),
@@ -59,7 +62,7 @@ class Stopping(Pytree):
         return _default(self.change_tol, 4 * eps if f.error(state.value) is None else max(1e-8, eps), state)
 
 
-def largest_pull(state: State) -> jax.Array:
+def largest_partial(state: State) -> jax.Array:
     """The gradient's largest element in the core. Unlike its norm, that shows where it is tiny or X is 0."""
     return jnp.abs(restrict(state.descent.core, jnp.maximum(state.rank, 1))).max()
 

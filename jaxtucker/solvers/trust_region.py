@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtucker._pytree import Pytree
 from jaxtucker.geometry.retraction import hosvd_retraction
 from jaxtucker.objectives.base import Objective, value_of
-from jaxtucker.objectives.hessian import riemannian_hessian
+from jaxtucker.objectives.hessian import Coordinates, along_geodesic, second_derivative, vector
+from jaxtucker.objectives.unknowns import shifted
 from jaxtucker.solvers.base import State
 from jaxtucker.solvers.line_search import LineSearchSolver, typical_step
 from jaxtucker.solvers.newton import forcing, newton_step
@@ -39,16 +40,20 @@ class TrustRegion(LineSearchSolver, kw_only=True):
 
     def _start(self, f: Objective, state: State) -> State:
         g = self._steepest(state)
-        z = self._precondition(f, g, state.rank)
+        z = self._preconditioner(f, state, state.rank)(g)
         radius = typical_step(state, z) * jnp.sqrt(z._dot(g))
         return state.replace(memory=_Memory(radius, jnp.zeros_like(radius)))
 
     def _advance(self, f: Objective, state: State) -> State:
         g, rank, radius = self._steepest(state), state.rank, state.memory.radius
-        hessian = riemannian_hessian(lambda x: value_of(f, x), state.point)
+
+        def near(z: Coordinates) -> jax.Array:
+            return value_of(f, along_geodesic(vector(state.point, z)), shifted(state.others, z[1]))
+
+        hessian = second_derivative(near, state._model(f).zero())[1]
         tolerance = forcing(g._length(), state.memory.gradient)
         step = newton_step(
-            hessian, g, rank, self._preconditioner(f, rank), tolerance, self.linear_steps, radius
+            hessian, g, rank, self._preconditioner(f, state, rank), tolerance, self.linear_steps, radius
         )
         new = self._search(f, state, step.v, g._dot(step.v), lambda w: hosvd_retraction(w, rank), first=1)
 

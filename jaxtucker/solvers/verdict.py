@@ -1,30 +1,30 @@
 """The one place where a solve becomes a success: the evidence is taken again at the point that it returns.
 
-A small change, or a line search that finds nothing, shows only that the method's own step was poor. That
-also happens with a tiny step size, a bad preconditioner, a warm-up, or an objective with no minimum. So
-the objective is probed along the plain projected gradient. A solve with more to gain there goes on if it
-can, and otherwise has failed.
+A small change, or a line search that finds nothing, shows only that the method's own step was poor. That also
+happens with a tiny step size, a bad preconditioner, a warm-up, a kink, or an objective with no minimum. So
+the point must pass Goldstein's test: some average of the gradients close to it is far smaller than they are.
+That holds near a minimum, smooth or not, whatever the objective's scale or added constant. A solve that fails
+the test goes on if it can, and otherwise has failed.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxtucker._program import program
 from jaxtucker._pytree import select
+from jaxtucker.driver.status import Status, code, is_success
+from jaxtucker.geometry.projection import partials_of
+from jaxtucker.geometry.retraction import hosvd_retraction
 from jaxtucker.objectives.base import Objective, value_of
-from jaxtucker.solvers.base import Solver, State, code, measured
-from jaxtucker.solvers.status import Status
-from jaxtucker.solvers.stopping import Stopping, largest_pull
-from jaxtucker.tensor.modes import divide
+from jaxtucker.objectives.unknowns import shifted
+from jaxtucker.solvers.base import Solver, State, measured
+from jaxtucker.solvers.stopping import Stopping, largest_partial
+from jaxtucker.tensor.modes import along, divide, full_precision, times
 
-# Each probe is so many times as long as the last. A gain is real once so many in a row bear out the slope.
-_LONGER, _IN_A_ROW, _MOST_PROBES = 4, 3, 24
-
-
-def is_open(solver: Solver, status: jax.Array | int) -> jax.Array | bool:
-    """Whether a status has yet to be confirmed. A small error or gradient is its own evidence, if exact."""
-    if solver._estimates:
-        return status != Status.RUNNING
-    return (status == Status.SMALL_CHANGE) | (status == Status.PRECISION_LIMIT)
+# The average must fall to this share of the longest gradient, within this number of them.
+_SMALL, _MOST_GRADIENTS = 0.03, 40
 
 
 def confirm(solver: Solver, f: Objective, stopping: Stopping, state: State) -> State:
@@ -32,38 +32,71 @@ def confirm(solver: Solver, f: Objective, stopping: Stopping, state: State) -> S
     claimed, status, exact = state.status, state.status, state
     go_on = code(jnp.where(state.steps >= stopping.max_steps, Status.MAX_STEPS, Status.RUNNING))
     if solver._estimates:
-        value, descent = f.descent(state.point)
-        exact = measured(solver, state.replace(value=value, descent=descent, status=code(Status.RUNNING)))
+        exact = measured(solver, state._at(f, state.point, state.others)).replace(status=code(Status.RUNNING))
         tolerance = (claimed == Status.SMALL_ERROR) | (claimed == Status.SMALL_GRADIENT)
-        status = jnp.where(tolerance, stopping.judge(f, jnp.inf + value, exact).status, claimed)
-    refuted = _more_to_gain(solver, f, stopping, exact)
+        far = exact.replace(value=jnp.inf + exact.value)
+        status = jnp.where(tolerance, stopping.judge(f, far, exact).status, claimed)
+    refuted = ~_is_stationary(solver, f, exact.replace(memory=None), _radius(f, stopping, exact))
     status = jnp.where(refuted & (claimed == Status.SMALL_CHANGE), go_on, status)
     status = jnp.where(refuted & (claimed == Status.PRECISION_LIMIT), code(Status.LINE_SEARCH_FAILED), status)
     return select(status == Status.RUNNING, state, exact).replace(status=status)
 
 
-def _more_to_gain(solver: Solver, f: Objective, stopping: Stopping, state: State) -> jax.Array:
-    """Whether a step along the gradient clearly gains more than `change_tol` and rounding."""
-    g, limits = solver._steepest(state), jnp.finfo(state.value.dtype)
-    slope = g._dot(g)
-    allowed = jnp.maximum(2 * stopping.least_change(f, state), 100 * limits.eps) * jnp.abs(state.value)
-    first = jnp.maximum(allowed, 100 * limits.eps * state.point.norm() * g._length())
+def _radius(f: Objective, stopping: Stopping, state: State) -> jax.Array:
+    """How far the gradient must be followed to gain clearly more than `change_tol`, or than rounding."""
+    value, size, eps = jnp.abs(state.value), state._size(), jnp.finfo(state.value.dtype).eps
+    # Terms that cancel in the value are about as large as what halving the tensor changes.
+    terms = jnp.nan_to_num(4 * jnp.abs(value_of(f, state.tensor / 2, state.others) - state.value), posinf=0)
+    # A large constant blurs the value, but does not make a distant point near.
+    blurred = jnp.minimum(
+        divide(eps * (1000 * value + 100 * terms), state.stationarity), 100 * eps**0.5 * size
+    )
+    chosen = stopping.change_tol is not None or f.error(state.value) is not None
+    allowed = 200 * stopping.least_change(f, state) * value if chosen else 0 * value
+    return jnp.maximum(blurred, jnp.minimum(divide(allowed, state.stationarity), size))
 
-    def probe(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        count, predicted, run, last, _ = carry
-        gain = state.value - value_of(f, (g * divide(predicted, slope)).added_to(state.tensor.core))
-        # Rounding can look like a gain, but not like one that grows with the step.
-        run = jnp.where((gain > 0.4 * predicted) & (gain < 2 * predicted), run + 1, 0)
-        past_minimum = (last < 0) & (gain < 0.6 * _LONGER**2 * last) & (gain > 3 * _LONGER**2 * last)
-        return (
-            count + 1,
-            _LONGER * predicted,
-            run,
-            gain,
-            past_minimum | (run >= _IN_A_ROW) | (count >= _MOST_PROBES),
-        )
 
-    start: tuple[jax.Array, ...] = jnp.int32(1), first, jnp.int32(0), jnp.zeros_like(first), ~(slope > 0)
-    run = jax.lax.while_loop(lambda carry: ~carry[-1], probe, start)[2]
-    # A point or a gradient whose square is out of range cannot be probed.
-    return (run >= _IN_A_ROW) | ~jnp.isfinite(first) | (slope == 0) & (largest_pull(state) > 0)
+def _is_stationary(solver: Solver, f: Objective, state: State, radius: jax.Array) -> jax.Array:
+    """Goldstein's test. Each gradient is taken where the average so far points, as in Wolfe's method."""
+
+    def sample(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, average, longest, radius, _ = carry
+        v = average * divide(radius, average._length())
+        there = state._at(f, hosvd_retraction(v), shifted(state.others, v.others))
+        carried = partials_of(solver._steepest(there).to_tucker(), state.tensor)
+        g = solver._steepest(state.replace(descent=carried, others=there.others))
+        gap, finite = g._plus(average * -1), there._is_finite()
+        better = average._plus(gap * jnp.clip(divide(-average._dot(gap), gap._dot(gap)), 0, 1))
+        still_falling = finite & (g._dot(average) > average._dot(average) / 2)
+        average, longest = select(finite, (better, jnp.maximum(longest, g._length())), (average, longest))
+        return count + 1, average, longest, jnp.where(finite, radius, radius / 8), still_falling
+
+    def undecided(carry: tuple[Any, ...]) -> jax.Array:
+        return (carry[0] < _MOST_GRADIENTS) & (carry[1]._length() > _SMALL * carry[2]) & ~carry[4]
+
+    g = solver._steepest(state)
+    _, average, longest, *_ = jax.lax.while_loop(
+        undecided, sample, (0, g, g._length(), radius, jnp.array(False))
+    )
+    # A gradient whose square is out of the dtype's range shows nothing.
+    readable = jnp.isfinite(longest) & ((longest > 0) | (largest_partial(state) == 0))
+    return readable & (average._length() <= _SMALL * longest)
+
+
+@program(2)
+@full_precision
+def audited(f: Objective, state: State, _: object) -> tuple[State, jax.Array]:
+    """The last state, which is no success if `f` depends on the factorization, and whether it does."""
+    x = state.tensor
+    core, factors = x.core, []
+    for mode, u in enumerate(x.factors):
+        # Powers of 2 leave even the rounding errors as they are.
+        scales = jnp.where(jnp.arange(u.shape[1]) % 2, 4, 2).astype(state.value.dtype)
+        core = times(core, along(1 / scales, mode, x.ndim))
+        factors.append(times(u, scales[None, :]))
+    tensors = jax.tree.map(lambda *a: jnp.stack(a), x, x.replace(core=core, factors=tuple(factors)), x / 2)
+    value, same, half = jax.lax.map(lambda y: value_of(f, y, state.others), tensors)
+    tolerance = jnp.finfo(value.dtype).eps ** 0.6 * (jnp.abs(value) + jnp.nan_to_num(jnp.abs(half - value)))
+    flawed = jnp.abs(same - value) > tolerance
+    status = jnp.where(flawed & is_success(state.status), code(Status.DEPENDS_ON_FACTORS), state.status)
+    return state.replace(status=status), flawed

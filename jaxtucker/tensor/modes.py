@@ -77,7 +77,7 @@ def squares(array: jax.Array) -> jax.Array:
     return array.real**2 + array.imag**2 if jnp.iscomplexobj(array) else array**2
 
 
-def times(array: jax.Array, real: jax.Array) -> jax.Array:
+def times(array: jax.Array, real: jax.Array | float) -> jax.Array:
     """A real or complex array times a real one, without implicit promotion."""
     return array * jnp.asarray(real, array.dtype)
 

@@ -44,3 +44,25 @@ def normal_arrays(key: jax.Array, shapes: Sequence[Sequence[int]], dtype: Any) -
 def _draw(key: jax.Array, shape: checks.Shape, rank: checks.Shape, dtype: np.dtype) -> TuckerTensor:
     core, *factors = normal_arrays(key, [rank, *zip(shape, rank, strict=True)], dtype)
     return TuckerTensor(core, [orthonormal_columns(u) for u in factors])
+
+
+def random_signs(seed: Any, shapes: Sequence[Sequence[int]], dtype: Any) -> list[jax.Array]:
+    """Arrays of ±1 from an integer, which may be traced."""
+    return [jnp.where(u < 0, -1, 1).astype(dtype) for u in scattered(seed, shapes, jnp.float32)]
+
+
+def scattered(seed: Any, shapes: Sequence[Sequence[int]], dtype: Any) -> list[jax.Array]:
+    """Arrays that are spread evenly over (−1, 1), for probes and starts.
+
+    They come from the integer hash of MurmurHash3, which compiles far faster than JAX's generator does.
+    """
+
+    def mixed(bits: jax.Array) -> jax.Array:
+        for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+            bits = (bits ^ (bits >> shift)) * np.uint32(multiplier)
+        return bits ^ (bits >> 16)
+
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+    bits = mixed(mixed(jnp.asarray(seed).astype(jnp.uint32) + 1) + jnp.arange(ends[-1], dtype=jnp.uint32))
+    parts = jnp.split(((bits >> 9).astype(jnp.float32) + 0.5) / 2**22 - 1, ends[:-1])
+    return [part.reshape(shape).astype(dtype) for part, shape in zip(parts, shapes, strict=True)]

@@ -1,6 +1,7 @@
 """`TuckerTensor`: X = G ×₁ U₁ ⋯ ×_d U_d (Definition 2), and its arithmetic."""
 
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -99,7 +100,7 @@ class TuckerTensor(Pytree):
     def to_dense(self) -> jax.Array:
         """The full array. Raises `ValueError` from 2³¹ entries on."""
         checks.check_dense_size(check_single(self).shape)
-        return _to_dense(self)
+        return read_entries(self, _to_dense)
 
     def norm(self) -> jax.Array:
         """The Frobenius norm. `(x - y).norm()` is accurate to rounding, also for close tensors."""
@@ -113,7 +114,8 @@ class TuckerTensor(Pytree):
         """
         check_single(self)
         if is_concrete(indices):
-            return _entries(self, checks.check_indices(indices, self.shape, copy=True))
+            checked = checks.check_indices(indices, self.shape, copy=True)
+            return read_entries(self, lambda x: _entries(x, checked), checked)
         traced = jnp.asarray(indices)
         if traced.shape[1:] != (self.ndim,) or not jnp.issubdtype(traced.dtype, jnp.integer):
             raise ValueError(
@@ -121,7 +123,7 @@ class TuckerTensor(Pytree):
             )
         last = np.minimum([np.subtract(self.shape, 1)], min(np.iinfo(traced.dtype).max, 2**62))
         inside = ((traced >= 0) & (traced <= last.astype(traced.dtype))).all(axis=1)
-        return jnp.where(inside, _entries(self, traced), jnp.nan)
+        return jnp.where(inside, read_entries(self, lambda x: _entries(x, traced), traced), jnp.nan)
 
     def mode_product(self, matrix: Any, mode: int) -> "TuckerTensor":
         """X ×ₖ M, for a dense or sparse matrix with as many columns as `mode` has slices."""
@@ -193,11 +195,7 @@ class TuckerTensor(Pytree):
             return NotImplemented
         check_same_shape(self, other)
         checks.check_core_size([r + s for r, s in zip(self.rank, other.rank, strict=True)], "this sum")
-        self, other = promoted(self, other)
-        first = jnp.pad(self.core, [(0, r) for r in other.rank])
-        second = jnp.pad(other.core, [(r, 0) for r in self.rank])
-        factors = [jnp.hstack(pair) for pair in zip(self.factors, other.factors, strict=True)]
-        return TuckerTensor(first + second, factors)
+        return side_by_side(*promoted(self, other))
 
     def __sub__(self, other: "TuckerTensor") -> "TuckerTensor":
         return self + -other if isinstance(other, TuckerTensor) else NotImplemented
@@ -235,6 +233,17 @@ class TuckerTensor(Pytree):
         return f"TuckerTensor({text}{f', batch={batch}' if batch else ''})"
 
 
+# The maker of a tensor may say here how its entries are read. A sum, for one, is read faster term by term.
+readers: weakref.WeakKeyDictionary[TuckerTensor, Callable[..., jax.Array]] = weakref.WeakKeyDictionary()
+
+
+def read_entries(
+    x: TuckerTensor, read: Callable[[TuckerTensor], jax.Array], indices: Any = None
+) -> jax.Array:
+    """`read(x)`, for a function that gives the entries at `indices`, or all of them."""
+    return readers[x](read, indices) if x in readers else read(x)
+
+
 def as_object(value: Any, dtype: Any) -> np.ndarray:
     """For `__array__`: `value` as one element of an array of objects, if that is what NumPy asks for."""
     if dtype is None or np.dtype(dtype) != object:
@@ -267,6 +276,12 @@ def promoted(a: Any, b: Any) -> tuple[Any, Any]:
     """Two tensors or arrays in the dtype that holds both."""
     dtype = np.result_type(a.dtype, b.dtype)
     return (a, b) if a.dtype == b.dtype else (a.astype(dtype), b.astype(dtype))
+
+
+def side_by_side(x: TuckerTensor, y: TuckerTensor) -> TuckerTensor:
+    """X + Y, with the two cores on the diagonal of a larger one. Nothing is checked."""
+    core = jnp.pad(x.core, [(0, r) for r in y.rank]) + jnp.pad(y.core, [(r, 0) for r in x.rank])
+    return TuckerTensor(core, [jnp.hstack(pair) for pair in zip(x.factors, y.factors, strict=True)])
 
 
 def inner(x: "TuckerTensor | ArrayLike", y: "TuckerTensor | ArrayLike") -> jax.Array:

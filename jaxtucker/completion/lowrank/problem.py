@@ -16,6 +16,7 @@ import numpy as np
 from jaxtucker._program import program
 from jaxtucker.completion.model import Model
 from jaxtucker.completion.offsets import Offsets, fit_offsets
+from jaxtucker.driver.host import chunk
 from jaxtucker.geometry.point import restrict
 from jaxtucker.objectives.base import Objective
 from jaxtucker.objectives.completion import completion_loss
@@ -30,7 +31,6 @@ from jaxtucker.solvers.base import State
 from jaxtucker.solvers.job import Job
 from jaxtucker.solvers.rcg import RCG, unevaluated
 from jaxtucker.solvers.stopping import Stopping
-from jaxtucker.solvers.stretches import stretch
 from jaxtucker.tensor.checks import Shape, others
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -188,8 +188,8 @@ class Problem:
         job = Job(solver, self.objective(penalties, x.rank), stopping)
         x = jax.tree.map(lambda a: np.asarray(a, self.obs.dtype), x)
         with on_devices(job, unevaluated(x, jax.random.key(0))) as state:
-            # The held-out entries judge the result, so it needs no verdict, and the steps fit one stretch.
-            return stretch(job, state, np.int32(steps + 1))[0]
+            # The held-out entries judge the result, so it needs no verdict, and the steps fit one chunk.
+            return chunk(job, state, np.int32(steps + 1))[0]
 
     def errors(self, x: TuckerTensor, rank: Shape) -> np.ndarray:
         """The weighted squared error of `x`, cut to `rank`, at each entry: 0 but for those held out."""

@@ -4,12 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtucker.geometry.point import Point
-from jaxtucker.io.store import tensor_record, value_record
+from jaxtucker.io.store import others_record, tensor_record, value_record
 from jaxtucker.io.store.archive import Placer, Record
 from jaxtucker.solvers.base import State
-from jaxtucker.solvers.resume import named_memory
+from jaxtucker.solvers.resume import StoredMemory, named_memory
 from jaxtucker.solvers.solution import History, Solution
 
 _STATE = (
@@ -35,6 +36,8 @@ def write(solution: Solution) -> Record:
         "rank": jnp.asarray(state.rank),
         "singular_values": list(state.point.singular_values),
         "descent": tensor_record.write(state.descent),
+        "start_norm": jnp.asarray(state.start_norm),
+        "others": state.others and others_record.write(state.others),
         "state": {name: _write_leaf(getattr(state, name)) for name in _STATE},
         "memory": {name: _write_leaf(leaf) for name, leaf in named_memory(state.memory).items()},
         "history": {name: getattr(history, name) for name in _HISTORY}
@@ -53,7 +56,11 @@ def read(record: Record, place: Placer) -> Solution:
     state = State(
         point=point,
         descent=tensor_record.read(record["descent"], place),
-        memory={name: _read_leaf(leaf, place) for name, leaf in record["memory"].items()},
+        memory=StoredMemory({name: _read_leaf(leaf, place) for name, leaf in record["memory"].items()}),
+        others=record.get("others") and others_record.read(record["others"], place),
+        start_norm=place(
+            record["start_norm"] if "start_norm" in record else np.zeros_like(record["state"]["value"])
+        ),
         **{name: _read_leaf(record["state"][name], place) for name in _STATE},
     )
     history = History(

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree, select, static
+from jaxtucker.driver.status import Status, code
 from jaxtucker.geometry.point import Point, draw_spare
-from jaxtucker.geometry.projection import project
 from jaxtucker.geometry.retraction import hosvd_retraction
-from jaxtucker.objectives.base import Objective, evaluate
-from jaxtucker.solvers.base import State, code
+from jaxtucker.objectives.base import Objective, of_tensor
+from jaxtucker.solvers.base import State
 from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.rank_change import decrease, normal_direction, rank_above
-from jaxtucker.solvers.status import Status
 from jaxtucker.tensor.checks import check_range
 
 
@@ -78,12 +77,15 @@ class PaperTRAM(LineSearchSolver, kw_only=True):
         may_rise = ended & (state.rank < bound).any()
         restart = jnp.array(False)
         if not self.practical:
-            restart = may_rise & (self.restart_ratio * f.gradient_norm(state.tensor) > state.stationarity)
+            restart = may_rise & (
+                self.restart_ratio * of_tensor(f, state.others).gradient_norm(state.tensor)
+                > state.stationarity
+            )
         increase = may_rise & ~restart & (normal._length() > self.increase_ratio * state.stationarity)
 
         rank = jnp.where(restart, bound, jnp.where(increase, higher, state.rank))
-        g = select(increase, normal, project(state.point, state.descent, rank))
-        z = self._precondition(f, g, rank)
+        g = select(increase, normal, state._gradient(rank))
+        z = self._preconditioner(f, state, rank)(g)
         new = self._search(
             f, state, z, g._dot(z), lambda v: draw_spare(hosvd_retraction(v, rank), state.step_key)
         )
@@ -99,6 +101,6 @@ class PaperTRAM(LineSearchSolver, kw_only=True):
         )
 
     def _decrease(self, f: Objective, state: State) -> State:
-        point = decrease(state.point, self.threshold, None if self.practical else f, self.threshold_shrink)
-        value, descent = evaluate(f, point.tensor)
-        return state.replace(point=point, value=value, descent=descent)
+        checked = None if self.practical else of_tensor(f, state.others)
+        point = decrease(state.point, self.threshold, checked, self.threshold_shrink)
+        return state._at(f, point, state.others)

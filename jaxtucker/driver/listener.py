@@ -1,0 +1,61 @@
+"""The user's callback, the progress bar and the clock, all of which live on the host."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from jaxtucker._extras import require
+from jaxtucker.driver.status import Status
+
+
+class Listener:
+    """A callback and a bar.
+
+    Attributes:
+        describe: Turns a `Process.report` into the callback's argument, which has a `status`, and a note for
+            the bar.
+        error: What the callback raised, for a caller that JAX would hide it from.
+    """
+
+    def __init__(
+        self,
+        describe: Callable[[Any], tuple[Any, str]],
+        callback: Callable[[Any], bool | None] | None,
+        progress: bool,
+        total: int | None,
+    ) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function, not {callback!r}")
+        self.describe, self.callback, self.total = describe, callback, total
+        self.tqdm = require("tqdm.auto", "progress").tqdm if progress else None
+        self.bar: Any = None
+        self.error: BaseException | None = None
+
+    def __call__(self, report: Any) -> bool:
+        """Pass on a report, and say whether to stop."""
+        progress, note = self.describe(report)
+        try:
+            stop = bool(self.callback and self.callback(progress))
+        except BaseException as error:
+            self.error = error
+            self.close()
+            raise
+        if self.tqdm is not None:
+            if self.bar is None:
+                self.bar = self.tqdm(total=self.total, unit=" steps")
+            self.bar.set_postfix_str(note, refresh=False)
+            self.bar.update()
+        if stop or progress.status != Status.RUNNING:
+            self.close()
+        return stop
+
+    def close(self) -> None:
+        """End the bar. A compiled function that runs again gets a new one."""
+        if self.bar is not None:
+            self.bar.close()
+            self.bar = None
+
+
+def microseconds() -> int:
+    """The host's time."""
+    return time.monotonic_ns() // 1000

@@ -1,0 +1,75 @@
+"""Why a solve stopped."""
+
+import enum
+
+import jax
+import jax.numpy as jnp
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped. `message` says what happened and what to try next."""
+
+    RUNNING = 0
+    SMALL_ERROR = 1
+    SMALL_GRADIENT = 2
+    SMALL_CHANGE = 3
+    PRECISION_LIMIT = 4
+    MAX_STEPS = 5
+    MAX_SECONDS = 6
+    LINE_SEARCH_FAILED = 7
+    NON_FINITE = 8
+    RANK_DEFICIENT = 9
+    STOPPED = 10
+    BEST_VALIDATION = 11
+    RANK_LIMIT = 12
+    DEPENDS_ON_FACTORS = 13
+
+    @property
+    def message(self) -> str:
+        """One or two sentences for the user."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return self.name
+
+
+def code(status: Status | jax.Array) -> jax.Array:
+    """A status as it is stored in a state."""
+    return jnp.asarray(status, jnp.int32)
+
+
+def is_success(status: jax.Array) -> jax.Array:
+    """Whether a tolerance or the limit of the precision was reached."""
+    converged = (status >= Status.SMALL_ERROR) & (status <= Status.PRECISION_LIMIT)
+    return converged | (status == Status.BEST_VALIDATION)
+
+
+_MESSAGES = {
+    Status.RUNNING: "The solve has not stopped yet.",
+    Status.SMALL_ERROR: "The training error fell below error_tol.",
+    Status.SMALL_GRADIENT: "The projected gradient fell below gradient_tol.",
+    Status.SMALL_CHANGE: "A step changed the objective by less than change_tol, and little is left to gain.",
+    Status.PRECISION_LIMIT: "What is left to gain is below rounding error. For more digits use float64.",
+    Status.MAX_STEPS: "max_steps was reached. Raise it, or pass this solution as the start.",
+    Status.MAX_SECONDS: "max_seconds was reached. Raise it, or pass this solution as the start.",
+    Status.LINE_SEARCH_FAILED: (
+        "No step lowered the objective, though this is no minimum. Check that it is smooth (round off "
+        "a kink such as that of abs), that it is bounded below, that its squares fit the precision, and that "
+        "any preconditioner is positive."
+    ),
+    Status.BEST_VALIDATION: "Higher ranks did not lower validation_loss. This is its best point.",
+    Status.RANK_LIMIT: "max_rank is too low for rtol. Raise it, or raise rtol.",
+    Status.DEPENDS_ON_FACTORS: (
+        "The objective changes when the same tensor is factored differently, so the result need not be a "
+        "minimum. Write it with norm, entries, inner or to_dense, and not with the core or the factors."
+    ),
+    Status.STOPPED: "The callback asked to stop. Pass this solution as the start to go on.",
+    Status.RANK_DEFICIENT: (
+        "Algorithm 7 stops where the iterate is nearly rank-deficient but every truncation raises the "
+        "objective. Lower its threshold, or use TRAM()."
+    ),
+    Status.NON_FINITE: (
+        "The objective or its gradient was NaN or infinite. "
+        "The result is the last finite iterate, or the start."
+    ),
+}

@@ -1,0 +1,79 @@
+"""What makes a component worth keeping: it stands out of the noise, or an accuracy needs it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxtucker.geometry.point import parameters, restrict
+from jaxtucker.objectives.base import Objective, value_of
+from jaxtucker.solvers.base import State
+from jaxtucker.solvers.tram.growth import has_room
+from jaxtucker.solvers.tram.search import Search
+from jaxtucker.tensor.modes import divide, safe_norm
+
+
+class Significance(NamedTuple):
+    """A component must lower the objective by more than its parameters could by fitting noise.
+
+    As in Hurvich and Tsai's correction of Akaike's criterion, the price rises as the parameters use up the
+    data.
+    """
+
+    significance: float
+    tries_cuts: bool = True
+
+    def price(self, search: Search, lower: jax.Array, higher: jax.Array) -> jax.Array:
+        """What the step from one rank to a higher one must gain. From a higher rank it is negative."""
+        x, levels = search.work.tensor, search.levels
+        added = parameters(x, higher) - parameters(x, lower)
+        # The higher rank knows the noise better, since to the lower one the rest of the truth is noise.
+        share = jnp.where(
+            search.in_trial & (added < 0), jnp.minimum(divide(search.best_noise, levels.noise), 1), 1
+        )
+        each = self.significance * share * levels.by_chance(x.ndim) / (1 - levels.fitted)
+        return each * added + jnp.where(added < 0, -1, 1) * levels.rounding
+
+    def is_cheap(self, search: Search, lower: jax.Array, higher: jax.Array, cost: jax.Array) -> jax.Array:
+        """Whether to make a cut between these ranks, which adds `cost` to the objective."""
+        return cost <= self.price(search, lower, higher)
+
+    def lead(self, search: Search, best: State) -> tuple[jax.Array, jax.Array]:
+        """How far a trial is ahead of the `best` point, and how much of that the last step made."""
+        # The first component is free: no one asks for the zero tensor.
+        price = self.price(search, jnp.maximum(best.rank, 1), jnp.maximum(search.work.rank, 1))
+        return best.value - search.work.value - price, search.gain
+
+    def falls_short(self, f: Objective, search: Search) -> jax.Array | bool:
+        """Whether the bound keeps the search from a goal that the user has set."""
+        return False
+
+
+class Accuracy(NamedTuple):
+    """A component must move the tensor by more than half of `rtol`. The other half is for those after it."""
+
+    rtol: float
+    tries_cuts: bool = False
+
+    def price(self, search: Search, lower: jax.Array, higher: jax.Array) -> jax.Array:
+        return search.levels.rounding
+
+    def is_cheap(self, search: Search, lower: jax.Array, higher: jax.Array, cost: jax.Array) -> jax.Array:
+        core = search.work.tensor.core
+        # A little less than a growth must move, so that the two do not take turns.
+        return (safe_norm(core - restrict(core, lower)) <= 0.4 * self.rtol * safe_norm(core)) | (cost <= 0)
+
+    def lead(self, search: Search, best: State) -> tuple[jax.Array, jax.Array]:
+        work = search.work
+        moved = (work.tensor - best.tensor).norm()
+        return moved - self.rtol / 2 * work.point.norm(), work.step_size * work.memory.direction._length()
+
+    def falls_short(self, f: Objective, search: Search) -> jax.Array:
+        work = search.work
+        # For a quadratic, this is what the whole tensor gains over 0.
+        whole = 4 * jnp.abs(value_of(f, work.tensor / 2, work.others) - work.value)
+        wanting = search.levels.remaining > jnp.maximum(self.rtol**2 * whole, search.levels.rounding)
+        return wanting & ~has_room(work.point, work.point.bound)
+
+
+Rule = Significance | Accuracy
