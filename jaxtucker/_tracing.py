@@ -166,7 +166,7 @@ def precomputed(function: Callable[..., Any], *like: Any) -> Callable[..., Any]:
         else:
             early.append(equation)
     # XLA drops those of these that nothing reads.
-    known = [v for equation in early for v in equation.outvars if not isinstance(v, jax.core.DropVar)]
+    known = [v for equation in early for v in equation.outvars if type(v).__name__ != "DropVar"]
     info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     first = jaxpr.replace(invars=[], outvars=known, eqns=early, debug_info=info)
     rest = jaxpr.replace(invars=[*known, *jaxpr.invars], eqns=late, debug_info=info)

@@ -36,10 +36,8 @@ class Job(Process):
 
     @full_precision
     def reopened(self, state: State) -> State:
-        # A minibatch's estimates were replaced by the whole objective when the solve ended.
-        fresh = (
-            measured(self.solver, self.solver._refresh(self.f, state)) if self.solver._estimates else state
-        )
+        # Only a descent method is known to have the gradient of this objective, or of its next minibatch.
+        fresh = state if self.solver.descends else measured(self.solver, self.solver._refresh(self.f, state))
         return select(
             self.stopping.max_steps > state.steps, fresh.replace(status=code(Status.RUNNING)), state
         )
