@@ -42,11 +42,18 @@ def _options() -> dict[str, Any]:
 
 @functools.lru_cache(maxsize=_MOST_PROGRAMS)
 def _compiled(
-    function: Callable[..., T], static: tuple[int, ...], quickly: bool, _: object
+    function: Callable[..., T], fixed: tuple[tuple[int, Any], ...], quickly: bool, _: object
 ) -> Callable[..., T]:
-    """One `jit` for each signature. JAX frees its program once this cache lets go of it."""
-    own = functools.wraps(function)(lambda *args: function(*args))
-    return jax.jit(own, static_argnums=static, compiler_options=_options() if quickly else None)
+    """One `jit` for each signature. JAX frees its program once this cache lets go of it.
+
+    The `fixed` arguments are bound here, since JAX would keep static ones in caches of its own.
+    """
+
+    @functools.wraps(function)
+    def bound(*args: Any) -> T:
+        return function(*(dict(fixed).get(i, a) for i, a in enumerate(args)))
+
+    return jax.jit(bound, compiler_options=_options() if quickly else None)
 
 
 def program(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
@@ -55,13 +62,12 @@ def program(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @functools.wraps(function)
         def call(*args: Any) -> T:
-            leaves, tree = jax.tree.flatten([a for i, a in enumerate(args) if i not in static])
+            traced = [None if i in static else a for i, a in enumerate(args)]
+            leaves, tree = jax.tree.flatten(traced)
             kinds = tuple((getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves)
             small = sum(getattr(leaf, "size", 0) for leaf in leaves) <= _LARGE
-            signature = tree, kinds, tuple(args[i] for i in static)
-            return _compiled(function, static, small and is_concrete(leaves) and not is_staging(), signature)(
-                *args
-            )
+            quickly = small and is_concrete(leaves) and not is_staging()
+            return _compiled(function, tuple((i, args[i]) for i in static), quickly, (tree, kinds))(*traced)
 
         return call
 

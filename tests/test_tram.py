@@ -218,6 +218,6 @@ def test_a_solve_that_is_cut_off_in_a_trial_returns_the_best_iterate(rng):
         before, sol = sol, jt.minimize(f, sol, jt.TRAM(), max_steps=1)
         if sol.state.memory.in_trial:
             trials += bool(sol.state.memory.work.value < before.value)
-            assert sol.value == min(before.value, sol.state.memory.work.value)
+            assert sol.value == before.value and (sol.rank == before.rank).all()
             ref.assert_close(sol.value, np.sum((sol.tensor.to_dense() - data)[MASK] ** 2) / 2)
     assert trials

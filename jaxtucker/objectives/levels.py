@@ -81,7 +81,8 @@ class Levels(Pytree):
     def surveyed(self, model: Model, value: jax.Array) -> "Levels":
         """With the others measured again, at a point where the objective has this `value`."""
         x, fitted = model.point.tensor, _fitted_share(model)
-        data = jnp.where(fitted > 0, divide(parameters(x, model.point.rank), fitted), jnp.inf)
+        unknowns = parameters(x, model.point.rank) + (0 if model.others is None else model.others.values.size)
+        data = jnp.where(fitted > 0, divide(unknowns, fitted), jnp.inf)
         return self.replace(
             fitted=fitted, data=jnp.minimum(data, size_of(x)), rounding=_rounding(model, value)
         )

@@ -96,6 +96,12 @@ def _overridden_step(solver: Solver, f: Objective, state: State) -> State:
         )
     new = new.replace(steps=state.steps + 1, key=state.key, start_norm=state.start_norm)
     new = new.replace(step_size=jnp.asarray(new.step_size, state.value.dtype))
+    # Without a line search, steps can jitter at the level of rounding for ever.
+    moved = (new.tensor - state.tensor).norm()
+    if state.others is not None and new.others is not None:
+        moved += jnp.linalg.norm(new.others.values - state.others.values)
+    at_rest = (moved <= 32 * jnp.finfo(moved.dtype).eps * state._size()) & (new.status == Status.RUNNING)
+    new = new.replace(status=jnp.where(at_rest, code(Status.SMALL_CHANGE), new.status))
     return new._taking(new.status == Status.NON_FINITE, state)
 
 

@@ -24,6 +24,8 @@ from jaxtucker.tensor.tucker import inner
 
 # The most trials that go into finding the minimum along the line, where the first step is only a guess.
 _PROBES = 12
+# The most by which such a guess may exceed the last step.
+_MOST_GROWTH = 1000
 
 
 class _Diagonal(Pytree):
@@ -214,7 +216,11 @@ def _first_step(
     if curvature is None:
         return guess, 1.25
     step = jnp.where(curvature > 0, divide(slope, curvature.astype(dtype)), guess)
-    return step, None if sure else jnp.where(curvature > 0, 2, 1.25).astype(dtype)
+    if sure:
+        return step, None
+    # Where the objective is nearly linear, as a norm is, the model's minimum says nothing.
+    step = jnp.where(state.step_size > 0, jnp.minimum(step, _MOST_GROWTH * state.step_size), step)
+    return step, jnp.where(curvature > 0, 2, 1.25).astype(dtype)
 
 
 def typical_step(state: State, v: TangentVector) -> jax.Array:

@@ -52,7 +52,7 @@ def test_a_solve_is_differentiated_in_all_its_unknowns_under_vmap():
         return 100 * params["rest"][0].imag + params["x"].to_dense()[1, 2].real
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(outcome)))(np.array([0.0099, 0.01, 0.0101]))
-    assert slopes[1] == pytest.approx((values[2] - values[0]) / 2e-4, rel=1e-4)
+    assert float(slopes[1]) == pytest.approx(float(values[2] - values[0]) / 2e-4, rel=1e-4)
 
 
 def test_a_saved_solve_keeps_them_and_goes_on(tmp_path):

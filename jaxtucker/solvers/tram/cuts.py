@@ -11,7 +11,7 @@ from jaxtucker._pytree import select
 from jaxtucker.geometry.point import Point, make_possible, parameters, restrict
 from jaxtucker.objectives.base import value_of
 from jaxtucker.objectives.model import Model
-from jaxtucker.tensor.modes import along, divide, mode_product, squares
+from jaxtucker.tensor.modes import along, divide, leading_columns, mode_product, safe_norm, squares
 
 
 def weakest_cut(point: Point, rank: jax.Array) -> jax.Array:
@@ -38,12 +38,10 @@ def pruned(
     model: Model,
     value: jax.Array,
     is_cheap: Callable[[jax.Array, jax.Array, jax.Array], jax.Array],
-    lowest: Any,
 ) -> tuple[jax.Array, jax.Array]:
     """The rank that is left once the weakest components are cut while that `is_cheap`, and the next cut.
 
-    `is_cheap` gets the ranks after and before a cut, and what it adds to the objective. No mode goes below
-    `lowest`.
+    `is_cheap` gets the ranks after and before a cut, and what it adds to the objective.
     """
     point = model.point
 
@@ -51,9 +49,7 @@ def pruned(
         rank, before = carry[:2]
         lower = weakest_cut(point, rank)
         after = value_of(model.f, point.tensor.replace(core=restrict(point.tensor.core, lower)), model.others)
-        cheap = (
-            (lower < rank).any() & (lower >= jnp.int32(lowest)).all() & is_cheap(lower, rank, after - before)
-        )
+        cheap = (lower < rank).any() & is_cheap(lower, rank, after - before)
         return *select(cheap, (lower, after), (rank, before)), lower, cheap
 
     rank, _, following, _ = jax.lax.while_loop(
@@ -69,23 +65,35 @@ def before_hidden(model: Model, value: jax.Array, curvature: jax.Array) -> jax.A
     observed entries. It can be large and fit them exactly, and all weaker components have adapted to it.
     """
     point, x = model.point, model.point.tensor
-    modes = np.repeat(np.arange(x.ndim, dtype=np.int32), x.rank)
-    columns = np.concatenate([np.arange(width, dtype=np.int32) for width in x.rank])
+    suspects = [_suspects(point, mode) for mode in range(x.ndim)]
+    modes = np.repeat(np.arange(x.ndim, dtype=np.int32), [len(w) for w in suspects])
+    directions = jnp.concatenate([jnp.pad(w, ((0, 0), (0, max(x.rank) - w.shape[1]))) for w in suspects])
 
-    def cost(place: tuple[jax.Array, jax.Array]) -> jax.Array:
-        core = x.core
+    def removed(mode: jax.Array, w: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """What it costs to remove the component along `w`, and half of its squared norm."""
+        part = jnp.zeros_like(x.core)
         for k, width in enumerate(x.rank):
-            core = jnp.where(
-                (k == place[0]) & along(jnp.arange(width, dtype=jnp.int32) == place[1], k, x.ndim), 0, core
-            )
-        active = place[1] < point.rank[place[0]]
-        return (
-            jax.lax.cond(active, lambda: value_of(model.f, x.replace(core=core), model.others), lambda: value)
-            - value
+            row = jnp.where(k == mode, w[None, :width], 0)
+            part += mode_product(mode_product(x.core, row, k), row.conj().T, k)
+        energy = squares(part).sum() / 2
+        without = jax.lax.cond(
+            energy > 0, lambda: value_of(model.f, x.replace(core=x.core - part), model.others), lambda: value
         )
+        return without - value, energy
 
-    costs, energies = jax.lax.map(cost, (modes, columns)), jnp.concatenate(point.singular_values) ** 2 / 2
+    costs, energies = jax.lax.map(lambda pair: removed(*pair), (modes, directions))
     # A differential operator has far less than its mean `curvature` along a smooth solution, too.
     usual = jnp.minimum(curvature, divide(costs.sum(), energies.sum()))
     hidden = (costs < usual * energies / 2)[None, :] & (modes[None, :] == np.arange(x.ndim)[:, None])
+    columns = jnp.abs(directions).argmax(axis=1).astype(jnp.int32)
     return make_possible(jnp.where(hidden, columns[None, :], point.rank[:, None]).min(axis=1))
+
+
+def _suspects(point: Point, mode: int) -> jax.Array:
+    """Directions in a mode of the core, as rows: the singular vectors, and the factor's heaviest row.
+
+    A spike sits in that row, and mixes with the singular vectors of about its size.
+    """
+    u = leading_columns(point.tensor.factors[mode], point.rank[mode])
+    heaviest = u[squares(u).sum(axis=1).argmax()]
+    return jnp.vstack([jnp.eye(u.shape[1], dtype=u.dtype), divide(heaviest, safe_norm(heaviest))])

@@ -60,16 +60,21 @@ def _review(f: Objective, rule: Rule, search: Search, best: State, fibres: Fibre
         & _is_promising(search, best)
     )
     lost = behind & ~search.is_rebuilding() & ~promising
+    # One that the new levels put ahead must become the best point before the next one starts.
+    won = search.in_trial & ~behind
 
-    # 2. Cut what is cheap. A start may go whole: left there, it would hide between the observed entries.
-    kept, weaker = pruned(model, work.value, lambda *cut: rule.is_cheap(search, *cut), work.steps > 1)
+    # 2. Cut what is cheap. The last component stays unless it does harm, or is the start's: left there, that
+    # would hide between the observed entries.
+    def is_cheap(lower: jax.Array, higher: jax.Array, cost: jax.Array) -> jax.Array:
+        return rule.is_cheap(search, lower, higher, cost) & (lower.all() | (cost <= 0) | (work.steps == 1))
+
+    kept, weaker = pruned(model, work.value, is_cheap)
     prune = ~lost & ~promising & (kept < work.rank).any()
 
     # 3. Grow if that promises more than the next step does, and else on trial once the steps are at rest.
     limit = jnp.where(behind & search.is_rebuilding(), best.rank, work.point.bound)
-    look = (
-        ~lost & ~prune & (proposal == Proposal.GROW) & has_room(work.point, limit) & ~_is_exact(search, best)
-    )
+    undecided = ~(lost | won | prune)
+    look = undecided & (proposal == Proposal.GROW) & has_room(work.point, limit) & ~_is_exact(search, best)
     growth = search.growth(f, fibres, limit, look & (at_rest | (work.steps > 1)))
     needed = jnp.maximum(
         rule.price(search, work.rank, jnp.minimum(work.rank + 1, work.point.bound)), search.outlook
@@ -78,7 +83,7 @@ def _review(f: Objective, rule: Rule, search: Search, best: State, fibres: Fibre
 
     # 4. With nothing to add, and no quick progress, try cuts that only a refit can judge.
     crawling = search.is_overdue() & (search.gain <= search.levels.remaining)
-    idle = ~(lost | prune | rise) & (at_rest | crawling)
+    idle = undecided & ~rise & (at_rest | crawling)
     lost, may_cut = lost | behind & idle, idle & ~behind & rule.tries_cuts
     visible = jax.lax.cond(
         may_cut & (proposal <= Proposal.REBUILD),
@@ -102,13 +107,14 @@ def _review(f: Objective, rule: Rule, search: Search, best: State, fibres: Fibre
         [search.proposal + 1, search.proposal, Proposal.REBUILD, Proposal.DROP_WEAKEST, Proposal.NONE],
         proposal,
     )
+    noise = jnp.where(_is_exact(search, best), 0, search.levels.noise)
     return search.replace(
         work=work,
         rank=jnp.where(rise, growth.rank, work.rank),
         since=jnp.where(changed | search.is_overdue(), 0, search.since),
         in_trial=~lost & (behind | rise | rebuild | drop),
         proposal=following.astype(jnp.int32),
-        best_noise=jnp.where(~behind & (proposal == Proposal.GROW), search.levels.noise, search.best_noise),
+        best_noise=jnp.where(~behind & (proposal == Proposal.GROW), noise, search.best_noise),
     )
 
 

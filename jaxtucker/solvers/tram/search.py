@@ -47,7 +47,7 @@ class Search(Pytree):
         in_trial: Whether `work` has a rank that has yet to prove better.
         proposal: The `Proposal` on trial, or the next one. With a validation loss, the growths since its
             best.
-        best_noise: The level of noise when the proposals began.
+        best_noise: The level of noise when the proposals began, or 0 if the fit was exact.
         score: The best validation loss.
         inner_steps: The solver's.
         sweeps: The solver's.
@@ -98,7 +98,11 @@ class Search(Pytree):
         )
 
     def moved(self, f: Objective, point: Point, others: Others | None) -> State:
-        """`work` at another point, unless that is outside the objective's domain, or is a saddle at 0."""
-        there = self.work._at(f, point, others)
-        saddle = (there.rank == 0).all() & (largest_partial(there) == 0)
-        return restarted(self.work._taking(there._is_finite() & ~saddle, there))
+        """`work` at another point, unless that is outside the objective's domain, or may be a saddle at 0.
+
+        No step leaves a 0 that has no gradient, so the steps must have come close to it by themselves.
+        """
+        work, there = self.work, self.work._at(f, point, others)
+        far = work.point.norm() > jnp.finfo(work.value.dtype).eps ** (1 / 3) * work.start_norm
+        saddle = far & (there.rank == 0).all() & (largest_partial(there) == 0)
+        return restarted(work._taking(there._is_finite() & ~saddle, there))

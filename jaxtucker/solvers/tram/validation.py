@@ -27,7 +27,7 @@ def grown(f: Objective, search: Search) -> tuple[Search, jax.Array]:
         new = search.replace(levels=search.levels.glanced(work.point, fibres).surveyed(model, work.value))
         # As without held-out data, a start that gains no more than noise is dropped.
         rule, first = Significance(1.0), work.steps == 1
-        kept = pruned(model, work.value, lambda *cut: first & rule.is_cheap(new, *cut), False)[0]
+        kept = pruned(model, work.value, lambda *cut: first & rule.is_cheap(new, *cut))[0]
         cut, at_rest = (kept < work.rank).any(), stuck | new.is_settled()
         more = (
             has_room(work.point, work.point.bound)
