@@ -11,7 +11,7 @@ from jaxtucker._pytree import select
 from jaxtucker.geometry.point import Point, make_possible, parameters, restrict
 from jaxtucker.objectives.base import value_of
 from jaxtucker.objectives.model import Model
-from jaxtucker.tensor.modes import along, divide, leading_columns, mode_product, safe_norm, squares
+from jaxtucker.tensor.modes import along, divide, leading_columns, mode_product, squares
 
 
 def weakest_cut(point: Point, rank: jax.Array) -> jax.Array:
@@ -62,38 +62,39 @@ def before_hidden(model: Model, value: jax.Array, curvature: jax.Array) -> jax.A
     """The rank that ends before the first hidden component of each mode.
 
     The objective has less than half of the usual curvature along such a one, as when it lies between the
-    observed entries. It can be large and fit them exactly, and all weaker components have adapted to it.
+    observed entries, or it lives on a single slice. It can be large and fit the entries exactly, and all
+    weaker components have adapted to it.
     """
     point, x = model.point, model.point.tensor
-    suspects = [_suspects(point, mode) for mode in range(x.ndim)]
-    modes = np.repeat(np.arange(x.ndim, dtype=np.int32), [len(w) for w in suspects])
-    directions = jnp.concatenate([jnp.pad(w, ((0, 0), (0, max(x.rank) - w.shape[1]))) for w in suspects])
+    modes = np.repeat(np.arange(x.ndim, dtype=np.int32), x.rank)
+    columns = np.concatenate([np.arange(width, dtype=np.int32) for width in x.rank])
 
-    def removed(mode: jax.Array, w: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """What it costs to remove the component along `w`, and half of its squared norm."""
-        part = jnp.zeros_like(x.core)
+    def cost(place: tuple[jax.Array, jax.Array]) -> jax.Array:
+        core = x.core
         for k, width in enumerate(x.rank):
-            row = jnp.where(k == mode, w[None, :width], 0)
-            part += mode_product(mode_product(x.core, row, k), row.conj().T, k)
-        energy = squares(part).sum() / 2
-        without = jax.lax.cond(
-            energy > 0, lambda: value_of(model.f, x.replace(core=x.core - part), model.others), lambda: value
+            core = jnp.where(
+                (k == place[0]) & along(jnp.arange(width, dtype=jnp.int32) == place[1], k, x.ndim), 0, core
+            )
+        active = place[1] < point.rank[place[0]]
+        return (
+            jax.lax.cond(active, lambda: value_of(model.f, x.replace(core=core), model.others), lambda: value)
+            - value
         )
-        return without - value, energy
 
-    costs, energies = jax.lax.map(lambda pair: removed(*pair), (modes, directions))
+    costs, energies = jax.lax.map(cost, (modes, columns)), jnp.concatenate(point.singular_values) ** 2 / 2
     # A differential operator has far less than its mean `curvature` along a smooth solution, too.
     usual = jnp.minimum(curvature, divide(costs.sum(), energies.sum()))
     hidden = (costs < usual * energies / 2)[None, :] & (modes[None, :] == np.arange(x.ndim)[:, None])
-    columns = jnp.abs(directions).argmax(axis=1).astype(jnp.int32)
-    return make_possible(jnp.where(hidden, columns[None, :], point.rank[:, None]).min(axis=1))
+    shared = jnp.stack([_before_lone_slice(u, point.rank[k]) for k, u in enumerate(x.factors)])
+    return make_possible(jnp.where(hidden, columns[None, :], shared[:, None]).min(axis=1))
 
 
-def _suspects(point: Point, mode: int) -> jax.Array:
-    """Directions in a mode of the core, as rows: the singular vectors, and the factor's heaviest row.
+def _before_lone_slice(factor: jax.Array, rank: jax.Array) -> jax.Array:
+    """The column that one slice has nearly to itself, or else `rank`.
 
-    A spike sits in that row, and mixes with the singular vectors of about its size.
+    Such a slice has a leverage near 1: the other slices say nothing about it, so it can fit any entries.
     """
-    u = leading_columns(point.tensor.factors[mode], point.rank[mode])
-    heaviest = u[squares(u).sum(axis=1).argmax()]
-    return jnp.vstack([jnp.eye(u.shape[1], dtype=u.dtype), divide(heaviest, safe_norm(heaviest))])
+    shares = squares(leading_columns(factor, rank))
+    heaviest, usual = shares[shares.sum(axis=1).argmax()], shares.sum() / len(factor)
+    lone = (rank < len(factor)) & (1 - heaviest.sum() < (1 - usual) / 4)
+    return jnp.where(lone, heaviest.argmax().astype(rank.dtype), rank)
