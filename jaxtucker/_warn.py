@@ -20,16 +20,17 @@ def warn_if(condition: jax.Array, message: str) -> jax.Array:
     return _warn_p.bind(condition, message=message)
 
 
-def _warn(condition: Any, *, message: str) -> Any:
+def _warn(condition: Any, *, message: str, registry: dict[Any, Any] | None = None) -> Any:
+    """Python shows a warning once for each `registry`. With a shared one, a program would silence others."""
     if np.asarray(condition).any():
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn_explicit(message, RuntimeWarning, __file__, 0, __name__, registry)
     return condition
 
 
 def _lower(context: Any, condition: Any, *, message: str) -> Any:
     def call(flags: jax.Array) -> jax.Array:
         like = jax.ShapeDtypeStruct(flags.shape, flags.dtype)
-        return jax.pure_callback(functools.partial(_warn, message=message), like, flags)
+        return jax.pure_callback(functools.partial(_warn, message=message, registry={}), like, flags)
 
     if context.module_context.lowering_parameters.for_export:
         return [condition]

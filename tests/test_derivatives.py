@@ -1,5 +1,7 @@
 """A derivative is right, or says that it is not."""
 
+import warnings
+
 import jax
 import jax.export
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import pytest
 import reference as ref
 
 import jaxtucker as jt
+from jaxtucker._warn import warn_if
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -114,3 +117,12 @@ def test_check_gradient_checks_what_solvers_use():
             return value, jax.tree.map(lambda a: self.factor * a, partials)
 
     assert [round(jt.check_gradient(Hasty(factor), X0)) for factor in (1.0, -1.0, 1.1)] == [2, 1, 1]
+
+
+def test_one_program_s_warning_does_not_silence_another_s():
+    programs = [jax.jit(lambda flag: warn_if(flag, "the same text")) for _ in range(2)]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
+        for program in programs:
+            program(True).block_until_ready()
+    assert [str(warning.message) for warning in caught] == ["the same text"] * 2

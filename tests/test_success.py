@@ -234,3 +234,17 @@ def test_an_interrupt_ends_an_endless_solve():
     with pytest.raises(KeyboardInterrupt):
         jt.minimize(LOSS, X0, solver, max_steps=10**9, change_tol=0.0)
     timer.join()
+
+
+def test_a_huge_start_that_survives_between_the_entries_is_no_success(rng):
+    unit, statuses = np.float32(rng.standard_normal((300, 3)) @ rng.standard_normal((3, 7))), set()
+    seen = jt.Observations.from_dense(unit, rng.random(unit.shape) < 0.8)
+    for seed, size in enumerate([1e-5, 1e-6, 1e-6, 1e-7, 1e-8]):
+        obs = seen.with_values(size * seen.values)
+        x0 = jt.random_tucker(jax.random.key(seed), unit.shape, 3, "float32")
+        sol = jt.minimize(
+            lambda x, obs: obs.total((obs.entries(x) - obs.values) ** 2), x0, jt.RCG(), args=(obs,)
+        )
+        assert not sol.success or obs.relative_error(sol.tensor) < 0.01
+        statuses.add(sol.status)
+    assert Status.UNDETERMINED in statuses

@@ -23,6 +23,9 @@ class Status(enum.IntEnum):
     BEST_VALIDATION = 11
     RANK_LIMIT = 12
     DEPENDS_ON_FACTORS = 13
+    FINISHED = 14
+    STEP_TOO_SMALL = 15
+    UNDETERMINED = 16
 
     @property
     def message(self) -> str:
@@ -41,7 +44,7 @@ def code(status: Status | jax.Array) -> jax.Array:
 def is_success(status: jax.Array) -> jax.Array:
     """Whether a tolerance or the limit of the precision was reached."""
     converged = (status >= Status.SMALL_ERROR) & (status <= Status.PRECISION_LIMIT)
-    return converged | (status == Status.BEST_VALIDATION)
+    return converged | (status == Status.BEST_VALIDATION) | (status == Status.FINISHED)
 
 
 _MESSAGES = {
@@ -50,7 +53,7 @@ _MESSAGES = {
     Status.SMALL_GRADIENT: "The projected gradient fell below gradient_tol.",
     Status.SMALL_CHANGE: "A step changed the objective by less than change_tol, and little is left to gain.",
     Status.PRECISION_LIMIT: "What is left to gain is below rounding error. For more digits use float64.",
-    Status.MAX_STEPS: "max_steps was reached. Raise it, or pass this solution as the start.",
+    Status.MAX_STEPS: "max_steps was reached. Raise it, or go on from this result.",
     Status.MAX_SECONDS: "max_seconds was reached. Raise it, or pass this solution as the start.",
     Status.LINE_SEARCH_FAILED: (
         "No step lowered the objective, though this is no minimum. Check that it is smooth (round off "
@@ -63,13 +66,23 @@ _MESSAGES = {
         "The objective changes when the same tensor is factored differently, so the result need not be a "
         "minimum. Write it with norm, entries, inner or to_dense, and not with the core or the factors."
     ),
-    Status.STOPPED: "The callback asked to stop. Pass this solution as the start to go on.",
+    Status.UNDETERMINED: (
+        "The objective hardly depends on the tensor, as when a start far larger than the data survives "
+        "between the entries. Start from a smaller tensor or spectral_start, or use TRAM() "
+        "or float64."
+    ),
+    Status.FINISHED: "The last time was reached.",
+    Status.STEP_TOO_SMALL: (
+        "No time step was short enough for rtol. The solution may blow up. If the field is stiff, move its "
+        "stiff part into linear."
+    ),
+    Status.STOPPED: "The callback asked to stop. This result can be the start of another call.",
     Status.RANK_DEFICIENT: (
         "Algorithm 7 stops where the iterate is nearly rank-deficient but every truncation raises the "
         "objective. Lower its threshold, or use TRAM()."
     ),
     Status.NON_FINITE: (
-        "The objective or its gradient was NaN or infinite. "
-        "The result is the last finite iterate, or the start."
+        "The objective, its gradient or the field was NaN or infinite, as in a blow-up. "
+        "The result ends at the last finite iterate, or the start."
     ),
 }

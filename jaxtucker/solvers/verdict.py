@@ -22,6 +22,7 @@ from jaxtucker.objectives.unknowns import shifted
 from jaxtucker.solvers.base import Solver, State, measured
 from jaxtucker.solvers.stopping import Stopping, largest_partial
 from jaxtucker.tensor.modes import along, divide, full_precision, times
+from jaxtucker.tensor.random import random_signs
 
 # The average must fall to this share of the longest gradient, within this number of them.
 _SMALL, _MOST_GRADIENTS = 0.03, 40
@@ -36,17 +37,36 @@ def confirm(solver: Solver, f: Objective, stopping: Stopping, state: State) -> S
         tolerance = (claimed == Status.SMALL_ERROR) | (claimed == Status.SMALL_GRADIENT)
         far = exact.replace(value=jnp.inf + exact.value)
         status = jnp.where(tolerance, stopping.judge(f, far, exact).status, claimed)
-    refuted = ~_is_stationary(solver, f, exact.replace(memory=None), _radius(f, stopping, exact))
+    halved, dropped, shaken = _changes(f, exact)
+    refuted = ~_is_stationary(solver, f, exact.replace(memory=None), _radius(f, stopping, exact, halved))
     status = jnp.where(refuted & (claimed == Status.SMALL_CHANGE), go_on, status)
     status = jnp.where(refuted & (claimed == Status.PRECISION_LIMIT), code(Status.LINE_SEARCH_FAILED), status)
+    # If the whole tensor matters less than its last digits do, rounding hides the way to the minimum.
+    unseen = shaken > dropped + 100 * jnp.finfo(dropped.dtype).eps * jnp.abs(exact.value)
+    stalled = (status == Status.SMALL_CHANGE) | (status == Status.PRECISION_LIMIT)
+    status = jnp.where(stalled & unseen & jnp.isfinite(shaken), code(Status.UNDETERMINED), status)
     return select(status == Status.RUNNING, state, exact).replace(status=status)
 
 
-def _radius(f: Objective, stopping: Stopping, state: State) -> jax.Array:
+def _changes(f: Objective, state: State) -> jax.Array:
+    """How much the value changes if the tensor is halved, set to 0, or shaken by a few √eps of its norm."""
+    x, real = state.tensor, state.value.dtype
+    (signs,) = random_signs(0, [x.factors[0].shape], x.dtype)
+
+    def change(pair: jax.Array) -> jax.Array:
+        first = x.factors[0] + times(signs, pair[1])
+        y = x.replace(core=times(x.core, pair[0]), factors=(first, *x.factors[1:]))
+        return jnp.abs(value_of(f, y, state.others) - state.value)
+
+    shake = (10 * jnp.finfo(real).eps / x.shape[0]) ** 0.5
+    return jax.lax.map(change, jnp.array([[0.5, 0], [0, 0], [1, shake]], real))
+
+
+def _radius(f: Objective, stopping: Stopping, state: State, halved: jax.Array) -> jax.Array:
     """How far the gradient must be followed to gain clearly more than `change_tol`, or than rounding."""
     value, size, eps = jnp.abs(state.value), state._size(), jnp.finfo(state.value.dtype).eps
     # Terms that cancel in the value are about as large as what halving the tensor changes.
-    terms = jnp.nan_to_num(4 * jnp.abs(value_of(f, state.tensor / 2, state.others) - state.value), posinf=0)
+    terms = jnp.nan_to_num(4 * halved, posinf=0)
     # A large constant blurs the value, but does not make a distant point near.
     blurred = jnp.minimum(
         divide(eps * (1000 * value + 100 * terms), state.stationarity), 100 * eps**0.5 * size

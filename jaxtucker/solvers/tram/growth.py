@@ -23,8 +23,8 @@ from jaxtucker.tensor.random import scattered
 
 # A fit is clear if it gains this many times what noise would let it gain.
 _CLEAR = 4
-# Until the first fit is clear, it is tried from a spectral start in each mode, and then from this many random
-# ones.
+# Until the first fit gains twice that, it is tried from a spectral start in each mode, and then from this
+# many random ones. On few entries, a fit that sits on the largest of them can be clear too.
 _RANDOM_STARTS = 4
 # Sweeps end once one raises the gain by less than this factor.
 _RISE = 1.01
@@ -74,7 +74,7 @@ def grow(
             return number + 1, *select(~(found[0] <= best[1]), found, best[1:])
 
         def unclear(best: tuple[Any, ...]) -> jax.Array:
-            return (best[0] < jnp.where(is_first, order + _RANDOM_STARTS, 1)) & ~(best[1] > clearly)
+            return (best[0] < jnp.where(is_first, order + _RANDOM_STARTS, 1)) & ~(best[1] > 2 * clearly)
 
         nothing = jnp.int32(0), -jnp.ones_like(clearly), tuple(u[:, :1] for u in spans)
         _, gain, vectors = jax.lax.while_loop(unclear, attempt, nothing)

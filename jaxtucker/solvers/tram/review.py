@@ -85,8 +85,10 @@ def _review(f: Objective, rule: Rule, search: Search, best: State, fibres: Fibre
     crawling = search.is_overdue() & (search.gain <= search.levels.remaining)
     idle = undecided & ~rise & (at_rest | crawling)
     lost, may_cut = lost | behind & idle, idle & ~behind & rule.tries_cuts
+    # A wrong component can drift into hiding later, so look again whenever the steps have doubled.
+    inspect = may_cut & ((proposal <= Proposal.REBUILD) | (work.steps >= 2 * search.inspected))
     visible = jax.lax.cond(
-        may_cut & (proposal <= Proposal.REBUILD),
+        inspect,
         lambda: before_hidden(model, work.value, search.levels.curvature),
         lambda: work.rank,
     )
@@ -113,6 +115,7 @@ def _review(f: Objective, rule: Rule, search: Search, best: State, fibres: Fibre
         rank=jnp.where(rise, growth.rank, work.rank),
         since=jnp.where(changed | search.is_overdue(), 0, search.since),
         in_trial=~lost & (behind | rise | rebuild | drop),
+        inspected=jnp.where(inspect, work.steps, search.inspected),
         proposal=following.astype(jnp.int32),
         best_noise=jnp.where(~behind & (proposal == Proposal.GROW), noise, search.best_noise),
     )

@@ -47,6 +47,7 @@ class Search(Pytree):
         in_trial: Whether `work` has a rank that has yet to prove better.
         proposal: The `Proposal` on trial, or the next one. With a validation loss, the growths since its
             best.
+        inspected: The step at which hidden components were last looked for.
         best_noise: The level of noise when the proposals began, or 0 if the fit was exact.
         score: The best validation loss.
         inner_steps: The solver's.
@@ -62,6 +63,7 @@ class Search(Pytree):
     since: jax.Array
     in_trial: jax.Array
     proposal: jax.Array
+    inspected: jax.Array
     best_noise: jax.Array
     score: jax.Array
     inner_steps: jax.Array

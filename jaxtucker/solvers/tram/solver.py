@@ -103,6 +103,7 @@ class TRAM(RCG, kw_only=True):
             since=inner_steps,
             in_trial=no,
             proposal=jnp.int32(Proposal.GROW),
+            inspected=jnp.int32(0),
             best_noise=zero,
             score=zero if self.validation_loss is None else jnp.fmin(self._score(state), jnp.inf),
             inner_steps=inner_steps,
