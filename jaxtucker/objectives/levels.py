@@ -22,6 +22,8 @@ _SAMPLES = 2048
 _SHARE_TOL, _SHARE_STEPS = 0.01, 30
 # A fitted share is capped, since at full rank nothing would be left to tell the noise by.
 _MOST_FITTED = 0.9
+# Below this, it is not measured again.
+_SMALL_SHARE = 0.02
 
 
 class Levels(Pytree):
@@ -80,11 +82,16 @@ class Levels(Pytree):
 
     def surveyed(self, model: Model, value: jax.Array) -> "Levels":
         """With the others measured again, at a point where the objective has this `value`."""
-        x, fitted = model.point.tensor, _fitted_share(model)
-        unknowns = parameters(x, model.point.rank) + (0 if model.others is None else model.others.values.size)
-        data = jnp.where(fitted > 0, divide(unknowns, fitted), jnp.inf)
+        x, rank = model.point.tensor, model.point.rank
+        unknowns = parameters(x, rank) + (0 if model.others is None else model.others.values.size)
+        # A small share matters little, and follows from the data that were counted before.
+        known = (self.fitted > 0) & (unknowns < _SMALL_SHARE * self.data)
+        fitted = jax.lax.cond(known, lambda: divide(unknowns, self.data), lambda: _fitted_share(model))
+        data = jnp.where(known, self.data, jnp.where(fitted > 0, divide(unknowns, fitted), jnp.inf))
         return self.replace(
-            fitted=fitted, data=jnp.minimum(data, size_of(x)), rounding=_rounding(model, value)
+            fitted=jnp.where(rank.any(), fitted, 0),
+            data=jnp.minimum(data, size_of(x)),
+            rounding=_rounding(model, value),
         )
 
 

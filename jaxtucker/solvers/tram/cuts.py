@@ -38,10 +38,10 @@ def pruned(
     model: Model,
     value: jax.Array,
     is_cheap: Callable[[jax.Array, jax.Array, jax.Array], jax.Array],
-) -> tuple[jax.Array, jax.Array]:
-    """The rank that is left once the weakest components are cut while that `is_cheap`, and the next cut.
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The rank after cutting the weakest components while that `is_cheap`; the next cut; and its cost.
 
-    `is_cheap` gets the ranks after and before a cut, and what it adds to the objective.
+    `is_cheap` gets the ranks after and before a cut, and its cost: what it adds to the objective.
     """
     point = model.point
 
@@ -50,12 +50,11 @@ def pruned(
         lower = weakest_cut(point, rank)
         after = value_of(model.f, point.tensor.replace(core=restrict(point.tensor.core, lower)), model.others)
         cheap = (lower < rank).any() & is_cheap(lower, rank, after - before)
-        return *select(cheap, (lower, after), (rank, before)), lower, cheap
+        return *select(cheap, (lower, after), (rank, before)), lower, after - before, cheap
 
-    rank, _, following, _ = jax.lax.while_loop(
-        lambda c: c[-1], cut, (point.rank, value, point.rank, jnp.array(True))
-    )
-    return rank, following
+    start = point.rank, value, point.rank, value, jnp.array(True)
+    rank, _, following, cost, _ = jax.lax.while_loop(lambda carry: carry[-1], cut, start)
+    return rank, following, cost
 
 
 def before_hidden(model: Model, value: jax.Array, curvature: jax.Array) -> jax.Array:
@@ -85,16 +84,21 @@ def before_hidden(model: Model, value: jax.Array, curvature: jax.Array) -> jax.A
     # A differential operator has far less than its mean `curvature` along a smooth solution, too.
     usual = jnp.minimum(curvature, divide(costs.sum(), energies.sum()))
     hidden = (costs < usual * energies / 2)[None, :] & (modes[None, :] == np.arange(x.ndim)[:, None])
-    shared = jnp.stack([_before_lone_slice(u, point.rank[k]) for k, u in enumerate(x.factors)])
+    isolation, column = lone_slices(point)
+    shared = jnp.where(isolation > 1, column, point.rank)
     return make_possible(jnp.where(hidden, columns[None, :], shared[:, None]).min(axis=1))
 
 
-def _before_lone_slice(factor: jax.Array, rank: jax.Array) -> jax.Array:
-    """The column that one slice has nearly to itself, or else `rank`.
+def lone_slices(point: Point) -> tuple[jax.Array, jax.Array]:
+    """For each mode's slice of the highest leverage: how isolated it is, and the column that it uses most.
 
-    Such a slice has a leverage near 1: the other slices say nothing about it, so it can fit any entries.
+    At a leverage near 1 the other slices say nothing about it, so it can fit any entries. Its isolation is
+    above 1 once its leverage is three quarters of the way from the mean to 1.
     """
-    shares = squares(leading_columns(factor, rank))
-    heaviest, usual = shares[shares.sum(axis=1).argmax()], shares.sum() / len(factor)
-    lone = (rank < len(factor)) & (1 - heaviest.sum() < (1 - usual) / 4)
-    return jnp.where(lone, heaviest.argmax().astype(rank.dtype), rank)
+    isolation, columns = [], []
+    for mode, u in enumerate(point.tensor.factors):
+        shares = squares(leading_columns(u, point.rank[mode]))
+        heaviest, mean = shares[shares.sum(axis=1).argmax()], point.rank[mode].astype(shares.dtype) / len(u)
+        isolation.append((1 - mean) / 4 / jnp.maximum(1 - heaviest.sum(), jnp.finfo(shares.dtype).eps))
+        columns.append(heaviest.argmax().astype(jnp.int32))
+    return jnp.stack(isolation), jnp.stack(columns)

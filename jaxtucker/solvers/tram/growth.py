@@ -21,13 +21,14 @@ from jaxtucker.sampling.gram import leading_outer, spectral_modes
 from jaxtucker.tensor.modes import adjoint, divide, leading_columns, matmul, safe_norm, squares
 from jaxtucker.tensor.random import scattered
 
-# A fit is clear if it gains this many times what noise would let it gain.
-_CLEAR = 4
-# Until the first fit gains twice that, it is tried from a spectral start in each mode, and then from this
-# many random ones. On few entries, a fit that sits on the largest of them can be clear too.
+# A fit is clear if it gains this many times what noise would let it gain. On few entries, one that only sits on
+# the largest of them can reach half of that.
+_CLEAR = 8
+# Until the first fit is clear, it is tried from a spectral start in each mode, and then from this many random
+# ones.
 _RANDOM_STARTS = 4
-# Sweeps end once one raises the gain by less than this factor.
-_RISE = 1.01
+# Sweeps end once one raises the gain by less than this factor, or less than the second once it is clear.
+_RISE, _CLEAR_RISE = 1.01, 1.1
 # A further component, or a further mode of one, is taken along if it has this share of the strongest.
 _PEER = 0.25
 
@@ -50,7 +51,7 @@ def grow(
 ) -> Growth:
     """One new component, and more while they are clear.
 
-    The later ones are orthogonal to all before, so they need no refit in between.
+    Each later one leaves the span of all before it in one mode, so they need no refit in between.
     """
     point, order = model.point, model.point.tensor.ndim
     clearly = _CLEAR * levels.by_chance(order) * sum(point.tensor.shape) + levels.rounding
@@ -59,22 +60,23 @@ def grow(
         (wider, rank, strongest), is_first = carry[0], (carry[0].rank == point.rank).all()
         spans = [leading_columns(u, rank[k]) for k, u in enumerate(wider.tensor.factors)]
         room = rank < limit
+        # A later fit begins in that mode, from vectors that lie partly in the other modes' spans.
+        leaving = jnp.where(room, rank, rank.max() + 1).argmin().astype(jnp.int32)
 
         def allowed(mode: int, v: jax.Array) -> jax.Array:
             inside = _inside(spans[mode], v)
-            return jnp.where(room[mode], jnp.where(is_first, v, v - inside), inside)
+            return jnp.where(room[mode], jnp.where(is_first | (mode != leaving), v, v - inside), inside)
 
         def attempt(best: tuple[Any, ...]) -> tuple[Any, ...]:
             number = best[0]
             draw = seed + (32 * rank.sum(dtype=jnp.int32) + number).astype(seed.dtype)
             start, signs = _start(model, spans, draw, number, is_first & (number < order))
-            found = _fit(
-                fibres, allowed, levels.curvature, sweeps, start, signs, number + spectral_modes(order)
-            )
+            first_mode = jnp.where(is_first, number + spectral_modes(order), leaving)
+            found = _fit(fibres, allowed, levels.curvature, sweeps, start, signs, first_mode, clearly)
             return number + 1, *select(~(found[0] <= best[1]), found, best[1:])
 
         def unclear(best: tuple[Any, ...]) -> jax.Array:
-            return (best[0] < jnp.where(is_first, order + _RANDOM_STARTS, 1)) & ~(best[1] > 2 * clearly)
+            return (best[0] < jnp.where(is_first, order + _RANDOM_STARTS, 1)) & ~(best[1] > clearly)
 
         nothing = jnp.int32(0), -jnp.ones_like(clearly), tuple(u[:, :1] for u in spans)
         _, gain, vectors = jax.lax.while_loop(unclear, attempt, nothing)
@@ -140,6 +142,7 @@ def _fit(
     start: Vectors,
     signs: Vectors,
     first_mode: jax.Array,
+    clearly: jax.Array,
 ) -> tuple[jax.Array, Vectors]:
     """The gain and the unit vectors of one fit. `allowed` projects a mode's vector to where it may lie."""
     order = len(start)
@@ -162,7 +165,8 @@ def _fit(
         return carry[0] + 1, carry[2], gain, vectors
 
     def rising(carry: tuple[Any, ...]) -> jax.Array:
-        return (carry[0] == 0) | (carry[0] < sweeps) & (carry[2] > _RISE * carry[1])
+        rise = jnp.where(carry[2] > clearly, _CLEAR_RISE, _RISE)
+        return (carry[0] == 0) | (carry[0] < sweeps) & (carry[2] > rise * carry[1])
 
     start = tuple(_unit(allowed(k, v)) for k, v in enumerate(start))
     zero = jnp.zeros_like(curvature)

@@ -22,6 +22,8 @@ from jaxtucker.solvers.tram.search import Proposal, Search
 
 # For `_is_promising`: the share of the tensor's energy that is much, and the noise's fall for each component.
 _MUCH, _FALL = 0.05, 0.85
+# A refit is taken to win back at most this many times the fitted share of a cut's cost.
+_REFIT = 20
 
 
 def reviewed(f: Objective, rule: Rule, search: Search, best: State) -> Search:
@@ -29,9 +31,8 @@ def reviewed(f: Objective, rule: Rule, search: Search, best: State) -> Search:
 
     def is_due(search: Search) -> jax.Array:
         wanted = search.is_rebuilding() | ~search.in_trial & (search.proposal != Proposal.NONE)
-        return (
-            search.is_overdue() | search.is_stalled(best) | wanted & (search.is_settled() | search.is_slow())
-        )
+        overdue = search.is_overdue() & (search.in_trial | ~search.is_quick())
+        return overdue | search.is_stalled(best) | wanted & (search.is_settled() | search.is_slow())
 
     def glance() -> Search:
         # The levels fall as the steps converge, so those that called for a review may no longer do so.
@@ -45,11 +46,11 @@ def reviewed(f: Objective, rule: Rule, search: Search, best: State) -> Search:
 def _review(f: Objective, rule: Rule, search: Search, best: State, fibres: Fibres) -> Search:
     work, model = search.work, search.work._model(f)
     search = search.replace(levels=search.levels.surveyed(model, work.value))
-    at_rest = search.is_stalled(best) | search.is_settled()
-    # A better fit can show what the noise hid, so every proposal is made again once that has halved.
-    proposal = jnp.where(
-        search.in_trial | (search.levels.noise < search.best_noise / 2), Proposal.GROW, search.proposal
-    )
+    at_rest = search.is_stalled(best) | search.is_settled() | search.is_overdue() & (not rule.overfits)
+    # A better fit can show what the noise hid, so the proposals start again once that has halved, and once
+    # the steps first come to rest.
+    again = search.in_trial | (search.levels.noise < search.best_noise / 2) | at_rest & ~search.rested
+    proposal = jnp.where(again, Proposal.GROW, search.proposal)
 
     # 1. A trial that is still behind has lost, unless it is a rebuild or promises more.
     behind = search.in_trial & ~(rule.lead(search, best)[0] > 0)
@@ -68,7 +69,7 @@ def _review(f: Objective, rule: Rule, search: Search, best: State, fibres: Fibre
     def is_cheap(lower: jax.Array, higher: jax.Array, cost: jax.Array) -> jax.Array:
         return rule.is_cheap(search, lower, higher, cost) & (lower.all() | (cost <= 0) | (work.steps == 1))
 
-    kept, weaker = pruned(model, work.value, is_cheap)
+    kept, weaker, cost = pruned(model, work.value, is_cheap)
     prune = ~lost & ~promising & (kept < work.rank).any()
 
     # 3. Grow if that promises more than the next step does, and else on trial once the steps are at rest.
@@ -84,7 +85,7 @@ def _review(f: Objective, rule: Rule, search: Search, best: State, fibres: Fibre
     # 4. With nothing to add, and no quick progress, try cuts that only a refit can judge.
     crawling = search.is_overdue() & (search.gain <= search.levels.remaining)
     idle = undecided & ~rise & (at_rest | crawling)
-    lost, may_cut = lost | behind & idle, idle & ~behind & rule.tries_cuts
+    lost, may_cut = lost | behind & idle, idle & ~behind & rule.overfits
     # A wrong component can drift into hiding later, so look again whenever the steps have doubled.
     inspect = may_cut & ((proposal <= Proposal.REBUILD) | (work.steps >= 2 * search.inspected))
     visible = jax.lax.cond(
@@ -93,7 +94,9 @@ def _review(f: Objective, rule: Rule, search: Search, best: State, fibres: Fibre
         lambda: work.rank,
     )
     rebuild = (visible < work.rank).any()
-    drop = may_cut & ~rebuild & (proposal <= Proposal.DROP_WEAKEST) & (weaker > 0).all()
+    # The more data there are for each parameter, the less of a cut's cost a refit can win back.
+    in_doubt = rule.is_cheap(search, weaker, work.rank, cost * (1 - _REFIT * search.levels.fitted) / 2)
+    drop = may_cut & ~rebuild & (proposal <= Proposal.DROP_WEAKEST) & weaker.all() & in_doubt
 
     def move() -> State:
         x, lower = work.tensor, jnp.where(prune, kept, jnp.where(rebuild, visible, weaker))
@@ -110,6 +113,7 @@ def _review(f: Objective, rule: Rule, search: Search, best: State, fibres: Fibre
         proposal,
     )
     noise = jnp.where(_is_exact(search, best), 0, search.levels.noise)
+    begins = ~behind & (proposal == Proposal.GROW)
     return search.replace(
         work=work,
         rank=jnp.where(rise, growth.rank, work.rank),
@@ -117,7 +121,8 @@ def _review(f: Objective, rule: Rule, search: Search, best: State, fibres: Fibre
         in_trial=~lost & (behind | rise | rebuild | drop),
         inspected=jnp.where(inspect, work.steps, search.inspected),
         proposal=following.astype(jnp.int32),
-        best_noise=jnp.where(~behind & (proposal == Proposal.GROW), noise, search.best_noise),
+        best_noise=jnp.where(begins, noise, search.best_noise),
+        rested=jnp.where(begins, at_rest, search.rested),
     )
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtucker.geometry.point import parameters, restrict
 from jaxtucker.objectives.base import Objective, value_of
 from jaxtucker.solvers.base import State
+from jaxtucker.solvers.tram.cuts import lone_slices
 from jaxtucker.solvers.tram.growth import has_room
 from jaxtucker.solvers.tram.search import Search
 from jaxtucker.tensor.modes import divide, safe_norm
@@ -17,11 +18,12 @@ class Significance(NamedTuple):
     """A component must lower the objective by more than its parameters could by fitting noise.
 
     As in Hurvich and Tsai's correction of Akaike's criterion, the price rises as the parameters use up the
-    data.
+    data. It is up to doubled where a single slice is the only evidence for a component.
     """
 
     significance: float
-    tries_cuts: bool = True
+    # Whether too high a rank does harm.
+    overfits: bool = True
 
     def price(self, search: Search, lower: jax.Array, higher: jax.Array) -> jax.Array:
         """What the step from one rank to a higher one must gain. From a higher rank it is negative."""
@@ -32,6 +34,7 @@ class Significance(NamedTuple):
             search.in_trial & (added < 0), jnp.minimum(divide(search.best_noise, levels.noise), 1), 1
         )
         each = self.significance * share * levels.by_chance(x.ndim) / (1 - levels.fitted)
+        each *= jnp.clip(lone_slices(search.work.point)[0].max(), 1, 2)
         return each * added + jnp.where(added < 0, -1, 1) * levels.rounding
 
     def is_cheap(self, search: Search, lower: jax.Array, higher: jax.Array, cost: jax.Array) -> jax.Array:
@@ -50,23 +53,22 @@ class Significance(NamedTuple):
 
 
 class Accuracy(NamedTuple):
-    """A component must move the tensor by more than half of `rtol`. The other half is for those after it."""
+    """A component must be larger than a third of `rtol`. The rest is for those that would come after it."""
 
     rtol: float
-    tries_cuts: bool = False
+    overfits: bool = False
 
     def price(self, search: Search, lower: jax.Array, higher: jax.Array) -> jax.Array:
         return search.levels.rounding
 
     def is_cheap(self, search: Search, lower: jax.Array, higher: jax.Array, cost: jax.Array) -> jax.Array:
-        core = search.work.tensor.core
-        # A little less than a growth must move, so that the two do not take turns.
-        return (safe_norm(core - restrict(core, lower)) <= 0.4 * self.rtol * safe_norm(core)) | (cost <= 0)
+        # Half of what a growth needs, so that the two do not take turns.
+        return (_beyond(search.work, lower) <= self.rtol / 6) | (cost <= 0)
 
     def lead(self, search: Search, best: State) -> tuple[jax.Array, jax.Array]:
         work = search.work
-        moved = (work.tensor - best.tensor).norm()
-        return moved - self.rtol / 2 * work.point.norm(), work.step_size * work.memory.direction._length()
+        moved = divide(work.step_size * work.memory.direction._length(), work.point.norm())
+        return _beyond(work, best.rank) - self.rtol / 3, moved
 
     def falls_short(self, f: Objective, search: Search) -> jax.Array:
         work = search.work
@@ -74,6 +76,12 @@ class Accuracy(NamedTuple):
         whole = 4 * jnp.abs(value_of(f, work.tensor / 2, work.others) - work.value)
         wanting = search.levels.remaining > jnp.maximum(self.rtol**2 * whole, search.levels.rounding)
         return wanting & ~has_room(work.point, work.point.bound)
+
+
+def _beyond(state: State, rank: jax.Array) -> jax.Array:
+    """The relative error of cutting the tensor to `rank`."""
+    core = state.tensor.core
+    return divide(safe_norm(core - restrict(core, rank)), safe_norm(core))
 
 
 Rule = Significance | Accuracy

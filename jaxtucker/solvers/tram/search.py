@@ -49,6 +49,7 @@ class Search(Pytree):
             best.
         inspected: The step at which hidden components were last looked for.
         best_noise: The level of noise when the proposals began, or 0 if the fit was exact.
+        rested: Whether the steps were at rest then.
         score: The best validation loss.
         inner_steps: The solver's.
         sweeps: The solver's.
@@ -65,6 +66,7 @@ class Search(Pytree):
     proposal: jax.Array
     inspected: jax.Array
     best_noise: jax.Array
+    rested: jax.Array
     score: jax.Array
     inner_steps: jax.Array
     sweeps: jax.Array
@@ -80,6 +82,10 @@ class Search(Pytree):
     def is_slow(self) -> jax.Array:
         """Whether the next step would gain little of what a higher rank might."""
         return (self.outlook <= _SLOW * self.levels.remaining) & (self.levels.curvature > 0)
+
+    def is_quick(self) -> jax.Array:
+        """Whether the last step cut the gradient tenfold."""
+        return self.outlook < self.gain / 100
 
     def is_stalled(self, best: State) -> jax.Array:
         """Whether the steps have met a stopping rule, which sees only the `best` point, or cannot move."""

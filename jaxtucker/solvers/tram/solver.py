@@ -105,6 +105,7 @@ class TRAM(RCG, kw_only=True):
             proposal=jnp.int32(Proposal.GROW),
             inspected=jnp.int32(0),
             best_noise=zero,
+            rested=no,
             score=zero if self.validation_loss is None else jnp.fmin(self._score(state), jnp.inf),
             inner_steps=inner_steps,
             sweeps=sweeps,
@@ -135,8 +136,9 @@ class TRAM(RCG, kw_only=True):
         ending = ~search.in_trial & search.is_stalled(state)
         search = review.reviewed(f, rule, search, state)
         done = ending & (search.proposal == Proposal.NONE) & (search.rank == state.rank).all()
-        search = review.judged(rule, self._step(f, search), state)
-        state = _shown(state, search, done & search.work.may_stop)
+        done &= search.work.may_stop
+        search = jax.lax.cond(done, lambda: search, lambda: review.judged(rule, self._step(f, search), state))
+        state = _shown(state, search, done)
         return state.replace(
             status=jnp.where(done & rule.falls_short(f, search), code(Status.RANK_LIMIT), state.status)
         )
