@@ -86,12 +86,10 @@ class Levels(Pytree):
         unknowns = parameters(x, rank) + (0 if model.others is None else model.others.values.size)
         # A small share matters little, and follows from the data that were counted before.
         known = (self.fitted > 0) & (unknowns < _SMALL_SHARE * self.data)
-        fitted = jax.lax.cond(known, lambda: divide(unknowns, self.data), lambda: _fitted_share(model))
+        fitted = jax.lax.cond(known, lambda: divide(unknowns + 1, self.data), lambda: _fitted_share(model))
         data = jnp.where(known, self.data, jnp.where(fitted > 0, divide(unknowns, fitted), jnp.inf))
         return self.replace(
-            fitted=jnp.where(rank.any(), fitted, 0),
-            data=jnp.minimum(data, size_of(x)),
-            rounding=_rounding(model, value),
+            fitted=fitted, data=jnp.minimum(data, size_of(x)), rounding=_rounding(model, value)
         )
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker._pytree import select
-from jaxtucker.geometry.point import Point, make_possible, with_spare
+from jaxtucker.geometry.point import Point, make_possible, parameters, with_spare
 from jaxtucker.objectives.hessian import dot
 from jaxtucker.objectives.levels import Levels
 from jaxtucker.objectives.model import Model
@@ -31,6 +31,9 @@ _RANDOM_STARTS = 4
 _RISE, _CLEAR_RISE = 1.01, 1.1
 # A further component, or a further mode of one, is taken along if it has this share of the strongest.
 _PEER = 0.25
+# Further components are fitted only while the parameters are below this share of the data. On fewer data,
+# orthogonal tensors can fit the same entries.
+_FEW = 0.05
 
 
 class Growth(NamedTuple):
@@ -82,13 +85,14 @@ def grow(
         _, gain, vectors = jax.lax.while_loop(unclear, attempt, nothing)
         clear = (gain > clearly) & (gain >= _PEER * strongest)
         higher = jnp.where(is_first | clear, _raised(rank, room, spans, vectors), rank)
+        plenty = (levels.fitted > 0) & (parameters(point.tensor, higher + 1) < _FEW * levels.data)
         placed = [
             jnp.where((jnp.arange(u.shape[1], dtype=rank.dtype) == rank[k])[None, :], vectors[k], u)
             for k, u in enumerate(wider.tensor.factors)
         ]
         wider = with_spare(wider.replace(rank=rank), placed).replace(rank=point.rank)
         growth = Growth(wider, higher, jnp.where(is_first, gain, strongest))
-        return growth, clear & (higher > rank).any() & has_room(wider.replace(rank=higher), limit)
+        return growth, clear & plenty & (higher > rank).any() & has_room(wider.replace(rank=higher), limit)
 
     start = Growth(point, point.rank, jnp.zeros_like(clearly)), jnp.array(True)
     return jax.lax.while_loop(lambda carry: carry[1], add, start)[0]
