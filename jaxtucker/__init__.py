@@ -9,6 +9,8 @@ from jaxtucker.adapters.convert import as_observations, as_tucker, to_pyttb, to_
 from jaxtucker.completion.complete import complete
 from jaxtucker.completion.result import Completion
 from jaxtucker.driver.status import Status
+from jaxtucker.evolution.evolve import evolve
+from jaxtucker.evolution.trajectory import Trajectory
 from jaxtucker.geometry.compact import compact
 from jaxtucker.geometry.maps import (
     project_cone,
@@ -70,6 +72,7 @@ __all__ = [
     "State",
     "Status",
     "TangentVector",
+    "Trajectory",
     "TrustRegion",
     "TuckerTensor",
     "as_observations",
@@ -80,6 +83,7 @@ __all__ = [
     "completion_loss",
     "datasets",
     "decrease_rank",
+    "evolve",
     "hooi",
     "hosvd",
     "increase_rank",

@@ -1,4 +1,4 @@
-"""Figures of solves and completions. They need the `plot` extra, and each returns its Matplotlib figure."""
+"""Figures of results. They need the `plot` extra, and each returns its Matplotlib figure."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,12 +9,13 @@ from jaxtucker._extras import require
 from jaxtucker.adapters.coordinates import coordinate
 from jaxtucker.adapters.labels import plain, positions
 from jaxtucker.completion.result import Completion
+from jaxtucker.evolution.trajectory import Trajectory
 from jaxtucker.geometry.point import as_point, check_bound
 from jaxtucker.solvers.solution import Solution
 from jaxtucker.tensor.checks import check_indices, check_mode
 from jaxtucker.tensor.tucker import TuckerTensor
 
-__all__ = ["convergence", "ranks", "search_path", "series", "singular_values", "slices"]
+__all__ = ["convergence", "ranks", "search_path", "series", "singular_values", "slices", "snapshots"]
 
 
 def _panels(count: int, width: float = 3.6, **options: Any) -> tuple[Any, Any]:
@@ -25,7 +26,7 @@ def _panels(count: int, width: float = 3.6, **options: Any) -> tuple[Any, Any]:
     return figure, axes[0]
 
 
-def _rows(solution: Solution, array: Any) -> np.ndarray:
+def _rows(solution: Solution | Trajectory, array: Any) -> np.ndarray:
     if np.ndim(solution.steps):
         raise ValueError("this solution is a batch; pick one run with jax.tree.map(lambda a: a[i], solution)")
     return np.asarray(array)[: int(solution.steps) + 1]
@@ -57,18 +58,45 @@ def convergence(solution: Solution) -> Any:
     return figure
 
 
-def ranks(solution: Solution) -> Any:
-    """The rank of each mode, step by step."""
+def ranks(solution: Solution | Trajectory) -> Any:
+    """The rank of each mode: step by step for a solve, and over the time for a result of `evolve`."""
     figure, (axes,) = _panels(1, 5)
     modes = _rows(solution, solution.history.rank).T
+    if isinstance(solution, Trajectory):
+        x, xlabel = _rows(solution, solution.history.time), "time"
+    else:
+        x, xlabel = np.arange(modes.shape[1]), "step"
+        _whole_numbers(axes.xaxis)
     for mode, rank in enumerate(modes):
         # Falling widths keep equal ranks visible on top of each other.
-        axes.step(
-            range(len(rank)), rank, where="post", linewidth=1.5 * (len(modes) - mode), label=f"mode {mode}"
-        )
-    axes.set(xlabel="step", ylabel="rank", ylim=(0, None))
-    _whole_numbers(axes.xaxis, axes.yaxis)
+        axes.step(x, rank, where="post", linewidth=1.5 * (len(modes) - mode), label=f"mode {mode}")
+    axes.set(xlabel=xlabel, ylabel="rank", ylim=(0, None))
+    _whole_numbers(axes.yaxis)
     axes.legend()
+    return figure
+
+
+def snapshots(path: Trajectory, *, index: int | tuple[int, ...] | None = None, count: int = 4) -> Any:
+    """A slice along the first two modes at several of the times that `evolve` reached, on one colour scale.
+
+    Args:
+        path: A result of `evolve`. Complex values are shown by their size.
+        index: A position in each of the other modes. The default is the middle.
+        count: The most times to show, evenly from the first to the last.
+    """
+    _rows(path, path.times)
+    rest = path[0].shape[2:]
+    place = [n // 2 for n in rest] if index is None else np.atleast_1d(index).tolist()
+    if len(place) != len(rest):
+        raise ValueError(f"index needs a position in each of {len(rest)} modes, not {index}")
+    shown = np.unique(np.linspace(0, int(path.reached) - 1, count).round().astype(int))
+    images = np.array([path[i][:, :, *place].to_dense() for i in shown])
+    images = np.abs(images) if np.iscomplexobj(images) else images
+    figure, panels = _panels(len(shown), 3.1)
+    for axes, i, image in zip(panels, shown, images, strict=True):
+        drawn = axes.imshow(image, vmin=images.min(), vmax=images.max(), aspect="auto")
+        axes.set(title=f"t = {path.times[i]:.3g}, rank {tuple(path.rank[i].tolist())}", xticks=[], yticks=[])
+    figure.colorbar(drawn, ax=panels)
     return figure
 
 

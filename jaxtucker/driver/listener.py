@@ -13,13 +13,13 @@ class Listener:
 
     Attributes:
         describe: Turns a `Process.report` into the callback's argument, which has a `status`, and a note for
-            the bar.
+            the bar. It gives `None` if there is nothing to tell.
         error: What the callback raised, for a caller that JAX would hide it from.
     """
 
     def __init__(
         self,
-        describe: Callable[[Any], tuple[Any, str]],
+        describe: Callable[[Any], tuple[Any, str] | None],
         callback: Callable[[Any], bool | None] | None,
         progress: bool,
         total: int | None,
@@ -33,7 +33,9 @@ class Listener:
 
     def __call__(self, report: Any) -> bool:
         """Pass on a report, and say whether to stop."""
-        progress, note = self.describe(report)
+        if (described := self.describe(report)) is None:
+            return False
+        progress, note = described
         try:
             stop = bool(self.callback and self.callback(progress))
         except BaseException as error:

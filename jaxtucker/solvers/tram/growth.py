@@ -21,8 +21,8 @@ from jaxtucker.sampling.gram import leading_outer, spectral_modes
 from jaxtucker.tensor.modes import adjoint, divide, leading_columns, matmul, safe_norm, squares
 from jaxtucker.tensor.random import scattered
 
-# A fit is clear if it gains this many times what noise would let it gain. On few entries, one that only sits on
-# the largest of them can reach half of that.
+# A fit is clear if it gains this many times what noise would let it gain. On few entries, one that only sits
+# on the largest of them can reach half of that.
 _CLEAR = 8
 # Until the first fit is clear, it is tried from a spectral start in each mode, and then from this many random
 # ones.

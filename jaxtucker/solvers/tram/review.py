@@ -80,7 +80,8 @@ def _review(f: Objective, rule: Rule, search: Search, best: State, fibres: Fibre
     needed = jnp.maximum(
         rule.price(search, work.rank, jnp.minimum(work.rank + 1, work.point.bound)), search.outlook
     )
-    rise = look & ((growth.gain > needed) | at_rest & ~behind | promising)
+    regrows = search.is_rebuilding() & (at_rest | search.is_overdue())
+    rise = look & ((growth.gain > needed) | at_rest & ~behind | promising | regrows)
 
     # 4. With nothing to add, and no quick progress, try cuts that only a refit can judge.
     crawling = search.is_overdue() & (search.gain <= search.levels.remaining)
