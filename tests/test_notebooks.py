@@ -5,14 +5,16 @@ import sys
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pytest
+from scipy.io import savemat
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
-def test_there_are_five():
-    assert len(NOTEBOOKS) == 5
+def test_all_are_found():
+    assert len(NOTEBOOKS) == 7
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -20,6 +22,8 @@ def test_a_notebook_has_its_outputs_and_runs(path, tmp_path, plain_environment):
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
     expected = "Estimated limit" if "benchmark" in path.name else "image/png"
     assert any(expected in str(cell.outputs) for cell in cells)
+    # In place of the download.
+    savemat(tmp_path / "tensor.mat", {"tensor": np.random.default_rng(0).poisson(30, (9, 8, 27))})
     # As a script, it runs in this environment, whichever Jupyter kernels are installed.
     # The benchmark itself is too long for a test, so it is only started.
     code = "\n".join(cell.source for cell in cells).replace('parts = "kernels"', 'parts = "kernels --help"')

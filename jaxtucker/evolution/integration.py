@@ -14,6 +14,7 @@ from jaxtucker.driver.status import Status, code
 from jaxtucker.evolution import method
 from jaxtucker.evolution.control import Control
 from jaxtucker.evolution.exponential import Exponential
+from jaxtucker.evolution.source import Trend
 from jaxtucker.evolution.trajectory import Saved, Steps
 from jaxtucker.objectives.kronecker import KroneckerSum
 from jaxtucker.tensor.checks import Shape
@@ -41,7 +42,7 @@ class State(Pytree):
 
     Attributes:
         wish: The size to try for the next step.
-        stands: See `method.Step`.
+        trend: That of the field in the last step.
         lost: The sum of the relative errors of all truncations.
         unresolved: The sum of the absolute errors of the steps that were too long, yet could not be shorter.
         saved: The results so far.
@@ -55,7 +56,7 @@ class State(Pytree):
     status: jax.Array
     tensor: TuckerTensor
     wish: jax.Array
-    stands: jax.Array
+    trend: Trend
     lost: jax.Array
     unresolved: jax.Array
     saved: Saved
@@ -82,16 +83,18 @@ class Integration(Process):
         x = leading_block(state.tensor, self.width)
 
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            wish, stands = carry[0], carry[1].stands
+            count, wish, last = carry[:3]
             h, lands, shortest = control.fitted(wish, state.time, target)
-            step = method.step(self.field, self.flow, state.time, x, h, control.truncation(h), stands)
-            good, wish = control.judged(step, h, wish)
-            return wish, step, h, lands, good, good | shortest
+            step = method.step(self.field, self.flow, state.time, x, h, control.truncation(h), last.trend)
+            good, better = control.judged(step, h, wish)
+            # A first attempt had to extrapolate the field. With its trend, a second can do the same step.
+            again = ~good & (count == 0) & last.trend.stands & (step.error < 1)
+            return count + 1, jnp.where(again, wish, better), step, h, lands, good, good | shortest
 
         zero, no = jnp.zeros_like(state.lost), jnp.array(False)
-        nothing = method.Step(x, state.rank, zero, zero, zero, zero, state.stands)
-        wish, step, h, lands, good, _ = jax.lax.while_loop(
-            lambda carry: ~carry[-1], attempt, (state.wish, nothing, zero, no, no, no)
+        nothing = method.Step(x, state.rank, zero, zero, zero, zero, _resized(state.trend, x))
+        _, wish, step, h, lands, good, _ = jax.lax.while_loop(
+            lambda carry: ~carry[-1], attempt, (0, state.wish, nothing, zero, no, no, no)
         )
         # A step that cannot be shorter is taken anyway. A start from 0 needs that, and soon dwarfs the error.
         unresolved = state.unresolved + jnp.where(good, 0, step.error * step.size)
@@ -113,9 +116,8 @@ class Integration(Process):
             (state.time, zero, state.rank, state.tensor),
         )
         saved = state.saved.appended(taken & lands, tensor, rank)
-        new = State(
-            state.steps + 1, time, h, rank, failure, tensor, wish, step.stands, lost, unresolved, saved, no
-        )
+        trend = _resized(step.trend.continued(), tensor)
+        new = State(state.steps + 1, time, h, rank, failure, tensor, wish, trend, lost, unresolved, saved, no)
         if self.width == state.tensor.rank:
             return self.opened(new)
         outgrown = control.is_cramped(step, h) | (failure == Status.RANK_LIMIT) | self.cuts(state)
@@ -171,8 +173,10 @@ def begin(
         code(Status.RUNNING),
     )
     saved = Saved.empty(x, len(times)).appended(jnp.array(True), x, rank)
-    no = jnp.array(False)
-    first = State(jnp.int32(0), times[0], zero, rank, status, x, control.first(), no, lost, zero, saved, no)
+    trend, no = Trend.none(x.shape, method.stage_width(x.shape, bound), x.dtype), jnp.array(False)
+    first = State(
+        jnp.int32(0), times[0], zero, rank, status, x, control.first(), trend, lost, zero, saved, no
+    )
     return flow, control, first
 
 
@@ -190,6 +194,10 @@ def describe(fields: tuple[Any, ...]) -> tuple[Moment, str] | None:
     steps, time, step_size, rank, status = (np.asarray(a).tolist() for a in numbers)
     moment = Moment(steps, time, step_size, tuple(rank), Status(status), jax.tree.map(np.array, tensor))
     return moment, f"time {time:.6g}, rank {moment.rank}"
+
+
+def _resized(trend: Trend, x: TuckerTensor) -> Trend:
+    return trend.replace(change=trend.change.resized(method.stage_width(x.shape, x.rank)))
 
 
 def _rank_or_zero(x: TuckerTensor, rank: jax.Array) -> jax.Array:

@@ -14,7 +14,7 @@ from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.modes import adjoint, einsum, khatri_rao, matmul, multiply_all, safe_norm
 from jaxtucker.tensor.random import scattered
 from jaxtucker.tensor.subspaces import leading_vectors
-from jaxtucker.tensor.tucker import TuckerTensor, balanced
+from jaxtucker.tensor.tucker import TuckerTensor, balanced, leading_block, widen
 
 # Fibres beyond the width of a factor, and further ones that only measure what the factor misses.
 _OVERSAMPLING, _CHECKS = 10, 6
@@ -40,11 +40,22 @@ class Terms(Pytree):
         """The weighted sum of the tensors."""
         return TuckerTensor(einsum("m,m...->...", weights.astype(self.cores.dtype), self.cores), self.factors)
 
+    def mixed(self, weights: jax.Array) -> "Terms":
+        """One combination for each row of `weights`."""
+        return self.replace(cores=einsum("lm,m...->l...", weights.astype(self.cores.dtype), self.cores))
+
+    def resized(self, width: Shape) -> "Terms":
+        """With the factors cut or padded to `width`."""
+        cores = jax.vmap(
+            lambda core: leading_block(widen(TuckerTensor(core, self.factors), width), width).core
+        )
+        return Terms(cores(self.cores), leading_block(widen(self.term(0), width), width).factors)
+
 
 def with_added(terms: Terms, new: Sequence[tuple[Terms, jax.Array]]) -> tuple[Terms, jax.Array]:
     """`terms` in orthonormal factors of the same widths, and about the norm of what those miss.
 
-    Each of `new` is one tensor, and for each of `terms` the multiple of it that is added there.
+    Each of `new` has some tensors, and a matrix with a row for each of `terms`: the multiples added there.
     """
     dtype, width, shape = terms.cores.dtype, terms.cores.shape[1:], [len(u) for u in terms.factors]
     count, real = max(width) + _OVERSAMPLING + _CHECKS, jnp.finfo(dtype).dtype
@@ -52,7 +63,7 @@ def with_added(terms: Terms, new: Sequence[tuple[Terms, jax.Array]]) -> tuple[Te
     mix, *probes = ((z / jnp.sqrt(jnp.mean(z**2))).astype(dtype) for z in noise)
     samples = _fibres(terms, mix, probes)
     for x, weights in new:
-        more = _fibres(x, matmul(mix, weights.astype(dtype)[:, None]), probes)
+        more = _fibres(x, matmul(mix, weights.astype(dtype)), probes)
         samples = [a + b for a, b in zip(samples, more, strict=True)]
 
     bases, missed = [], jnp.zeros((), real)
@@ -64,7 +75,7 @@ def with_added(terms: Terms, new: Sequence[tuple[Terms, jax.Array]]) -> tuple[Te
 
     cores = _projected(terms, bases)
     for x, weights in new:
-        cores += einsum("m,...->m...", weights.astype(dtype), _projected(x, bases)[0])
+        cores += x.replace(cores=_projected(x, bases)).mixed(weights).cores
     return Terms(cores, tuple(bases)), jax.lax.stop_gradient(missed) / _CHECKS**0.5
 
 

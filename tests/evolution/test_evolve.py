@@ -69,7 +69,7 @@ def react(coefficients, diffusion=0.02, start=START, times=TIMES, **options):
 )
 def test_the_error_is_within_rtol_at_every_time(coefficients, diffusion, size, rtol):
     path, exact = react(coefficients, diffusion, size * START, rtol=rtol)
-    assert path.status == Status.FINISHED and path.success and path.steps < 150
+    assert path.status == Status.FINISHED and path.success and path.steps < 60
     assert worst_error(path, exact()) < rtol
     assert [tuple(rank) for rank in path.rank[1:]] == [path[i].trim().rank for i in (1, 2, 3)]
 
@@ -90,7 +90,7 @@ def test_stiffness_does_not_limit_the_step_on_the_way_to_a_steady_state():
 @pytest.mark.parametrize(
     ("coefficients", "options", "statuses"),
     [
-        ((0, -3.5, 0, 0), {"rtol": 1e-2}, (Status.NON_FINITE, Status.STEP_TOO_SMALL, Status.RANK_LIMIT)),
+        ((0, -3.5, 0, 0), {"rtol": 0.1}, (Status.NON_FINITE, Status.STEP_TOO_SMALL, Status.RANK_LIMIT)),
         ((2, 2, 1, 9), {"rtol": 1e-12, "max_steps": 600}, (Status.RANK_LIMIT,)),
         ((np.nan, 0, 0, 0), {}, (Status.NON_FINITE,)),
         ((2, 2, 0, 0), {"max_steps": 2}, (Status.MAX_STEPS,)),
@@ -138,7 +138,7 @@ def waves(speed, max_rank=20, **options):
 def test_the_work_widens_with_the_rank_and_the_callback_sees_each_step_once():
     moments = []
     path = waves(10.0, callback=moments.append)
-    assert path.success and path.rank[1].max() < 10 < path.rank[-1].max()
+    assert path.success and path.history.rank[1].max() < 10 < path.rank[-1].max()
     assert worst_error(path, [np.exp(10j * t * np.outer(GRID, GRID)) for t in TIMES]) < 1e-5
     assert [moment.steps for moment in moments] == list(range(1, int(path.steps) + 1))
     assert {moment.status for moment in moments[:-1]} == {Status.RUNNING}
