@@ -16,7 +16,7 @@ test: $(VENV)/installed
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
-	$(MAKE) pytest
+	$(MAKE) pytest ARGS="-m 'not slow'"
 
 # With BLAS threads, two workers on two cores would spend their time waiting for each other.
 pytest: $(VENV)/installed

@@ -24,6 +24,7 @@ CASES = [
     ((100,) * 3, 5, 5, 1),
     ((150, 80, 60), 4, 8, 1e4),
     ((30,) * 4, 3, 12, 1e3),
+    ((12,) * 5, 2, 15, 1e2),
 ]
 # A step of the last two costs as much as many of the first two.
 STEPS = {"GRAP": 1000, "RCG": 1000, "GaussNewton": 100, "TRAM": 200}

@@ -1,6 +1,7 @@
 """Each worked example against its known answer."""
 
 import numpy as np
+import pytest
 
 import jaxtucker as jt
 from experiments.examples import learn_penalty, logistic, poisson, regression, robust
@@ -24,6 +25,7 @@ def test_logistic_loss_predicts_nearly_as_well_as_the_true_odds():
     assert figures["accuracy"] > figures["best_accuracy"] - 0.01 > 0.6
 
 
+@pytest.mark.slow
 def test_regression_reaches_the_statistical_error():
     figures = regression.run(n=10, samples=500, noise=0.01)
     parameters = 2 * 3 * 2 + sum(r * (10 - r) for r in (2, 3, 2))
@@ -32,6 +34,7 @@ def test_regression_reaches_the_statistical_error():
     assert figures["unstructured_error"] > 0.5
 
 
+@pytest.mark.slow
 def test_learned_penalty_is_as_good_as_the_best_of_a_grid():
     figures = learn_penalty.run()
     assert figures["error"] < figures["grid_error"] + 1e-4 < 0.95 * figures["first_error"]

@@ -29,6 +29,7 @@ def assert_pictures(folder, *names):
         assert imread(folder / f"{name}.png").std() > 0.05
 
 
+@pytest.mark.slow
 def test_synthetic(tmp_path, capsys):
     synthetic.main(["--quick", "--out", str(tmp_path)])
     true_rank, low_start, from_above, from_one = read_tables(tmp_path / "synthetic.md")
@@ -63,6 +64,7 @@ def test_hyperspectral_on_a_file(tmp_path):
     assert float(read_tables(tmp_path / "hyperspectral-scene.md")[0]["GRAP"]["Test error"]) < 1e-3
 
 
+@pytest.mark.slow
 def test_movielens(tmp_path):
     # Ratings of rank 2 among the odd users, films and weeks.
     rng = np.random.default_rng(0)
@@ -112,6 +114,7 @@ def test_bad_options_are_refused(experiment, arguments, message, tmp_path, capsy
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_recovery(tmp_path, capsys):
     recovery.main(["--quick", "--seeds", "1", "--out", str(tmp_path)])
     printed = capsys.readouterr().out
@@ -119,6 +122,7 @@ def test_recovery(tmp_path, capsys):
     assert (tmp_path / "recovery.png").exists()
 
 
+@pytest.mark.slow
 def test_rank_finding():
     results = rank_finding.main(["--quick"])
     assert len(results) == 6

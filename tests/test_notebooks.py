@@ -13,17 +13,26 @@ ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
+def code_cells(path):
+    return [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+
+
 def test_all_are_found():
     assert len(NOTEBOOKS) == 7
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_has_its_outputs_and_runs(path, tmp_path, plain_environment):
-    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+def test_a_notebook_has_its_outputs(path):
     expected = "Estimated limit" if "benchmark" in path.name else "image/png"
-    assert any(expected in str(cell.outputs) for cell in cells)
+    assert any(expected in str(cell.outputs) for cell in code_cells(path))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs(path, tmp_path, plain_environment):
+    cells = code_cells(path)
     # In place of the download.
-    savemat(tmp_path / "tensor.mat", {"tensor": np.random.default_rng(0).poisson(30, (9, 8, 27))})
+    savemat(tmp_path / "tensor.mat", {"tensor": np.random.default_rng(0).poisson(30, (12, 10, 32))})
     # As a script, it runs in this environment, whichever Jupyter kernels are installed.
     # The benchmark itself is too long for a test, so it is only started.
     code = "\n".join(cell.source for cell in cells).replace('parts = "kernels"', 'parts = "kernels --help"')

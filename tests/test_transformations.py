@@ -59,6 +59,7 @@ def test_jit_gives_the_plain_result():
     ref.assert_close(compiled.tensor.to_dense(), plain.tensor.to_dense(), 1e-7)
 
 
+@pytest.mark.slow
 def test_vmap_over_starts_values_and_weights_gives_the_separate_runs():
     def run(*case):
         return fit(*case, jt.TRAM(), gradient_tol=1e-6)
@@ -139,6 +140,7 @@ def test_first_and_second_derivatives_where_the_svd_has_none(leading):
     np.testing.assert_allclose([first, second], [slope(0), difference(slope)], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_penalized_completion_where_tram_ends_below_the_bound():
     shape, rng = (8, 7, 6), np.random.default_rng(1)
     truth = ref.dense(*ref.orthonormal_parts(rng, shape, (2, 2, 2)))

@@ -25,7 +25,7 @@ from jaxtucker.tensor.tucker import inner
 # The most trials that go into finding the minimum along the line, where the first step is only a guess.
 _PROBES = 12
 # The most by which such a guess may exceed the last step.
-_MOST_GROWTH = 1000
+_MOST_GROWTH = 1e5
 
 
 class _Diagonal(Pytree):

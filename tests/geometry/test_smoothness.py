@@ -46,6 +46,7 @@ def test_a_vector_of_the_cone_is_the_slope_of_its_retraction(rng):
     ref.assert_close(*both(x, a))
 
 
+@pytest.mark.slow
 def test_swept_and_exact_projections_onto_the_cone_have_their_derivatives(rng):
     def project(x, a):
         vectors = jt.project_cone(x, a, 3, sweeps=1), jt.project_cone_matrix(x, a, 3)
