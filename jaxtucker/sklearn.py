@@ -74,9 +74,12 @@ class TuckerImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         low, high = parse_bounds(self.bounds)
         if low.size not in (1, array.shape[-1]):
             raise ValueError(f"bounds needs one number on each side, or {array.shape[-1]}, not {low.size}")
-        never_negative = ~(array < 0).any(axis=tuple(range(array.ndim - 1)))
+        rows = tuple(range(array.ndim - 1))
+        never_negative = ~(array < 0).any(axis=rows)
         low = np.where(np.isnan(low), np.where(never_negative, 0, -np.inf), low)
-        self.bounds_ = low, np.where(np.isnan(high), np.inf, high)
+        binary = (np.isin(array, (0, 1)) | np.isnan(array)).all(axis=rows) & (array == 1).any(axis=rows)
+        self.bounds_ = low, np.where(np.isnan(high), np.where(binary, 1, np.inf), high)
+        self.empty_ = ~known.any(axis=0)
         self.completion_, array = None, array.astype(float)
         if self.ordered or not known.all():
             ordered = [0] if self.ordered else []
@@ -99,12 +102,14 @@ class TuckerImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> np.ndarray:
         """A copy of `X` with its gaps filled."""
-        check_is_fitted(self)
+        check_is_fitted(self, "rows_")
         table = self._validated(X, reset=False)
+        # The model knows nothing of a feature that was empty, so its values would only mislead.
+        given = np.where(getattr(self, "empty_", False), np.nan, table)
         if self.ordered and self.completion_ is not None:
-            fills = self.completion_.fold_in(self._as_tensor(table), 0).filled()[-len(table) :]
+            fills = self.completion_.fold_in(self._as_tensor(given), 0).filled()[-len(table) :]
         else:
-            fills = self._as_tensor(self.rows_.filled(table)).clip(*self.bounds_)
+            fills = self._as_tensor(self.rows_.filled(given)).clip(*self.bounds_)
         return np.where(np.isnan(table), fills.reshape(table.shape).astype(table.dtype), table)
 
     def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:

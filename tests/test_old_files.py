@@ -19,7 +19,7 @@ import jaxtucker as jt
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Converting non-nanosecond")
 
 FORMAT_1 = Path(__file__).parent / "fixtures/format1"
-FORMAT_2 = FORMAT_1.with_name("format2")
+FORMAT_2, FORMAT_3 = FORMAT_1.with_name("format2"), FORMAT_1.with_name("format3")
 
 
 def test_format_1_with_arrow_decimals():
@@ -99,4 +99,18 @@ def test_format_2_blend():
     low, high = fit.interval(0.99)
     assert (fit.variables, fit.wild.tolist(), fit.settings["blend"]) == (1, [[7, 0]], True)
     assert np.abs((fit.filled() - truth) / truth.std(axis=0))[gap].max() < 0.5
+    assert ((low <= truth) & (truth <= high))[gap].mean() > 0.9 and (high - low)[gap].min() > 0
+    with pytest.raises(ValueError, match="format 1 or 2"):
+        fit.sample(1)
+
+
+def test_format_3_solution_with_other_unknowns():
+    part = jt.load(FORMAT_3 / "params.jt")
+    assert part.steps == 3 and part.params["rest"][0] == 1.5 and part.params["rest"][1].tolist() == [0, 1]
+    assert_close(part.value, np.nansum((np.asarray(part.params["x"].to_dense()) - GAPPY) ** 2) / 2)
+
+
+def test_format_3_completion_draws():
+    fit, (truth, gap) = jt.load(FORMAT_3 / "draws.jt"), small.drifting()
+    low, high = np.quantile(fit.sample(400), [0.005, 0.995], axis=0)
     assert ((low <= truth) & (truth <= high))[gap].mean() > 0.9 and (high - low)[gap].min() > 0

@@ -1,13 +1,16 @@
 """What the held-out entries say of the model: its errors beside the baselines', and its error bars."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
 
+from jaxtucker.completion import rough
 from jaxtucker.completion.calibration import Calibration, calibrate, features, heights
+from jaxtucker.completion.draws import Dependence
 from jaxtucker.completion.fitting import Fitted, Fitting
-from jaxtucker.completion.neighbours import Positions, time_mode
+from jaxtucker.completion.neighbours import Positions, around, time_mode
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -20,6 +23,8 @@ class Assessment:
         shares: Each candidate's mean share in a blend. It is empty for a plain low-rank model.
         errors: For the model and each baseline, each variable's held-out RMSE in its own units, or NaN.
         keywords: What `Completion.settings` holds beyond the settings of the low-rank model.
+        dependence: How the errors go together. Formats 1 and 2 did not store it.
+        notes: What else the summary has to say.
     """
 
     positions: Positions
@@ -28,6 +33,8 @@ class Assessment:
     errors: dict[str, np.ndarray]
     calibration: Calibration
     keywords: dict[str, Any]
+    dependence: Dependence | None
+    notes: list[str]
 
 
 def assess(fitting: Fitting, fitted: Fitted, wild: np.ndarray) -> Assessment:
@@ -56,7 +63,37 @@ def assess(fitting: Fitting, fitted: Fitted, wild: np.ndarray) -> Assessment:
     # A hopeless gap may hold any reading. The few that were held out may by chance have been mild ones.
     readings = np.where(fitting.hopeless[held.kinds], fitting.rng.permutation(held.values), held.values)
     calibration = calibrate(held, fitted.held - readings, found, weights, sample.shape, count)
-    return Assessment(fitting.positions, wild, fitted.shares, errors, calibration, _keywords(fitting, fitted))
+    deviates = calibration.deviates(held, fitted.held - held.values, found)
+    sizes = calibration.sizes_for(held.indices, found)
+    usual = rough.quantiles(sizes, held.variables, count, 0.5)[held.variables]
+    dependence = Dependence.of(held.indices, deviates, np.minimum(sizes / usual, 4), fitting.positions)
+    keywords = _keywords(fitting, fitted)
+    notes = _notes(fitting, fitted, errors)
+    return Assessment(
+        fitting.positions, wild, fitted.shares, errors, calibration, keywords, dependence, notes
+    )
+
+
+def _notes(fitting: Fitting, fitted: Fitted, errors: dict[str, np.ndarray]) -> list[str]:
+    """Say what was left out for its size, with a warning if that shows, and where the holdout falls short."""
+    notes, time = [], time_mode(fitting.positions)
+    if time is None:
+        return []
+    if fitting.is_too_large:
+        what = "kriging was" if fitting.sample.fits_array else "kriging and interpolation were"
+        notes.append(f"{what} left out, since the array is too large for the entries that are known")
+        behind = np.nanmean((errors["model"] / errors["interpolation"].clip(1e-300)) ** 2) > 1
+        if behind or fitted.shares.get("interpolation", 0) > fitted.shares.get("low rank", 0):
+            warnings.warn(
+                f"{notes[-1]}; complete shorter windows of mode {time} for a better fill", stacklevel=2
+            )
+    distances = around(fitting.sample.known(), time, fitting.positions[time], fitting.held.indices).distances
+    if 1.5 < distances.min() < np.inf:
+        notes.append(
+            f"no two entries are neighbours along mode {time}, so the held-out ones are harder to fill than "
+            "the gaps, and the error bars are wide"
+        )
+    return notes
 
 
 def _keywords(fitting: Fitting, fitted: Fitted) -> dict[str, Any]:

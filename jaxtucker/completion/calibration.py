@@ -34,17 +34,33 @@ class Calibration:
 
     Attributes:
         quantiles: For each variable, those at the levels of `DEVIATES`.
+        least: The least value of each feature that was held out. Nothing shows that easier gaps do better.
     """
 
     effects: Offsets
     slopes: np.ndarray
     quantiles: np.ndarray
+    least: np.ndarray
 
     def sizes(
         self, known: Sample, positions: Positions, cells: np.ndarray, heights: np.ndarray
     ) -> np.ndarray:
         """The modelled size of the error at `cells`."""
-        return np.exp(self.effects.at(cells) + features(known, positions, cells, heights) @ self.slopes)
+        return self.sizes_for(cells, features(known, positions, cells, heights))
+
+    def sizes_for(self, cells: np.ndarray, found: np.ndarray) -> np.ndarray:
+        """The same from their `features`."""
+        return np.exp(self.effects.at(cells) + np.maximum(found, self.least) @ self.slopes)
+
+    def deviates(self, held: Held, errors: np.ndarray, found: np.ndarray) -> np.ndarray:
+        """The held-out errors, mapped to standard normal ones."""
+        scores, deviates = np.abs(errors) / self.sizes_for(held.indices, found), np.zeros(len(errors))
+        for variable, quantiles in enumerate(self.quantiles):
+            own = held.variables == variable
+            signed = np.sign(errors[own]) * np.interp(scores[own], quantiles, DEVIATES)
+            # Skewed errors mostly have one sign, which does not make them dependent.
+            deviates[own] = signed - signed.sum() / max(len(signed), 1)
+        return deviates
 
     def multiples(self, level: float) -> np.ndarray:
         """For each variable, how many times its size an error stays below with this probability."""
@@ -114,7 +130,7 @@ def calibrate(
     quantiles = np.tile(_quantiles(scores, weights, pieces), (variables, 1))
     for variable in np.flatnonzero(np.bincount(which) >= _ENOUGH):
         quantiles[variable] = _quantiles(*(a[which == variable] for a in (scores, weights, pieces)))
-    return Calibration(effects, slopes, quantiles)
+    return Calibration(effects, slopes, quantiles, found.min(axis=0))
 
 
 def _quantiles(scores: np.ndarray, weights: np.ndarray, pieces: np.ndarray) -> np.ndarray:

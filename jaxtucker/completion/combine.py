@@ -59,7 +59,7 @@ def stack(
     The first group of all stands above the others, and takes nothing from them.
     """
     errors = predictions - held.values[:, None]
-    misses = np.abs(errors @ _best_mean(_relative(errors.T * weights @ errors)))
+    misses = np.abs(errors @ best_mean(_relative(errors.T * weights @ errors)))
     rows = errors * np.sqrt(_damping(misses) * weights)[:, None]
 
     def pooled(chosen: np.ndarray, above: np.ndarray | float) -> np.ndarray:
@@ -70,7 +70,7 @@ def stack(
 
     def shares(chosen: np.ndarray, gram: np.ndarray, depth: int) -> np.ndarray:
         if depth == len(counts):
-            return _best_mean(gram)
+            return best_mean(gram)
         parts = (chosen[groups[depth, chosen] == k] for k in range(counts[depth]))
         return np.stack([shares(part, pooled(part, gram), depth + 1) for part in parts])
 
@@ -120,7 +120,7 @@ def _relative(gram: np.ndarray) -> np.ndarray:
     return gram / (max(np.diag(gram).min(), _MINUTE * np.trace(gram)) or 1)
 
 
-def _best_mean(gram: np.ndarray) -> np.ndarray:
+def best_mean(gram: np.ndarray) -> np.ndarray:
     """The shares w ≥ 0 with sum 1 that minimize wᵀ gram w."""
     values, vectors = np.linalg.eigh(gram)
     root = np.sqrt(np.maximum(values, 0) + 1e-9)[:, None] * vectors.T

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from jaxtucker.adapters.coordinates import Coordinate
 from jaxtucker.completion import rough
@@ -13,6 +14,7 @@ from jaxtucker.completion.options import Choices
 from jaxtucker.completion.wild import find_wild
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.sampling.spectral import leading_subspace
+from jaxtucker.tensor.checks import others
 
 # Fewer slices cannot show an order, and fewer entries cannot show a slice's spread.
 _FEWEST = 6
@@ -112,20 +114,32 @@ def _roughness(sequence: np.ndarray) -> float:
     return float(np.sum(np.diff(sequence) ** 2) / 2 / size) if size > 1e-20 * np.sum(sequence**2) else 1.0
 
 
+def _repeats(pattern: np.ndarray) -> bool:
+    """Whether it correlates with itself, at a lag of up to a third, by half and far beyond chance."""
+    n, centred = len(pattern), np.where(pattern != 0, pattern - pattern.mean(), 0)
+    products = fft.irfft(np.abs(fft.rfft(centred, 2 * n)) ** 2)
+    varies = products[0] > 1e-20 * np.sum(pattern**2)
+    return bool(varies and products[1 : n // 3].max(initial=0) > max(0.5, 6 / n**0.5) * products[0])
+
+
 def _looks_ordered(
     standard: Sample, mode: int, places: np.ndarray, residuals: np.ndarray | None = None
 ) -> bool:
-    """Whether neighbours are more alike than by chance, in the main patterns or in what those leave."""
+    """Whether the main patterns repeat, or neighbours are alike in them or in what they leave."""
     counts, order = standard.counts(mode), np.argsort(places)
-    if (n := np.count_nonzero(counts)) < _FEWEST:
-        return False
+    n = np.count_nonzero(counts)
+    # A single series has nothing else to go by.
+    if n < _FEWEST or others(standard.shape, mode) == 1:
+        return bool(n >= _FEWEST)
     values = standard.values.clip(-3, 3)
     values = (values - np.average(values, weights=standard.weights)) * standard.weights
     values /= counts[standard.indices[:, mode]]
     means = np.bincount(standard.indices[:, mode], values, len(counts))
     patterns = np.column_stack([means, leading_subspace(standard.indices, values, standard.shape, mode, 3)])
     ratios = list(map(_roughness, patterns[order[counts[order] > 0]].T))
-    if residuals is not None and standard.fits_array:
+    if any(map(_repeats, (patterns * (counts > 0)[:, None])[order].T)):
+        return True
+    if residuals is not None:
         ratios.append(_roughness_in_fibres(standard, mode, places, residuals.clip(-3, 3)))
     return bool(min(ratios) < 1 - np.clip(2.5 / n**0.5, 0.2, 0.8))
 

@@ -12,7 +12,8 @@ from jaxtucker.completion import combine
 from jaxtucker.completion.combine import Candidate, Held
 from jaxtucker.completion.holdout import Holdout
 from jaxtucker.completion.inference import fill_empty
-from jaxtucker.completion.local.candidates import krigings, straight_lines
+from jaxtucker.completion.local.candidates import krigings, regressions, seasonal, straight_lines
+from jaxtucker.completion.local.seasons import horizon
 from jaxtucker.completion.lowrank.candidate import EXACT, LowRank, fit_low_rank
 from jaxtucker.completion.lowrank.problem import Task
 from jaxtucker.completion.lowrank.trials import Trial
@@ -29,6 +30,8 @@ from jaxtucker.sampling.sample import Sample
 _HARDER, _HOPELESS = 4.0, 0.5
 # Compressing a model may add this share to its squared error.
 _SLACK = 1e-3
+# With fewer held-out pieces, the blend's own errors are cross-validated.
+_FEW_PIECES = 30
 
 
 class Fitted(NamedTuple):
@@ -63,7 +66,12 @@ class Fitting:
         seed = int(self.rng.spawn(1)[0].integers(2**63))
         kriged = krigings(self.sample, self.scale, self.positions, self.holdout, seed, self.late)
         mean = Candidate("mean", np.zeros(len(self.holdout.rows)), lambda: np.zeros(self.sample.shape))
-        return [mean, *self.lines.values(), *kriged]
+        return [mean, *self.lines.values(), *kriged, *regressions(self.sample, self.positions, self.holdout)]
+
+    @functools.cached_property
+    def _seasons(self) -> list[Candidate]:
+        """The candidate that makes the forecast, if there is one to make and the data have seasons."""
+        return seasonal(self.sample, self.positions, self.holdout) if self._blends else []
 
     @functools.cached_property
     def _verdicts(self) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +80,8 @@ class Fitting:
         counts = np.bincount(kinds, minlength=len(shares))
         if len(shares) == 1 or not shares[0] or not counts[0]:
             return counts > 0, np.zeros(len(shares), bool)
-        squares = [np.bincount(kinds, (guess.held - values) ** 2, len(shares)) for guess in self._local]
+        guesses = self._local + self._seasons
+        squares = [np.bincount(kinds, (guess.held - values) ** 2, len(shares)) for guess in guesses]
         errors = np.array(squares) / counts.clip(1)
         best = errors.min(axis=0)
         counted = (best <= _HARDER * best[0]) & (counts > 0)
@@ -84,6 +93,13 @@ class Fitting:
                 stacklevel=2,
             )
         return counted, hopeless
+
+    @property
+    def is_too_large(self) -> bool:
+        """Whether the data's size kept kriging out, where it was asked for."""
+        if not self.sample.fits_array:
+            return self.choices.blend
+        return "_local" in vars(self) and not self.late() and all(c.name != "kriging" for c in self._local)
 
     @property
     def counted(self) -> np.ndarray:
@@ -152,10 +168,13 @@ class Fitting:
         return predictions.clip(*(limit[self.held.variables] for limit in self.scale.limits()))
 
     def _beyond(self, known: Sample) -> np.ndarray:
-        """1 for the cells outside the span of their series, where nothing can be interpolated, and else 0."""
+        """2 for the cells of a forecast, 1 for others outside the span of their series, and else 0."""
         if (time := time_mode(self.positions)) is None:
             return np.zeros(known.shape, np.int8)
-        return beyond(known.mask(), time, self.positions[time]).astype(np.int8)
+        places, shape = self.positions[time], [-1 if k == time else 1 for k in range(len(known.shape))]
+        return beyond(known.mask(), time, places).astype(np.int8) + horizon(known, time, places).reshape(
+            shape
+        )
 
     @functools.cached_property
     def _groups(self) -> np.ndarray:
@@ -164,16 +183,32 @@ class Fitting:
         return np.stack([np.concatenate(outside), self.held.kinds, self.held.variables])
 
     def _stacked(self, candidates: list[Candidate]) -> tuple[np.ndarray, np.ndarray]:
-        """The candidates' shares in each group, and the held-out predictions of their mean."""
+        """The shares of these candidates and of `_seasons` in each group, and their held-out mean."""
         predictions = np.column_stack([self._bounded(c.held) for c in candidates])
-        counts = 2, len(self.holdout.shares), len(self.scale.spread)
-        shares = combine.stack(
-            self.held, predictions, self.sample.weights[self.holdout.rows], self._groups, counts
-        )
-        # On real series the plain mean of the krigings is hard to beat, and fitted shares often lose to it.
-        if (usual := np.array([c.name == "kriging" for c in candidates])).any():
-            shares = combine.tempered(shares, usual / usual.sum(), self.held, predictions, self._groups)
-        return shares, (predictions * shares[*self._groups]).sum(axis=1)
+        names = np.array([c.name for c in candidates])
+        usual = names == ("regression" if "regression" in names else "kriging")
+
+        def fitted(rows: np.ndarray) -> np.ndarray:
+            held, groups = Held(*(field[rows] for field in self.held)), self._groups[:, rows]
+            weights = self.sample.weights[self.holdout.rows][rows]
+            counts = (3, len(self.holdout.shares), len(self.scale.spread))
+            shares = combine.stack(held, predictions[rows], weights, groups, counts)
+            # On real series the plain mean of the krigings is hard to beat, and fitted shares often lose.
+            if usual.any():
+                return combine.tempered(shares, usual / usual.sum(), held, predictions[rows], groups)
+            return shares
+
+        shares, pieces = fitted(np.arange(len(predictions))), self.held.pieces
+        blend = (predictions * shares[*self._groups]).sum(axis=1)
+        # Shares that were fitted to few errors would flatter them.
+        for part in (pieces % 3 == k for k in range(3) if 2 <= pieces.max() < _FEW_PIECES):
+            blend[part] = (predictions * fitted(~part)[*self._groups]).sum(axis=1)[part]
+        for candidate in self._seasons:
+            # It was fitted to all past steps, which say more than the one end that is held out.
+            shares = np.concatenate([shares, np.zeros_like(shares[..., :1])], axis=-1)
+            shares[2] = np.eye(shares.shape[-1])[-1]
+            blend = np.where(self._groups[0] == 2, self._bounded(candidate.held), blend)
+        return shares, blend
 
     def combined(self, low_rank: LowRank) -> Fitted:
         """A blend if that is clearly better, and else the low-rank model."""
@@ -202,8 +237,14 @@ class Fitting:
             return None
         levels, low, high = (self.scale.along(a, order) for a in (self.scale.levels, *self.scale.limits()))
         own = Candidate("low rank", low_rank.held, lambda: low_rank.model.dense() - levels)
-        shares, predictions = self._stacked(candidates := [own, *self._local])
-        if not any(combine.gains(one, predictions, alone) for one in inexact):
+        shares, predictions = self._stacked([own, *self._local])
+        candidates = [own, *self._local, *self._seasons]
+        if any(candidate.name == "regression" for candidate in candidates):
+            # It may help only a few columns, which the others' errors would hide.
+            inexact += [
+                held._replace(importance=weights * (held.variables == v)) for v in np.unique(held.variables)
+            ]
+        if not (self._seasons or any(combine.gains(one, predictions, alone) for one in inexact)):
             return None
         kinds = np.zeros((1,) * order, int) if self.holdout.cells is None else self.holdout.cells
         groups = self._beyond(self.sample), kinds, self.scale.along(np.arange(len(self.scale.spread)), order)

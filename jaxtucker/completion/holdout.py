@@ -83,7 +83,9 @@ def fold_count(entries: int, pieces: int) -> int:
 
 def empty_by_chance(empty: int, fibres: int, length: int, fill: float) -> bool:
     """Whether scattered gaps could leave so many of the fibres empty, with this share of the cells known."""
-    return empty <= 2 * fibres * (1 - fill) ** length + 2
+    # The margin is for slices that differ in how full they are. It is on the rarer of the two counts.
+    expected = fibres * (1 - fill) ** length
+    return empty <= expected + min(expected, (fibres - expected) / 3) + 2
 
 
 def _fibres(sample: Sample, mode: int) -> np.ndarray:

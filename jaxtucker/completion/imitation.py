@@ -5,7 +5,8 @@ come in kinds that are not equally hard to fill, and each kind is copied by itse
 
 - inner gaps, in series that have entries on both sides;
 - for each mode, the fibres along it that have no entry at all;
-- the time before a series begins and after it ends.
+- the time before a series begins and after it ends;
+- empty steps at the end of all series, which are a forecast. The last known steps stand in for them.
 """
 
 import math
@@ -16,7 +17,7 @@ from scipy import fft
 
 from jaxtucker.completion import holdout
 from jaxtucker.completion.holdout import Gaps, Holdout
-from jaxtucker.completion.neighbours import Positions, beyond, time_mode
+from jaxtucker.completion.neighbours import Positions, beyond, fibre_keys, time_mode
 from jaxtucker.sampling.sample import Sample
 
 # A kind with less than this share of the gaps counts as inner. One with more gets at least the second
@@ -25,6 +26,8 @@ _RARE, _LEAST = 0.05, 0.25
 # Copies are cut into blocks of so many times the gaps' own extent, which leaves most gaps whole.
 _BLOCK = 3
 _MOST_COPIES = 20
+# For each step that is held out at the end, at least this many are known.
+_PAST_PER_STEP = 4
 
 
 class _Kind(NamedTuple):
@@ -33,6 +36,7 @@ class _Kind(NamedTuple):
     gaps: Gaps
     # The mode along which a copy must stay in place.
     fixed: int | None = None
+    is_forecast: bool = False
 
 
 def imitate(
@@ -63,7 +67,17 @@ def imitate(
     while not folds or len(folds) < holdout.fold_count(len(places), len(np.unique(pieces[folds[0]]))):
         fold = np.zeros(len(places), bool)
         for number, kind in reversed(list(enumerate(kinds))):
-            rows, blocks = _copy(kind, places[free], min(max(round(wanted[number]), 1), len(free) - 1), rng)
+            if not kind.is_forecast:
+                count = min(max(round(wanted[number]), 1), len(free) - 1)
+                rows, blocks = _copy(kind, places[free], count, rng)
+                if kind.gaps.kind == "runs":
+                    training = places[(sample.weights > 0) & ~fold]
+                    spare = _can_be_spared(places[free[rows]], training, seen, positions)
+                    rows, blocks = rows[spare], blocks[spare]
+            elif folds:
+                continue
+            else:
+                rows, blocks = _last_steps(kind, places[free])
             fold[free[rows]], numbers[free[rows]], pieces[free[rows]] = (
                 True,
                 number,
@@ -78,9 +92,27 @@ def imitate(
     return Holdout(folds, pieces, numbers, [kind.gaps for kind in kinds], shares, cells)
 
 
+def _can_be_spared(
+    cells: np.ndarray, training: np.ndarray, seen: np.ndarray, positions: Positions
+) -> np.ndarray:
+    """Which `cells` can be held out and leave no slice thinner than the thinnest, or half the usual.
+
+    Such a slice would be harder to fill than all gaps, and its errors would drown the others. One of an
+    ordered mode still has its neighbours.
+    """
+    spare = np.ones(len(cells), bool)
+    for mode, n in ((k, n) for k, n in enumerate(seen.shape) if k not in positions):
+        left = np.bincount(training[:, mode], minlength=n) - np.bincount(cells[:, mode], minlength=n)
+        counts = np.moveaxis(seen, mode, 0).reshape(n, -1).sum(axis=1)
+        spare &= (left >= min(counts.min(), np.median(counts) // 2))[cells[:, mode]]
+    return spare if spare.any() else ~spare
+
+
 def _kinds(seen: np.ndarray, time: int | None) -> list[_Kind]:
     """The kinds of gap that there are. The first is that of the inner ones, even if there are none."""
     rest, kinds, everywhere = ~seen, [], np.ones_like(seen)
+    forecast = [] if time is None else _forecast(seen, time)
+    rest = rest & ~forecast[0].cells if forecast else rest
     least = _RARE * rest.sum()
     for mode in sorted(range(seen.ndim), key=lambda k: -seen.shape[k]):
         occupied, n = seen.any(axis=mode, keepdims=True), seen.shape[mode]
@@ -109,7 +141,27 @@ def _kinds(seen: np.ndarray, time: int | None) -> list[_Kind]:
     return [
         _Kind(rest, extent, Gaps("runs", mode, extent[mode]) if extent[mode] > 1 else Gaps("scattered")),
         *kinds,
+        *forecast,
     ]
+
+
+def _forecast(seen: np.ndarray, time: int) -> list[_Kind]:
+    """The kind of the empty steps at the end, if there are any, and at least four steps before them."""
+    past = int(np.nonzero(seen)[time].max()) + 1
+    if not _PAST_PER_STEP <= past < seen.shape[time]:
+        return []
+    cells = np.indices(seen.shape, sparse=True)[time] + np.zeros(seen.shape, np.int8) >= past
+    return [_Kind(cells, seen.shape, Gaps("runs", time, seen.shape[time] - past), is_forecast=True)]
+
+
+def _last_steps(kind: _Kind, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of `places` in as many of the last known steps as the forecast has, and their series."""
+    _, time, length = kind.gaps
+    past = kind.cells.shape[time] - length
+    rows = np.flatnonzero(places[:, time] >= past - min(length, past // _PAST_PER_STEP))
+    rows = rows[: len(places) - 1]
+    series = fibre_keys(places[rows], kind.cells.shape, time) // kind.cells.shape[time]
+    return rows, np.unique(series, return_inverse=True)[1]
 
 
 def _extent(cells: np.ndarray, domain: np.ndarray) -> tuple[int, ...]:

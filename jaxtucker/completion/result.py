@@ -1,7 +1,8 @@
 """`Completion`: the model that `complete` returns."""
 
 import dataclasses
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxtucker._pytree import is_concrete
 from jaxtucker.adapters.array import read_slices
 from jaxtucker.completion import folding
 from jaxtucker.completion.assessment import Assessment
+from jaxtucker.completion.draws import Margins
 from jaxtucker.completion.holdout import Gaps
 from jaxtucker.completion.inference import warn_empty
 from jaxtucker.completion.lowrank.problem import noise_edges
@@ -22,6 +24,7 @@ from jaxtucker.completion.summary import error_table
 from jaxtucker.sampling.entries import group_rows
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor.checks import check_indices, check_mode, check_range
+from jaxtucker.tensor.random import as_key
 from jaxtucker.tensor.tucker import TuckerTensor
 
 # Intervals are worked out for so many cells at a time, or for as many as there are entries.
@@ -124,6 +127,13 @@ class Completion:
         return self._with_entries(low), self._with_entries(high)
 
     def _interval(self, level: float, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (fills, half), which = self._half_widths(level, cells), self._scale.variable(cells)
+        return np.maximum(fills - half, self._scale.low[which]), np.minimum(
+            fills + half, self._scale.high[which]
+        )
+
+    def _half_widths(self, level: float, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The fills, and half the width of their intervals."""
         if self._assessment is None:
             cause = "was saved in format 1; run complete again" if self.path else "has a single entry"
             raise ValueError(f"there is no calibration for intervals, because this model {cause}")
@@ -137,15 +147,66 @@ class Completion:
                     level, known, scale, assessment.positions, cells[part], standard[part]
                 )
             )
-        half = np.concatenate(parts) * scale.spread[which]
-        return np.maximum(fills - half, scale.low[which]), np.minimum(fills + half, scale.high[which])
+        return fills, np.concatenate(parts) * scale.spread[which]
+
+    def sample(self, n: int, *, key: jax.Array | int | None = None, indices: Any = None) -> Any:
+        """`n` joint draws of the readings, for multiple imputation or the uncertainty of a sum or a mean.
+
+        Known entries stay as they are. A variable that holds whole numbers is drawn as such.
+
+        Args:
+            n: How many.
+            key: A JAX key or a seed. The same key gives the same draws.
+            indices: As in `predict`. With them the result is an array of shape (n, m), and the whole array
+                is not formed. Without them it is a list, each of the type of `filled()`.
+        """
+        check_range("n", operator.index(n), 0, float("inf"))
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+        if indices is not None:
+            cells = check_indices(self._locate(indices), self.tensor.shape)
+            first, copies = group_rows(cells, self.tensor.shape)
+            readings = self._readings(cells[first])
+            gaps, draws = np.isnan(readings), np.tile(readings, (n, 1))
+            draws[:, gaps] = list(self._draws(n, cells[first][gaps], rng))
+            return jnp.asarray(draws[:, copies], self.tensor.dtype)
+        filled, gaps, arrays = self._with_entries(self._scale.array(self._model)), ~self._sample.mask(), []
+        for draw in self._draws(n, np.argwhere(gaps), rng):
+            filled[gaps] = draw
+            arrays.append(self._wrap(filled.copy()))
+        return arrays
+
+    def _draws(self, n: int, cells: np.ndarray, rng: np.random.Generator) -> Iterable[np.ndarray]:
+        assessment, scale, known = self._assessment, self._scale, self._tame().known()
+        if assessment is None or assessment.dependence is None:
+            cause = "was saved in format 1 or 2; run complete again" if self.path else "has a single entry"
+            raise ValueError(f"there is nothing to draw from, because this model {cause}")
+        if not len(cells):
+            return np.zeros((n, 0))
+        (fills, half), which, calibration = (
+            self._half_widths(0.9, cells),
+            scale.variable(cells),
+            assessment.calibration,
+        )
+        readings = known.values, scale.variable(known.indices)
+        sizes = half / calibration.multiples(0.9)[which]
+        margins = Margins(fills, sizes, which, calibration.quantiles, scale.low, scale.high, *readings)
+        return (
+            margins.readings(z, rng)
+            for z in assessment.dependence.deviates(cells, assessment.positions, n, rng)
+        )
+
+    def _readings(self, cells: np.ndarray) -> np.ndarray:
+        """The known entries at `cells`, and NaN in the gaps."""
+        known = self._sample.known()
+        first, group = group_rows(np.vstack([known.indices, cells]), known.shape)
+        return np.append(known.values, np.nan)[
+            np.minimum(first[group[len(known.values) :]], len(known.values))
+        ]
 
     def _along(self, cells: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
         """At `cells`, without forming the array: the readings or NaN, the fills, and the interval."""
         check_range("level", level, 0, 1)
-        known, count = self._sample.known(), len(cells)
-        first, group = group_rows(np.vstack([known.indices, cells]), known.shape)
-        readings = np.append(known.values, np.nan)[np.minimum(first[group[-count:]], len(known.values))]
+        readings = self._readings(cells)
         curves = self._scale.entries(self._model, cells), *self._interval(level, cells)
         return readings, *(np.where(np.isnan(readings), curve, readings) for curve in curves)
 
@@ -224,6 +285,7 @@ class Completion:
         if assessment is not None:
             names = ["all"] if self.variables is None else self._variable_names()
             lines["held out"] = f"\n{'':<12}".join(error_table(names, assessment.errors))
+            lines |= {"note": f"\n{'':<12}".join(assessment.notes)} if assessment.notes else {}
         return "\n".join(f"{name:<11} {text}" for name, text in lines.items())
 
     def __repr__(self) -> str:

@@ -33,7 +33,10 @@ class Scale:
 
     @classmethod
     def of(cls, sample: Sample, mode: int | None, low: Any = -np.inf, high: Any = np.inf) -> "Scale":
-        """Measure each variable. A `low` of NaN becomes 0 for a variable that is never negative."""
+        """Measure each variable.
+
+        A `low` of NaN becomes 0 for one that is never negative, and a `high` of NaN 1 for one of 0s and 1s.
+        """
         known = sample.known()
         groups, count = groups_of(known, mode)
         size, least = np.zeros(count), np.full(count, np.inf)
@@ -49,7 +52,11 @@ class Scale:
         constant, spread = spread <= 1e-15, size * np.where(spread > 1e-15, spread, 1)
         spread[total == 0] = np.median(spread[total > 0]) if total.any() else 1
         signed = np.where((least >= 0) & (total > 0), 0, -np.inf)
-        low, high = np.where(np.isnan(low), signed, low), np.where(np.isnan(high), np.inf, high)
+        binary = ~constant & (np.bincount(groups, (known.values != 0) & (known.values != 1), count) == 0)
+        low, high = (
+            np.where(np.isnan(low), signed, low),
+            np.where(np.isnan(high), np.where(binary, 1, np.inf), high),
+        )
         if mode is not None:
             # Among variables that vary, one that never has stays where it is.
             constant &= np.bincount(groups, minlength=count) >= _STEADY

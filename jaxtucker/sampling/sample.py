@@ -10,7 +10,7 @@ from jaxtucker.sampling.observations import Observations
 from jaxtucker.tensor.checks import Shape, float_dtype
 
 # An array may have this many cells whatever is known, this many for each entry, and this many at most.
-_ANY_ARRAY, _CELLS_PER_ENTRY, _LARGEST_ARRAY = 2**20, 32, 2**26
+_ANY_ARRAY, _CELLS_PER_ENTRY, _LARGEST_ARRAY = 2**23, 32, 2**26
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

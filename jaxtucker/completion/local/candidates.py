@@ -12,8 +12,7 @@ from scipy import fft
 
 from jaxtucker.completion.combine import Candidate
 from jaxtucker.completion.holdout import Holdout
-from jaxtucker.completion.local import kriging
-from jaxtucker.completion.local.covariance import first_guess
+from jaxtucker.completion.local import kriging, regression, seasons
 from jaxtucker.completion.local.transform import Transform
 from jaxtucker.completion.neighbours import Positions, interpolate, time_mode
 from jaxtucker.completion.offsets import fit_offsets
@@ -28,7 +27,7 @@ _VARIANTS = ((0.5, 1.0), (1.0, 0.0), (0.0, 0.5))
 _ROUNDS = 14
 # Kriging works on every cell, known or not. It takes any grid up to the first size, and so many cells
 # for each entry up to the second. Further variants are tried while they add up to less than the third.
-_ANY_GRID, _CELLS_PER_ENTRY, _LARGEST_GRID, _BUDGET = 2**18, 6, 2**23, 2**21
+_ANY_GRID, _CELLS_PER_ENTRY, _LARGEST_GRID, _BUDGET = 2**20, 6, 2**23, 2**21
 # On a smaller grid, threads would only wait for Python's lock.
 _THREADED = 2**15
 # A basis of n vectors takes so many times n whole fibres to estimate.
@@ -47,6 +46,28 @@ def straight_lines(sample: Sample, mode: int, positions: Positions, holdout: Hol
 
     held = np.concatenate([at(training, cells) for training, cells in holdout.splits(sample)])
     return Candidate("interpolation", held, lambda: _filled(sample.known(), at))
+
+
+def regressions(sample: Sample, positions: Positions, holdout: Holdout) -> list[Candidate]:
+    """Regression on the rest of the row, for a table whose rows have no order."""
+    if positions or not regression.suits(sample.shape):
+        return []
+    held = [regression.regressed(training)[tuple(cells.T)] for training, cells in holdout.splits(sample)]
+    return [Candidate("regression", np.concatenate(held), lambda: regression.regressed(sample.known()))]
+
+
+def seasonal(sample: Sample, positions: Positions, holdout: Holdout) -> list[Candidate]:
+    """The forecast from the seasons, if there are empty steps at the end, and seasons. Elsewhere it is 0."""
+    known, time = sample.known(), time_mode(positions)
+    if time is None or not seasons.horizon(known, time, positions[time]).any():
+        return []
+    if not seasons.are_in(known, time, positions[time]):
+        return []
+    splits = holdout.splits(sample)
+    held = [seasons.forecast(training, time, positions[time])[tuple(cells.T)] for training, cells in splits]
+    return [
+        Candidate("seasons", np.concatenate(held), lambda: seasons.forecast(known, time, positions[time]))
+    ]
 
 
 def krigings(
@@ -140,13 +161,16 @@ class _Kriging:
         held, rng = [], np.random.default_rng(self.seed)
         for training, cells in holdout.splits(sample):
             chain, means = self._run(training, None, rng)
-            held.append(self.transform.back(means[tuple(self._on_grid(cells).T)], self.scale.variable(cells)))
+            held.append(means[tuple(self._on_grid(cells).T)])
+        found, variables = np.concatenate(held), self.scale.variable(sample.indices[holdout.rows])
+        errors = self.transform.forward(sample.values[holdout.rows], variables) - found
+        back = self.transform.mean_of(errors, variables)
 
         def refit() -> np.ndarray:
             which = self.scale.along(np.arange(len(self.scale.spread)), len(self.grid))
-            return self.transform.back(self._run(sample.known(), chain, rng)[1][np.ix_(*self.nodes)], which)
+            return back(self._run(sample.known(), chain, rng)[1][np.ix_(*self.nodes)], which)
 
-        return Candidate("kriging", np.concatenate(held), refit)
+        return Candidate("kriging", back(found, variables), refit)
 
     def _on_grid(self, cells: np.ndarray) -> np.ndarray:
         return np.column_stack([nodes[column] for nodes, column in zip(self.nodes, cells.T, strict=True)])
@@ -158,7 +182,7 @@ class _Kriging:
         known = Sample(self._on_grid(known.indices), values, known.weights, self.grid)
         start, gaps = _filled(known, self._guess).astype(np.float32), ~known.mask()
         if chain is None:
-            chain = kriging.Chain(first_guess(start, tuple(self.positions)), start)
+            chain = kriging.first_chain(start, gaps, tuple(self.positions), rng)
         else:
             chain = chain._replace(drawn=np.where(gaps, chain.drawn, start))
         return kriging.learn(chain, start, gaps, self.levelling, _ROUNDS, rng, self.late)

@@ -79,6 +79,14 @@ def first_guess(x: np.ndarray, ordered: tuple[int, ...]) -> Covariance:
     return dataclasses.replace(guess, variances=variances)
 
 
+def power_law(like: Covariance) -> Covariance:
+    """The spectrum that most maps and pictures roughly have: the frequency to the power −3, at any scale."""
+    shape = like.variances.shape
+    frequencies = np.indices(shape, np.float32, sparse=True)
+    squares = sum(((frequencies[k] + 1) / shape[k]) ** 2 for k in like.ordered)
+    return dataclasses.replace(like, variances=np.broadcast_to(squares**-1.5, shape).astype(np.float32))
+
+
 def estimate(x: np.ndarray, last: Covariance, levelling: float) -> Covariance:
     """The covariance of a whole array, by one round of likelihood ascent from `last`.
 

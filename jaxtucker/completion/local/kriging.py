@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtucker.completion.local.covariance import Covariance, estimate
+from jaxtucker.completion.local.covariance import Covariance, estimate, first_guess, power_law
 
 # The most steps of conjugate gradients, and the gain for each gap, in variances, that ends them early.
 _DRAW, _MEAN, _NEXT_MEAN = (10, 1e-3), (150, 1e-6), (20, 1e-5)
@@ -17,6 +17,8 @@ _DRAW, _MEAN, _NEXT_MEAN = (10, 1e-3), (150, 1e-6), (20, 1e-5)
 _AVERAGED = 4
 # The middle of a long gap, which converges last, is pinned down by about this share of the usual precision.
 _PINNED = 0.1
+# A map is sparse if less than this share of its cells is known.
+_SPARSE = 1 / 7
 
 
 class Chain(NamedTuple):
@@ -24,6 +26,22 @@ class Chain(NamedTuple):
 
     covariance: Covariance
     drawn: np.ndarray
+
+
+def first_chain(
+    start: np.ndarray, gaps: np.ndarray, ordered: tuple[int, ...], rng: np.random.Generator
+) -> Chain:
+    """From `start`, which has straight lines in its gaps. EM is slow to forget where it began."""
+    covariance = first_guess(start, ordered)
+    if len(ordered) < 2 or np.mean(~gaps) > _SPARSE:
+        return Chain(covariance, start)
+    # On a sparse map the lines are long streaks, so it begins with a draw that prefers no direction.
+    covariance = power_law(covariance)
+    noise = covariance.draw(rng)
+    mean = most_likely(covariance, start, gaps, noise, *_MEAN)
+    size = np.sqrt(np.vdot(mean, covariance.precision(mean)) / np.count_nonzero(~gaps))
+    drawn = mean + np.float32(size) * (noise - most_likely(covariance, noise * ~gaps, gaps, noise, *_MEAN))
+    return Chain(first_guess(drawn, ordered), drawn)
 
 
 def learn(

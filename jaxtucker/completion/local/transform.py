@@ -1,6 +1,7 @@
 """Power transforms, which make skewed and heavy-tailed variables more nearly normal."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -60,6 +61,17 @@ class Transform:
         bent, power = values * self.spread[which] + self.mean[which], self.power[which]
         moved = np.sign(bent) * np.expm1(np.log1p(power * np.abs(bent)) / power)
         return self.origin[which] + self.unit[which] * moved
+
+    def mean_of(
+        self, errors: np.ndarray, which: np.ndarray
+    ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """Like `back`, but the mean over errors like these held-out ones. `back` alone gives the median.
+
+        It is the mean at one standard deviation to either side, which is exact for a square.
+        """
+        count = len(self.power)
+        sizes = np.sqrt(np.bincount(which, errors**2, count) / np.bincount(which, minlength=count).clip(1))
+        return lambda values, k: (self.back(values - sizes[k], k) + self.back(values + sizes[k], k)) / 2
 
 
 def _bend(values: np.ndarray, power: np.ndarray | float) -> np.ndarray:

@@ -82,14 +82,14 @@ def fit_low_rank(
         held, pieces, float(task.importance[rows].sum()), size, floor, EXACT**2 * single, late, report
     )
 
-    def outdone(fit: Fit) -> bool:
+    def outdone(fit: Fit, factor: float) -> bool:
         if fit.error <= floor or (predictions := rival()) is None:
             return False
         misses = predictions[task.importance[holdout.rows] > 0] - sample.values[rows]
         errors = np.bincount(pieces, task.importance[rows] * misses**2)
         other = dataclasses.replace(fit, errors=errors / judge.weight)
         # A rival that is nearly exact may only show that the bound is too low.
-        return other.error > NEARLY_EXACT and judge.convinces(other, fit, 2)
+        return NEARLY_EXACT < other.error < fit.error / factor and judge.convinces(other, fit, 2)
 
     smoothness = {k: choices.smoothness.get(k) for k in task.positions}
     tuner = Tuner(judge, choices.penalty, choices.power, smoothness)

@@ -17,6 +17,8 @@ from jaxtucker.tensor.tucker import TuckerTensor
 _MOST_JUMPS, _MOST_CUTS = 4, 4
 # A form of the model is dropped if its first error is this many times the best one.
 _FAR_BEHIND = 1.5
+# No other form or penalty makes up for this many times another model's squared error.
+_HOPELESS = 4.0
 # A lower rank is dropped if its first error is this many times that of the higher one.
 _BEHIND = 1.05
 # A ratio of neighbouring singular values that suggests an exact rank.
@@ -34,7 +36,7 @@ class Search:
     Attributes:
         limit: The largest rank allowed.
         exact: Whether the rank must be `limit`.
-        outdone: Whether a fit is so far behind another kind of model that more work on it is wasted.
+        outdone: Whether another kind of model is clearly better than a fit, and by more than this factor.
     """
 
     judge: Judge
@@ -42,12 +44,14 @@ class Search:
     rng: np.random.Generator
     limit: Shape
     exact: bool
-    outdone: Callable[[Fit], bool]
+    outdone: Callable[[Fit, float], bool]
 
     def run(self, forms: Sequence[Form], build: Callable[[Form], Sequence[Problem]]) -> Fit:
         """The best fit. `forms` has the plainest first, and `build` gives the folds of one."""
-        fit = self.tuner.tune_smoothness(self.tuner.tune_power(self._choose_form(forms, build)), first=True)
-        if self.outdone(fit):
+        fit = self._choose_form(forms, build)
+        if not self.outdone(fit, _HOPELESS):
+            fit = self.tuner.tune_smoothness(self.tuner.tune_power(fit), first=True)
+        if self.outdone(fit, 1):
             return self._prune(fit)
         for _ in range(0 if self.exact else _MOST_JUMPS):
             if (larger := self._jump(fit)) is None:
@@ -67,7 +71,7 @@ class Search:
         least = min(start.error for start in starts)
         first, *rest = [s for s in starts if s.error <= _FAR_BEHIND * least + FIRST_LEVEL]
         fit = self._settle(first)
-        for start in rest:
+        for start in () if self.outdone(fit, _HOPELESS) else rest:
             # Offsets have nothing to add to a fit that ends at a clear rank.
             if self.tuner.finished(fit) or (well_inside(fit) and not start.problems[0].form.flat):
                 continue

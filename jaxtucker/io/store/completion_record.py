@@ -1,7 +1,10 @@
 """A `Completion` in a saved file. The stored names are fixed, whatever becomes of the classes."""
 
+import numpy as np
+
 from jaxtucker.completion.assessment import Assessment
 from jaxtucker.completion.calibration import Calibration
+from jaxtucker.completion.draws import Dependence
 from jaxtucker.completion.holdout import Gaps
 from jaxtucker.completion.labelled import LabelledCompletion, with_labels
 from jaxtucker.completion.lowrank.trials import Trial
@@ -75,7 +78,7 @@ def _from_format_1(record: Record, sample: Sample) -> Record:
 
 
 def _write_assessment(assessment: Assessment) -> Record:
-    calibration = assessment.calibration
+    calibration, dependence = assessment.calibration, assessment.dependence
     return {
         "positions": [[mode, places] for mode, places in assessment.positions.items()],
         "wild": assessment.wild,
@@ -84,18 +87,25 @@ def _write_assessment(assessment: Assessment) -> Record:
         "effects": calibration.effects.modes,
         "slopes": calibration.slopes,
         "quantiles": calibration.quantiles,
+        "least": calibration.least,
         "keywords": value_record.write(assessment.keywords),
+        "dependence": dependence and {"sides": dependence.sides, "variances": dependence.variances},
+        "notes": assessment.notes,
     }
 
 
 def _read_assessment(record: Record) -> Assessment:
+    # Format 2 has no floor for the features, no dependence and no notes.
+    least, effects = record.get("least", np.full(len(record["slopes"]), -np.inf)), record.get("dependence")
     return Assessment(
         positions=dict(record["positions"]),
         wild=record["wild"],
         shares=record["shares"],
         errors=record["errors"],
-        calibration=Calibration(Offsets(record["effects"]), record["slopes"], record["quantiles"]),
+        calibration=Calibration(Offsets(record["effects"]), record["slopes"], record["quantiles"], least),
         keywords=value_record.read(record["keywords"]),
+        dependence=effects and Dependence(effects["sides"], effects["variances"]),
+        notes=record.get("notes", []),
     )
 
 
