@@ -45,17 +45,36 @@ def _draw(axes: Any, values: np.ndarray, **style: Any) -> None:
     _whole_numbers(axes.xaxis)
 
 
-def convergence(solution: Solution) -> Any:
-    """The objective, the stationarity and any metric, step by step."""
-    history = solution.history
-    curves = {"objective": history.value, "stationarity": history.stationarity}
-    if getattr(history.metric, "ndim", 0) == 1:
-        curves["metric"] = history.metric  # type: ignore[assignment]
-    figure, panels = _panels(len(curves))
-    for axes, (name, curve) in zip(panels, curves.items(), strict=True):
-        _draw(axes, _rows(solution, curve))
-        axes.set(xlabel="step", title=name)
-    return figure
+def convergence(solution: Solution | Mapping[Any, Solution], *, ax: Any = None) -> Any:
+    """The objective, the stationarity and any metric, step by step.
+
+    Args:
+        solution: One run, a batch of them from `vmap`, or a dict of either by name.
+        ax: Matplotlib axes to draw on. One gets the objective, and a sequence the curves in that order.
+    """
+    runs = dict(solution) if isinstance(solution, Mapping) else {None: solution}
+    fields = {"objective": "value", "stationarity": "stationarity"}
+    if all(getattr(run.history.metric, "ndim", 0) == run.history.value.ndim for run in runs.values()):
+        fields["metric"] = "metric"
+    panels = _panels(len(fields))[1] if ax is None else np.ravel(ax)
+    for axes, (title, field) in zip(panels, fields.items(), strict=False):
+        curves, labels, colours = [], [], []
+        for number, (name, run) in enumerate(runs.items()):
+            values = np.asarray(getattr(run.history, field))
+            for member, (row, steps) in enumerate(
+                zip(values.reshape(-1, values.shape[-1]), np.ravel(run.steps), strict=True)
+            ):
+                curves.append(row[: steps + 1])
+                labels.append(None if member else name)
+                colours.append(None if name is None else f"C{number}")
+        logarithmic = all((curve >= 0).all() for curve in curves) and any(curve.any() for curve in curves)
+        for curve, label, colour in zip(curves, labels, colours, strict=True):
+            axes.plot(np.where(curve > 0, curve, np.nan) if logarithmic else curve, label=label, color=colour)
+        axes.set(xlabel="step", title=title, yscale="log" if logarithmic else "linear")
+        _whole_numbers(axes.xaxis)
+    if isinstance(solution, Mapping):
+        panels[0].legend()
+    return panels[0].figure
 
 
 def ranks(solution: Solution | Trajectory) -> Any:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from jaxtucker._extras import require
+from jaxtucker._process import one_blas_thread
 from jaxtucker.completion.complete import complete
 from jaxtucker.completion.options import parse_bounds
 from jaxtucker.completion.rows import Rows
@@ -94,7 +94,7 @@ class TuckerImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             self.completion_, array = fit, fit.filled().astype(float)
             array[tuple(fit.wild.T)] = fit.predict(fit.wild)
             known.reshape(array.shape)[tuple(fit.wild.T)] = False
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             self.rows_ = Rows.fitted(
                 array.reshape(table.shape), known, self.max_rank, np.random.default_rng(seed)
             )

@@ -2,7 +2,10 @@
 
 import sys
 
+import jax
+import jax.numpy as jnp
 import matplotlib
+import matplotlib.figure
 import numpy as np
 import pytest
 import reference as ref
@@ -62,3 +65,11 @@ def test_a_missing_extra_is_named(solution, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="'plot' extra"):
         jt.plot.ranks(solution)
+
+
+def test_named_runs_and_batches_are_compared_on_given_axes(solution):
+    axes = matplotlib.figure.Figure().subplots()
+    batch = jax.tree.map(lambda a: jnp.stack([a, a]), solution)
+    assert jt.plot.convergence({"one": solution, "two": batch}, ax=axes) is axes.figure
+    ref.assert_close(curves(axes), np.tile(solution.history.value[: int(solution.steps) + 1], (3, 1)))
+    assert [text.get_text() for text in axes.get_legend().texts] == ["one", "two"]

@@ -19,12 +19,29 @@ __all__ = ["Reading", "Request", "read"]
 _ADAPTERS: tuple[Adapter, ...] = (long_table, wide_table, series, dataset, dataarray, sparse, array)
 
 
+def _conversion(data: Any) -> str | None:
+    """The call that turns a table of Polars or Dask into one of pandas."""
+    library = type(data).__module__.partition(".")[0]
+    if library == "polars":
+        return ".collect().to_pandas()" if type(data).__name__ == "LazyFrame" else ".to_pandas()"
+    return (
+        ".compute()"
+        if library.startswith("dask") and type(data).__name__ in ("DataFrame", "Series")
+        else None
+    )
+
+
 def read(data: Any, request: Request) -> Reading:
     """The entries of any supported type, and what else it says about them."""
     if not is_concrete((data, request.mask, request.weights)):
         raise TypeError(
             "complete makes its choices on the host, so it cannot run under jit, vmap or grad; minimize can"
         )
-    reading = next(adapter for adapter in _ADAPTERS if adapter.accepts(data, request)).read(data, request)
+    try:
+        reading = next(adapter for adapter in _ADAPTERS if adapter.accepts(data, request)).read(data, request)
+    except (TypeError, ValueError) as error:
+        if (conversion := _conversion(data)) is None:
+            raise
+        raise type(error)(f"{error}. Convert this table to pandas first, with data{conversion}") from error
     check_filled(reading.sample.shape, len(reading.sample.values))
     return reading

@@ -19,8 +19,10 @@ class Coordinate(NamedTuple):
 def coordinate(axis: Any) -> Coordinate | None:
     """That of a pandas `Index`, or `None` if its labels are not places on a line."""
     pd = require("pandas", "pandas")
-    if axis.nlevels > 1 or axis.hasnans:
+    if axis.nlevels > 1:
         return None
+    if axis.hasnans:
+        return _with_missing(axis)
     if isinstance(axis := plain(axis), pd.CategoricalIndex):
         axis = axis.categories.take(axis.codes)
     if isinstance(axis, pd.IntervalIndex):
@@ -30,7 +32,9 @@ def coordinate(axis: Any) -> Coordinate | None:
     elif axis.dtype.kind in "iuf":
         found = Coordinate(axis.to_numpy(float), False)
     elif axis.dtype.kind in "mM" and isinstance(axis, pd.DatetimeIndex | pd.TimedeltaIndex):
-        found = Coordinate(((axis - axis[0]) / pd.Timedelta(1, "s")).to_numpy(), True)
+        # Three centuries of nanoseconds overflow a signed difference.
+        ticks = (axis.asi8 - axis.asi8.min()).view(np.uint64).astype(float)
+        found = Coordinate((ticks - ticks[0]) / (pd.Timedelta(1, "s") / pd.Timedelta(1, axis.unit)), True)
     elif all(map(_is_time, labels := list(axis))) and len(set(map(type, labels))) == 1:
         found = Coordinate(
             np.array([(label - labels[0]) / datetime.timedelta(seconds=1) for label in labels]), True
@@ -43,6 +47,17 @@ def coordinate(axis: Any) -> Coordinate | None:
         if np.isfinite(places).all() and len(np.unique(places)) == len(places)
         else None
     )
+
+
+def _with_missing(axis: Any) -> Coordinate | None:
+    """A slice without a label is put far before all others, so that it is the neighbour of none."""
+    missing = np.asarray(axis.isna())
+    if missing.all() or (found := coordinate(axis[~missing])) is None:
+        return None
+    places = np.empty(len(axis))
+    places[~missing] = found.places
+    places[missing] = found.places.min() - (np.ptp(found.places) or 1) * np.arange(1, missing.sum() + 1)
+    return found._replace(places=places)
 
 
 def _is_time(label: Any) -> bool:

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from jaxtucker.adapters.base import Reading, Request
 from jaxtucker.adapters.labels import Axes, check_new, check_units, like, locate_or_positions, positions
 from jaxtucker.sampling.gaps import with_nan
 from jaxtucker.sampling.sample import Sample
+
+_FILLS = "_FillValue", "missing_value"
+_PACKING = {"dtype", "scale_factor", "add_offset", "_Unsigned", *_FILLS}
 
 
 def accepts(data: Any, request: Request) -> bool:
@@ -49,6 +53,13 @@ def valid_range(array: Any, readings: np.ndarray) -> tuple[float, float]:
     ):
         factor = encoding.get("scale_factor", 1)
         sides = (sides * factor + encoding.get("add_offset", 0))[:: 1 if factor > 0 else -1]
+        # xarray unpacks in a precision of its own, so a saturated reading may be a rounding outside.
+        near = [readings[np.abs(readings - side) < 1e-2 * abs(factor)] for side in sides]
+        sides = (
+            np.array([near[0].min(initial=sides[0]), near[1].max(initial=sides[1])])
+            if "scale_factor" in encoding
+            else sides
+        )
     outside = np.count_nonzero((readings < sides[0]) | (readings > sides[1]))
     if 2 * outside > np.count_nonzero(~np.isnan(readings)):
         warnings.warn(
@@ -58,6 +69,24 @@ def valid_range(array: Any, readings: np.ndarray) -> tuple[float, float]:
         )
         return np.nan, np.nan
     return sides[0], sides[1]
+
+
+def writable(encoding: Mapping[Any, Any], values: np.ndarray) -> dict[Any, Any]:
+    """`encoding`, without its packing into integers if a value would wrap around or read as missing."""
+    dtype, packing = np.dtype(encoding.get("dtype", float)), set[str]()
+    if dtype.kind in "iu":
+        codes = np.rint((values - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1))
+        limits = np.iinfo(f"u{dtype.itemsize}" if encoding.get("_Unsigned") == "true" else dtype)
+        missing = np.isin(
+            codes, np.hstack([[], *(encoding[k] for k in _FILLS if encoding.get(k) is not None)])
+        )
+        packing = _PACKING if ((codes < limits.min) | (codes > limits.max) | missing).any() else packing
+    return {key: value for key, value in encoding.items() if key not in packing}
+
+
+def _indexes(data: Any) -> dict[Any, Any]:
+    """The pandas indexes of an xarray object. Unlike its `indexes`, this passes over those of other kinds."""
+    return {k: index.to_pandas_index() for k, index in data.xindexes.items() if hasattr(index, "coord_dtype")}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,20 +102,20 @@ class ArrayLabels:
     @classmethod
     def of(cls, array: Any) -> "ArrayLabels":
         """A copy of the labels of `array`."""
-        coords = array.coords.to_dataset().copy(deep=True)
+        coords = array.coords.to_dataset().compute().copy(deep=True)
         return cls(dict(array.sizes), coords, array.name, copy.deepcopy(array.attrs), dict(array.encoding))
 
     @property
     def axes(self) -> Axes:
         """A dimension without a coordinate is labelled by position."""
-        pd, indexes = require("pandas", "xarray"), self.coords.indexes
+        pd, indexes = require("pandas", "xarray"), _indexes(self.coords)
         return {d: indexes[d] if d in indexes else pd.RangeIndex(n, name=d) for d, n in self.sizes.items()}
 
     def wrap(self, array: np.ndarray) -> Any:
         """`array` with these labels."""
         coords, attrs = self.coords.copy(deep=True).coords, copy.deepcopy(self.attrs)
         wrapped = require("xarray", "xarray").DataArray(array, coords, tuple(self.sizes), self.name, attrs)
-        wrapped.encoding = dict(self.encoding)
+        wrapped.encoding = writable(self.encoding, array)
         return wrapped
 
     def locate(self, query: Any) -> Any:
@@ -106,11 +135,22 @@ class ArrayLabels:
     def reordered(self, other: Any, dims: list[Any], fill: Any, what: str) -> Any:
         """A DataArray or a Dataset, with these labels along `dims`."""
         for dim, axis in ((dim, self.axes[dim]) for dim in dims):
-            if dim in other.indexes and dim in self.coords.indexes:
-                if not other.indexes[dim].equals(axis):
-                    own = axis[positions(dim, axis, other.indexes[dim])]
+            ours, theirs = _indexes(self.coords), _indexes(other)
+            shared = [
+                name
+                for name in ours
+                if name in theirs and self.coords[name].dims == other[name].dims == (dim,)
+            ]
+            if dim in shared:
+                if not theirs[dim].equals(axis):
+                    own = axis[positions(dim, axis, theirs[dim])]
                     other = other if axis.nlevels > 1 else other.assign_coords({dim: own})
                     other = other.reindex({dim: axis}, fill_value=fill)
+            elif shared and not theirs[shared[0]].equals(ours[shared[0]]):
+                # An index that is not named like its dimension.
+                found = positions(shared[0], ours[shared[0]], theirs[shared[0]])
+                other = other.drop_vars([*shared, dim], errors="ignore").assign_coords({dim: found})
+                other = other.reindex({dim: np.arange(len(axis))}, fill_value=fill).drop_vars(dim)
             elif other.sizes[dim] != len(axis):
                 raise ValueError(f"{dim!r} has {len(axis)} slices, but {other.sizes[dim]} in {what}")
         return other

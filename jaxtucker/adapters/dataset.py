@@ -60,6 +60,7 @@ class DatasetLabels:
                 dataset[name] = old.variable.copy(
                     data=values.astype(old.dtype if old.dtype.kind == "f" else float)
                 )
+                dataset[name].encoding = dataarray.writable(old.encoding, values)
         return dataset
 
     def locate(self, query: Any) -> Any:

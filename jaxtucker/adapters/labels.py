@@ -4,7 +4,7 @@ import contextlib
 import datetime
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -17,7 +17,6 @@ Axes = dict[Any, Any]
 
 _OFFSET = r"[T ]\d.*(?:Z|[+-]\d\d)"
 _CALENDAR_DATE = r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d))?)?"
-_EMPTY = re.compile(r"(slices? )(\d+(?:, \d+)*)((?: and \d+ more)?) of mode (\d+)")
 
 
 def mode_number(axes: Axes, mode: Any) -> Any:
@@ -104,6 +103,32 @@ def positions(name: Any, axis: Any, labels: Any) -> np.ndarray:
             f"{listed(axis)}; fold_in adds new slices"
         )
     return found
+
+
+def reordered(other: Any, wanted: Any, side: int, what: str) -> Any:
+    """A pandas object with `wanted` as its rows (side 0) or columns, and with NaN where it has none."""
+    other = in_level_order(other, wanted, side)
+    given, name = other.axes[side], ("index", "columns")[side]
+    if given.equals(wanted):
+        return other
+    found = positions(f"the {name} of {what}", wanted.to_flat_index(), given.to_flat_index())
+    if len(np.unique(found)) < len(found):
+        raise ValueError(f"labels repeat in the {name} of {what}")
+    renumbered = other.set_axis(found, axis=side).reindex(range(len(wanted)), axis=side)
+    return renumbered.set_axis(wanted, axis=side)
+
+
+def in_level_order(other: Any, wanted: Any, side: int) -> Any:
+    """A pandas object with the levels of that side in the order of `wanted`, if they have its names."""
+    given, names = other.axes[side], wanted.names
+    same = 1 < len(set(names)) == len(names) == given.nlevels and set(given.names) == set(names)
+    return other.set_axis(given.reorder_levels(names), axis=side) if same else other
+
+
+def check_covers(other: Any, needed: Any, side: int, what: str) -> None:
+    """Refuse a pandas object that lacks some of the `needed` labels."""
+    if len(absent := needed.difference(in_level_order(other, needed, side).axes[side], sort=False)):
+        raise ValueError(f"{what} has nothing for {listed(absent)}; it must cover the table")
 
 
 def by_name(axes: Axes, query: Any) -> Any:
@@ -196,22 +221,3 @@ def listed(labels: Any, most: int = 5) -> str:
     """The first few labels, for a message."""
     shown = ", ".join(repr(v) if isinstance(v, str) else str(v) for v in labels[:most])
     return shown + (f" and {len(labels) - most} more" if len(labels) > most else "")
-
-
-@contextlib.contextmanager
-def warnings_relayed(axes: Axes) -> Iterator[None]:
-    """Issue the block's warnings at the user's line, with labels for the numbers of empty slices."""
-
-    def relabel(match: re.Match[str]) -> str:
-        name, axis = list(axes.items())[int(match[4])]
-        return f"{match[1]}{listed(axis[[int(i) for i in match[2].split(',')]], 10)}{match[3]} of {name!r}"
-
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            yield
-    finally:
-        for warning in caught:
-            text = str(warning.message)
-            renamed = _EMPTY.sub(relabel, text) if axes else text
-            warnings.warn(warning.message if renamed == text else renamed, warning.category, stacklevel=4)

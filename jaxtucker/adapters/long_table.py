@@ -1,5 +1,6 @@
 """Long pandas DataFrames: one row for each entry."""
 
+import copy
 import dataclasses
 from typing import Any
 
@@ -9,7 +10,7 @@ from jaxtucker._extras import is_a, require
 from jaxtucker.adapters.array import read_slices
 from jaxtucker.adapters.base import Reading, Request
 from jaxtucker.adapters.columns import distinct, numbers
-from jaxtucker.adapters.labels import Axes, appended, by_name, like, listed, locate
+from jaxtucker.adapters.labels import Axes, appended, by_name, check_covers, like, listed, locate, reordered
 from jaxtucker.sampling.entries import Merge, first_repeat, merge_duplicates
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sample import Sample, sample_of
@@ -17,16 +18,19 @@ from jaxtucker.sampling.sample import Sample, sample_of
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FrameLabels:
-    """The labels in each index column, and the name of the value column."""
+    """The labels in each index column, the name of the value column, and the table's attributes."""
 
     axes: Axes
     value: Any
+    attrs: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     def wrap(self, array: np.ndarray) -> Any:
         """A row for every combination of labels. The last mode varies fastest."""
         grids = np.unravel_index(np.arange(array.size), array.shape)
         columns = {name: axis.take(grid) for (name, axis), grid in zip(self.axes.items(), grids, strict=True)}
-        return require("pandas", "pandas").DataFrame(columns | {self.value: array.ravel()})
+        frame = require("pandas", "pandas").DataFrame(columns | {self.value: array.ravel()})
+        frame.attrs = copy.deepcopy(self.attrs)
+        return frame
 
     def locate(self, query: Any) -> np.ndarray:
         """Bare rows are labels too."""
@@ -46,7 +50,7 @@ class FrameLabels:
             raise TypeError(f"a model of a DataFrame folds in a DataFrame, not {type(frame).__name__}")
         frame, name = _with_columns(frame, [*self.axes, self.value]), list(self.axes)[mode]
         new = distinct(like(self.axes[name], frame[name]))
-        labels = FrameLabels(self.axes | {name: appended(name, self.axes[name], new)}, self.value)
+        labels = FrameLabels(self.axes | {name: appended(name, self.axes[name], new)}, self.value, self.attrs)
         part = FrameLabels(self.axes | {name: new}, self.value)
         if frame[self.value].isna().all():
             return labels, read_slices(
@@ -109,8 +113,11 @@ def read(frame: Any, request: Request) -> Reading:
     if len(names) < 2 or len({*names, value}) <= len(names):
         raise ValueError(f"index must name two or more different columns, apart from value, not {index!r}")
     weight = [weights] if weights is not None and np.ndim(weights) == 0 else []
+    if is_a(weights, "pandas", "Series"):
+        check_covers(weights, frame.index, 0, "weights")
+        weights = reordered(weights, frame.index, 0, "weights")
     frame = _with_columns(frame, [*names, value, *weight])
-    labels = FrameLabels({name: distinct(frame[name]) for name in names}, value)
+    labels = FrameLabels({name: distinct(frame[name]) for name in names}, value, copy.deepcopy(frame.attrs))
     return Reading(*labels.entries(frame, weights, duplicates), labels)
 
 

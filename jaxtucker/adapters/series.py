@@ -88,5 +88,6 @@ def _merged(series: Any, request: Request) -> Any:
             'mask and weights pass duplicates="mean", "sum", "first" or "last" to complete'
         )
     check_merge(request.duplicates)
+    series = columns.parsed(series).__finalize__(series)
     groups = series.groupby(level=list(range(series.index.nlevels)), sort=False, observed=True, dropna=False)
     return groups.agg(request.duplicates).where(groups.count() > 0).__finalize__(series)

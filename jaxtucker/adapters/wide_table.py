@@ -11,7 +11,17 @@ from jaxtucker._extras import is_a, require
 from jaxtucker.adapters import columns
 from jaxtucker.adapters.array import read_slices
 from jaxtucker.adapters.base import Reading, Request
-from jaxtucker.adapters.labels import Axes, appended, check_units, listed, locate_or_positions, positions
+from jaxtucker.adapters.labels import (
+    Axes,
+    appended,
+    check_covers,
+    check_units,
+    in_level_order,
+    listed,
+    locate_or_positions,
+    positions,
+    reordered,
+)
 from jaxtucker.sampling.gaps import observed_mask, with_nan
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sample import Sample, sample_of
@@ -94,9 +104,8 @@ class TableLabels:
         if is_a(other, "pandas", "DataFrame") or is_a(other, "pandas", "Series"):
             needed = self.table.index, self.table.columns[self.numeric]
             for side in range(other.ndim):
-                if len(absent := needed[side].difference(other.axes[side], sort=False)):
-                    raise ValueError(f"{what} has nothing for {listed(absent)}; it must cover the table")
-                other = _reordered(other, self.table, side, what)
+                check_covers(other, needed[side], side, what)
+                other = reordered(other, self.table.axes[side], side, what)
             other = other.iloc[:, self.numeric] if other.ndim == 2 else other.to_frame()
         array = with_nan(other)
         array = array[:, self.numeric] if array.shape == self.table.shape else array
@@ -113,7 +122,8 @@ class TableLabels:
         check_units("the table", self.table.attrs, table.attrs)
         old, count = self.table, max(len(self.levels[0]), 1)
         side = int(mode >= count)
-        table = _reordered(table, old, 1 - side, "the new slices")
+        old, table = _dense(old), in_level_order(_dense(table), old.axes[side], side)
+        table = reordered(table, old.axes[1 - side], 1 - side, "the new slices")
         numeric = self.numeric + [old.shape[1] + k for k in _numeric(table)] if side else self.numeric
         added = table.columns[_numeric(table)] if side else table.index
         if added.nlevels != old.axes[side].nlevels:
@@ -194,6 +204,15 @@ def _stored(column: Any) -> np.ndarray:
     return np.where(np.isin(np.arange(len(values)), column.array.sp_index.indices), values, np.nan)
 
 
+def _dense(table: Any) -> Any:
+    """With NaN for what sparse columns do not store. Joined to those, a measured 0 would be lost."""
+    table = table.copy()
+    for k, (_, column) in enumerate(list(table.items())):
+        if is_a(column.dtype, "pandas", "SparseDtype") and column.dtype.kind in "iuf":
+            table.isetitem(k, _stored(column))
+    return table
+
+
 def _values(table: Any, numeric: list[int]) -> np.ndarray:
     return np.column_stack([_stored(table.iloc[:, k]) for k in numeric])
 
@@ -219,16 +238,3 @@ def _levels(index: Any) -> list[int]:
 def _parts(index: Any, levels: list[int]) -> list[Any]:
     """For each mode, the label of each row."""
     return [index.get_level_values(k) for k in levels] or [index.to_flat_index()]
-
-
-def _reordered(other: Any, table: Any, side: int, what: str) -> Any:
-    """`other` with the rows (side 0) or the columns of `table`, and with NaN where it has none."""
-    given, wanted = other.axes[side], table.axes[side]
-    if given.equals(wanted):
-        return other
-    name = ("index", "columns")[side]
-    found = positions(f"the {name} of {what}", wanted.to_flat_index(), given.to_flat_index())
-    if len(np.unique(found)) < len(found):
-        raise ValueError(f"labels repeat in the {name} of {what}")
-    renumbered = other.set_axis(found, axis=side).reindex(range(len(wanted)), axis=side)
-    return renumbered.set_axis(wanted, axis=side)

@@ -1,11 +1,11 @@
 """What the held-out entries say of the model: its errors beside the baselines', and its error bars."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 
+from jaxtucker._process import warn_user
 from jaxtucker.completion import rough
 from jaxtucker.completion.calibration import Calibration, calibrate, features, heights
 from jaxtucker.completion.draws import Dependence
@@ -84,9 +84,7 @@ def _notes(fitting: Fitting, fitted: Fitted, errors: dict[str, np.ndarray]) -> l
         notes.append(f"{what} left out, since the array is too large for the entries that are known")
         behind = np.nanmean((errors["model"] / errors["interpolation"].clip(1e-300)) ** 2) > 1
         if behind or fitted.shares.get("interpolation", 0) > fitted.shares.get("low rank", 0):
-            warnings.warn(
-                f"{notes[-1]}; complete shorter windows of mode {time} for a better fill", stacklevel=2
-            )
+            warn_user(f"{notes[-1]}; complete shorter windows of mode {time} for a better fill")
     distances = around(fitting.sample.known(), time, fitting.positions[time], fitting.held.indices).distances
     if 1.5 < distances.min() < np.inf:
         notes.append(

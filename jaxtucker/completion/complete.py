@@ -7,12 +7,10 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.linalg  # noqa: F401  JAX uses its BLAS, which must be loaded before it can be limited.
-from threadpoolctl import threadpool_limits
 
 from jaxtucker import adapters
+from jaxtucker._process import one_blas_thread
 from jaxtucker._progress import progress_bar
-from jaxtucker.adapters.labels import warnings_relayed
 from jaxtucker.completion.assessment import assess
 from jaxtucker.completion.describe import describe
 from jaxtucker.completion.fitting import Fitting
@@ -114,10 +112,8 @@ def complete(
     choices = check_options(reading.sample.shape, reading.completed(given))
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
     with (
-        warnings_relayed(reading.axes),
         on_devices(reading.obs),
-        # On matrices this small, BLAS threads only take the cores from XLA.
-        threadpool_limits(1, "blas"),
+        one_blas_thread(),
         progress_bar(progress, desc="complete", unit=" fits") as advance,
     ):
         fit = _run_stages(reading, choices, rng, lambda: time.monotonic() >= deadline, advance)
@@ -138,7 +134,7 @@ def _run_stages(
     # Describe.
     variables, positions, wild = describe(sample, reading.coordinates, choices)
     tame = sample.without(wild)
-    warn_undetermined(tame, positions)
+    warn_undetermined(tame, positions, reading.axes)
 
     # Hold out.
     if choices.gaps is None:

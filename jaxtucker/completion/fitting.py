@@ -2,12 +2,12 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxtucker._process import warn_user
 from jaxtucker.completion import combine
 from jaxtucker.completion.combine import Candidate, Held
 from jaxtucker.completion.holdout import Holdout
@@ -87,10 +87,9 @@ class Fitting:
         counted = (best <= _HARDER * best[0]) & (counts > 0)
         hopeless = ~counted & (best > _HOPELESS * errors[0])
         for kind in np.flatnonzero(hopeless):
-            warnings.warn(
+            warn_user(
                 f"{shares[kind]:.0%} of the gaps ({self.holdout.gaps[kind]}) cannot be inferred from the "
-                "entries: their fills are hardly better than the mean",
-                stacklevel=2,
+                "entries: their fills are hardly better than the mean"
             )
         return counted, hopeless
 

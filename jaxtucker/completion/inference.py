@@ -1,38 +1,42 @@
 """Gaps that the entries cannot determine, whatever the model: empty slices, and blocks with no overlap."""
 
 import itertools
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from jaxtucker._process import warn_user
+from jaxtucker.adapters.labels import Axes, listed
 from jaxtucker.completion.model import Model
 from jaxtucker.completion.neighbours import Positions
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor.checks import others
 
 
-def warn_empty(mode: int, slices: Sequence[object], fallback: str) -> None:
-    """Name the slices that have no observation."""
-    names = ", ".join(map(str, slices[:10])) + (f" and {len(slices) - 10} more" if len(slices) > 10 else "")
-    noun = "slice {} of mode {} has" if len(slices) == 1 else "slices {} of mode {} have"
-    warnings.warn(f"{noun.format(names, mode)} no observed entry; filling with {fallback}", stacklevel=3)
+def warn_empty(mode: int, slices: np.ndarray, fallback: str, axes: Axes) -> None:
+    """Name the slices that have no observation, by their labels if there are any."""
+    if axes:
+        name, axis = list(axes.items())[mode]
+        which = f"{listed(axis[slices], 10)} of {name!r}"
+    else:
+        which = f"{listed(slices, 10)} of mode {mode}"
+    subject = f"slice {which} has" if len(slices) == 1 else f"slices {which} have"
+    warn_user(f"{subject} no observed entry; filling with {fallback}")
 
 
-def warn_undetermined(sample: Sample, positions: Positions) -> None:
+def warn_undetermined(sample: Sample, positions: Positions, axes: Axes) -> None:
     """Say which gaps are only guessed."""
     for mode in range(len(sample.shape)):
         # In a single series, every gap is an empty slice, and needs no telling.
         single = mode in positions and others(sample.shape, mode) == 1
         if not single and (empty := np.flatnonzero(sample.counts(mode) == 0)).size:
-            warn_empty(mode, empty.tolist(), "its neighbours" if mode in positions else "the mean slice")
+            warn_empty(mode, empty, "its neighbours" if mode in positions else "the mean slice", axes)
     for (mode, blocks), (other, _) in itertools.islice(_blocks(sample.known()), 1):
-        warnings.warn(
+        warn_user(
             f"the slices of modes {mode} and {other} fall into {len(set(blocks) - {-1})} blocks with no "
-            "observed entry between them, so those gaps cannot be inferred; their fills are guesses",
-            stacklevel=2,
+            "observed entry between them, so those gaps cannot be inferred; their fills are guesses"
         )
 
 

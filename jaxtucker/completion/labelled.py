@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtucker.adapters.base import Labels
 from jaxtucker.adapters.coordinates import coordinate
-from jaxtucker.adapters.labels import Axes, mode_number, warnings_relayed
+from jaxtucker.adapters.labels import Axes, mode_number
 from jaxtucker.completion.result import Completion
 from jaxtucker.tensor.checks import check_mode
 
@@ -48,8 +48,8 @@ class LabelledCompletion(Completion):
         number = check_mode(mode_number(self._labels.axes, mode), self.tensor.ndim)
         labels, slices = self._labels.extended(data, number)
         found = coordinate(list(labels.axes.values())[number])
-        with warnings_relayed(labels.axes):
-            return with_labels(self._grown(slices, number, None if found is None else found.places), labels)
+        places = None if found is None else found.places
+        return with_labels(self._grown(slices, number, places, labels.axes), labels)
 
 
 def with_labels(fit: Completion, labels: Labels) -> LabelledCompletion:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxtucker._pytree import is_concrete
 from jaxtucker.adapters.array import read_slices
+from jaxtucker.adapters.labels import Axes
 from jaxtucker.completion import folding
 from jaxtucker.completion.assessment import Assessment
 from jaxtucker.completion.draws import Margins
@@ -239,14 +240,14 @@ class Completion:
             mode: The mode that grows.
         """
         mode = check_mode(mode, self.tensor.ndim)
-        return self._grown(read_slices(data, mode, self.tensor.ndim), mode, None)
+        return self._grown(read_slices(data, mode, self.tensor.ndim), mode, None, {})
 
-    def _grown(self, new: Sample, mode: int, places: np.ndarray | None) -> "Completion":
+    def _grown(self, new: Sample, mode: int, places: np.ndarray | None, axes: Axes) -> "Completion":
         old, scale = self._sample, self._scale
         if new.shape[:mode] + new.shape[mode + 1 :] != old.shape[:mode] + old.shape[mode + 1 :]:
             raise ValueError(f"slices of shape {new.shape} do not fit shape {old.shape} along mode {mode}")
         if (empty := np.flatnonzero(new.counts(mode) == 0)).size:
-            warn_empty(mode, (old.shape[mode] + empty).tolist(), "the mean slice")
+            warn_empty(mode, old.shape[mode] + empty, "the mean slice", axes)
         noise = (self.validation_error or 0) * (np.hypot(scale.levels[0], 1) if scale.mode is None else 1)
         grown = folding.fold_in(
             folding.Grown(old, self._model, scale, self._assessment), new, mode, noise, places

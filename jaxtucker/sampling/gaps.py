@@ -50,9 +50,9 @@ def _known(array: Any) -> tuple[np.ndarray, np.ndarray]:
 def _masked(array: Any) -> np.ma.MaskedArray:
     """`array` in memory. NumPy's own conversion would drop masks that are nested or lazy."""
     if isinstance(array, list | tuple):
-        return (
-            np.ma.stack(list(map(_masked, array))) if _may_hide(array) else np.ma.asanyarray(np.array(array))
-        )
+        if not _may_hide(array):
+            return np.ma.asanyarray(np.array(array))
+        return np.ma.stack([np.ma.array(data, mask=~observed) for data, observed in map(_known, array)])
     if not isinstance(array, np.ndarray) and np.isfinite(shape := getattr(array, "shape", ())).all():
         check_dense_size(tuple(shape), "Select a part, or pass the known entries to Observations.from_coo")
     if is_a(array, "pyttb", "tensor") or (is_a(array, "xarray", "DataArray") and array.chunks is not None):
@@ -63,10 +63,10 @@ def _masked(array: Any) -> np.ma.MaskedArray:
 
 
 def _may_hide(item: Any) -> bool:
-    """Whether `item`, or anything nested in it, can have a mask."""
+    """Whether `item`, or anything nested in it, can have a mask or declare a value missing."""
     if isinstance(item, list | tuple):
         return any(map(_may_hide, item))
-    return isinstance(item, np.ma.MaskedArray) or hasattr(item, "chunks")
+    return isinstance(item, np.ma.MaskedArray) or hasattr(item, "chunks") or hasattr(item, "attrs")
 
 
 def _declared_fills(array: Any) -> list[np.float64]:

@@ -2,7 +2,6 @@
 
 import math
 import operator
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtucker._process import warn_user
 from jaxtucker._pytree import is_concrete
 
 Shape = tuple[int, ...]
@@ -71,12 +71,11 @@ def dimension(shape: Sequence[int], rank: Sequence[int]) -> int:
 
 
 def warn_too_few(count: int, shape: Shape, rank: Shape) -> None:
-    """Warn the caller's caller if `count` entries cannot determine a tensor of this rank."""
+    """Warn if `count` entries cannot determine a tensor of this rank."""
     if count < (free := dimension(shape, rank)):
-        warnings.warn(
+        warn_user(
             f"rank {rank} has {free:,} free parameters, but only {count:,} entries are observed, so they do "
-            "not determine the gaps; lower the rank or add a penalty",
-            stacklevel=3,
+            "not determine the gaps; lower the rank or add a penalty"
         )
 
 

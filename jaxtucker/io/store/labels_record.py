@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxtucker._process import warn_user
 from jaxtucker.adapters.base import Labels
 from jaxtucker.adapters.dataarray import ArrayLabels
 from jaxtucker.adapters.dataset import DatasetLabels
@@ -16,7 +17,8 @@ def write(labels: Any) -> Record:
     """The stored fields of `labels`."""
     record = {"names": value_record.write(list(labels.axes))}
     match labels:
-        case FrameLabels(axes, value):
+        case FrameLabels(axes, value, attrs):
+            record["attrs"] = _storable(attrs)
             stored = [pandas_record.write_index(axis) for axis in axes.values()]
             return record | {"type": "DataFrame", "axes": stored, "value": value_record.write(value)}
         case TableLabels(table, numeric, axes, levels):
@@ -38,6 +40,15 @@ def write(labels: Any) -> Record:
     }
 
 
+def _storable(attrs: dict[Any, Any]) -> Any:
+    """A long table's attributes. They must not stand in the way of saving its model."""
+    try:
+        return value_record.write(attrs)
+    except TypeError as error:
+        warn_user(f"the table's attrs are not saved: {error}")
+        return None
+
+
 def read(record: Record, shape: tuple[int, ...]) -> Labels:
     """The labels of a tensor of this shape."""
     names = value_record.read(record["names"])
@@ -50,9 +61,9 @@ def read(record: Record, shape: tuple[int, ...]) -> Labels:
         return DatasetLabels(xarray_record.read(record), value_record.read(record["filled"]), tuple(names))
     axes = dict(zip(names, map(pandas_record.read_index, record["axes"]), strict=True))
     if record["type"] == "DataFrame":
-        return FrameLabels(
-            {n: axis.rename(n) for n, axis in axes.items()}, value_record.read(record["value"])
-        )
+        # Formats 1 and 2 have no attributes here.
+        value, attrs = value_record.read(record["value"]), value_record.read(record.get("attrs")) or {}
+        return FrameLabels({n: axis.rename(n) for n, axis in axes.items()}, value, attrs)
     table, (rows, columns) = pandas_record.read_table(record["table"]), record["levels"]
     labels = TableLabels(table, record["numeric"], axes, (rows, columns))
     return labels if record["type"] == "wide" else SeriesLabels(labels, value_record.read(record["name"]))

@@ -5,7 +5,6 @@ import contextlib
 import gzip
 import io
 import re
-import warnings
 import zlib
 from collections.abc import Iterator
 from typing import Any, TextIO
@@ -128,12 +127,14 @@ def parse(lines: list[str], start: int, width: int, reason: str) -> tuple[np.nda
     The first line has number `start`. `reason` tells an error's reader where the width comes from.
     """
     numbers = np.arange(start, start + len(lines))
-    with contextlib.suppress(ValueError, TypeError), warnings.catch_warnings(action="ignore"):
+    if not any(line.partition("#")[0].strip() for line in lines):
+        return np.zeros((0, width)), numbers[:0]
+    with contextlib.suppress(ValueError, TypeError):
         delimiter = separator(next((line for line in filter(None, lines) if fields(line)), ""))
         table = np.loadtxt(lines, delimiter=delimiter, ndmin=2)
         if len(table) < len(lines):
             numbers = numbers[[bool(line.partition("#")[0].strip()) for line in lines]]
-        if table.shape == (len(numbers), width) or not len(numbers):
+        if table.shape == (len(numbers), width):
             return table.reshape(-1, width), numbers
     rows = {
         n: _row(line, parts, n, width, reason)
