@@ -82,6 +82,7 @@ def test_movielens(tmp_path):
     assert_pictures(tmp_path, "movielens-ranks", "movielens-formats")
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, capsys):
     demo.main(["--quick", "--out", str(tmp_path)])
     error = float(re.search(r"other entries: (\S+)", capsys.readouterr().out)[1])

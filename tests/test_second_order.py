@@ -55,6 +55,7 @@ def test_completion_takes_few_steps_whatever_the_condition(completion, solver, r
         ref.assert_close(sol.tensor.to_dense(), truth, 1e-11)
 
 
+@pytest.mark.slow
 def test_trust_region_takes_weights_over_four_powers_of_ten(completion, rng):
     def f(x, weights):
         residual = x.to_dense() - completion.truth

@@ -67,6 +67,7 @@ def test_the_summary_sets_each_variable_beside_the_baselines(station):
 
 
 @pytest.mark.parametrize(("level", "slack"), [(0.5, 0.05), (0.9, 0.035), (0.99, 0.015)])
+@pytest.mark.slow
 def test_intervals_cover_as_often_as_they_say(level, slack):
     """The level holds on average. The cover of a 90% bar varies by 2% from one data set to the next."""
     covers = []
@@ -176,6 +177,7 @@ def test_uneven_dates_in_any_order(rng):
 
 
 @pytest.mark.parametrize("empty", [[79], [80], [1, 30, 31, 118]], ids=["before a break", "after", "several"])
+@pytest.mark.slow
 def test_empty_steps_on_straight_lines_lie_on_them(empty, rng):
     """Lines lose at the ends of a series, which must not count against them inside it."""
     days = np.arange(STEPS) + 500 * (np.arange(STEPS) >= 80)

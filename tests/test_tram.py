@@ -79,6 +79,7 @@ def distance(x, target):
 
 
 @pytest.mark.parametrize("first", [(1, 1, 1, 1), (4, 4, 4, 4), (4, 2, 2, 1)])
+@pytest.mark.slow
 def test_any_objective_of_order_four(first):
     shape, bound = (8, 7, 6, 5), (4, 4, 4, 4)
     truth = low_rank((2, 3, 4, 2), 5, shape)
@@ -160,6 +161,7 @@ def test_increase_rank_follows_algorithm_6():
         jt.increase_rank(f, x, 6)
 
 
+@pytest.mark.slow
 def test_the_compact_parametrization_has_the_fewest_columns(rng):
     x = jt.TuckerTensor(*ref.random_parts(rng, (9, 8, 7), (2, 2, 2)))
     a = x + jt.TuckerTensor(*ref.random_parts(rng, x.shape, (1, 1, 1)))
@@ -194,6 +196,7 @@ def test_it_finds_weak_components(condition):
     assert sol.success and tuple(sol.rank) == (4, 4, 4) and error(sol, truth) < 1e-11 and sol.steps < 60
 
 
+@pytest.mark.slow
 def test_a_component_grows_in_all_its_modes_at_once():
     """On so few entries, the modes see different noise. Growth in two of them alone would fit that."""
     for seed in range(4):

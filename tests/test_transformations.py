@@ -91,6 +91,7 @@ def test_new_numbers_do_not_compile_again(compiled):
     assert compiled() == []
 
 
+@pytest.mark.slow
 def test_gradient_in_the_data_and_in_args():
     values, weight = jax.grad(lambda v, w: score(fit(X0, v, w)), (0, 1))(OBS.values, 0.1)
     along = difference(lambda h: score(fit(values=OBS.values + h * DIRECTION[MASK])))

@@ -18,6 +18,7 @@ def test_a_few_more_entries_compile_nothing(shape, shares, rng, compiled):
     assert compiled() == []
 
 
+@pytest.mark.slow
 def test_exact_data_past_the_first_bound_get_back_to_float64(rng):
     truth = ref.dense(*ref.orthonormal_parts(rng, (400, 350), (20, 20)))
     fit = jt.complete(np.where(rng.random(truth.shape) < 0.5, truth, np.nan), ordered=())

@@ -70,8 +70,9 @@ def build_table(indices: np.ndarray, shape: Shape, mode: int) -> Table:
 
 def fibre_sums(table: Table, factor: jax.Array, weights: jax.Array) -> jax.Array:
     """For each fibre, Σₑ weightsₑ factor[positionₑ] over its entries."""
-    # In a loop over new weights, XLA would gather the factor's rows once and then stream them from memory.
-    factor, weights = lax.optimization_barrier((factor, jnp.pad(weights, (0, 1))))
+    # In a loop over new weights, XLA would unpack the table and gather the factor's rows once, into arrays
+    # that are slower to read.
+    table, factor, weights = lax.optimization_barrier((table, factor, jnp.pad(weights, (0, 1))))
 
     def read(entry: jax.Array, position: jax.Array) -> jax.Array:
         slots = zip(entry, position.astype(jnp.uint32), strict=True)

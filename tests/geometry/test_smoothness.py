@@ -22,6 +22,7 @@ def points(rng, dtype, shape=SHAPE):
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.slow
 def test_a_projection_and_a_step_along_it_have_their_derivatives(dtype, rng):
     def step(x, a, size):
         v = jt.project_tangent(x, a)
@@ -84,6 +85,7 @@ def test_nan_is_passed_on_and_scale_has_no_effect(rng):
     assert np.isnan(norm(np.float32("nan")))
 
 
+@pytest.mark.slow
 def test_vectors_add_at_one_point_however_it_is_factored_and_not_at_two(rng):
     (x, array), (other, _) = points(rng, float)
     a, b = rng.standard_normal((2, *SHAPE))
