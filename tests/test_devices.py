@@ -218,7 +218,6 @@ def test_no_message_is_larger_than_a_factor(four, name):
     assert four[name]["largest message"] <= 600
 
 
-@pytest.mark.slow
 def test_two_processes_with_unequal_shares_give_the_result_of_one(two):
     shape, count = KERNELS["fibres"]
     entries, x0 = problem(shape, count)

@@ -15,7 +15,7 @@ from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor.checks import others
 
 
-def warn_empty(mode: int, slices: np.ndarray, fallback: str, axes: Axes) -> None:
+def warn_empty(mode: int, slices: np.ndarray, fallback: str, axes: Axes | None) -> None:
     """Name the slices that have no observation, by their labels if there are any."""
     if axes:
         name, axis = list(axes.items())[mode]
@@ -26,7 +26,7 @@ def warn_empty(mode: int, slices: np.ndarray, fallback: str, axes: Axes) -> None
     warn_user(f"{subject} no observed entry; filling with {fallback}")
 
 
-def warn_undetermined(sample: Sample, positions: Positions, axes: Axes) -> None:
+def warn_undetermined(sample: Sample, positions: Positions, axes: Axes | None = None) -> None:
     """Say which gaps are only guessed."""
     for mode in range(len(sample.shape)):
         # In a single series, every gap is an empty slice, and needs no telling.
