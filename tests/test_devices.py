@@ -199,6 +199,7 @@ def two():
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.slow
 def test_four_devices_give_the_derivatives_of_one(four, name):
     assert four[name] == {
         "kernels": name,
@@ -208,16 +209,19 @@ def test_four_devices_give_the_derivatives_of_one(four, name):
     }
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_solve_of_one(four):
     assert all(four[name]["gap"] < 1e-9 for name in ("TRAM", "GaussNewton", "TrustRegion"))
 
 
 @pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.slow
 def test_no_message_is_larger_than_a_factor(four, name):
     """A factor has 600 numbers, and each device 2001 entries."""
     assert four[name]["largest message"] <= 600
 
 
+@pytest.mark.slow
 def test_two_processes_with_unequal_shares_give_the_result_of_one(two):
     shape, count = KERNELS["fibres"]
     entries, x0 = problem(shape, count)
@@ -232,6 +236,7 @@ def test_two_processes_with_unequal_shares_give_the_result_of_one(two):
         ref.assert_close(found["solve"], expected[::30, ::25], 1e-9)
 
 
+@pytest.mark.slow
 def test_callbacks_bars_and_clocks_on_sharded_entries(four, two):
     alone = jt.minimize(jt.completion_loss(small()), problem((20, 15), 241)[1], max_steps=3)
     errors = np.sqrt(2 * np.asarray(alone.history.value)[1:] / float(small().total(small().values ** 2)))
@@ -242,6 +247,7 @@ def test_callbacks_bars_and_clocks_on_sharded_entries(four, two):
         }
 
 
+@pytest.mark.slow
 def test_the_caller_s_own_mesh(four):
     alone = jt.minimize(jt.completion_loss(small()), jt.spectral_start(small(), 2)).tensor
     assert four["mesh"] == pytest.approx(
@@ -249,11 +255,13 @@ def test_the_caller_s_own_mesh(four):
     )
 
 
+@pytest.mark.slow
 def test_complete_on_four_devices(four):
     ref.assert_close(four["complete"]["result"], complete(small()), 1e-6)
     assert four["complete"]["refusal"] is None
 
 
+@pytest.mark.slow
 def test_complete_in_two_processes(two):
     for found in two:
         ref.assert_close(found["complete"]["result"], complete(small()), 1e-6)

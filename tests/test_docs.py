@@ -16,7 +16,13 @@ def code_of(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+def marked(page):
+    """These pages compile a large program that other tests cover."""
+    slow = page.stem in ("evolution", "geometry", "objectives", "sklearn", "tram")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES if code_of(page)])
 def test_the_code_runs(page, tmp_path, plain_environment):
     run = [sys.executable, "-c", code_of(page)]
     done = subprocess.run(run, cwd=tmp_path, env=plain_environment, capture_output=True, text=True)

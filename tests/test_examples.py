@@ -7,6 +7,7 @@ import jaxtucker as jt
 from experiments.examples import learn_penalty, logistic, poisson, regression, robust
 
 
+@pytest.mark.slow
 def test_poisson_meets_its_tolerance_at_a_low_rank():
     figures = poisson.run(n=24, rtol=1e-3, max_rank=6)
     assert figures["converged"] and figures["error"] < 2e-3 and max(figures["rank"]) <= 5

@@ -45,6 +45,7 @@ def test_the_hessian_leaves_a_taylor_remainder_of_third_order(rng):
 
 
 @SOLVERS
+@pytest.mark.slow
 def test_completion_takes_few_steps_whatever_the_condition(completion, solver, rng):
     core, factors = ref.orthonormal_parts(rng, completion.shape, completion.rank)
     for weak in (1, 1e-5):

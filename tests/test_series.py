@@ -50,6 +50,7 @@ def test_the_tensor_is_the_model(station):
     np.testing.assert_allclose(fit.predict(np.argwhere(gap)), fit.filled()[gap], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_change_of_units_changes_nothing_else(station):
     truth, gap, fit = station
     factors = np.array([1e-2, 1, 1e9, 1e3])
@@ -149,6 +150,7 @@ def test_a_rank_still_holds(options, rng):
 
 
 @pytest.mark.parametrize(("length", "across"), [(1, ()), (8, (2,)), (1, (0, 2))], ids=str)
+@pytest.mark.slow
 def test_random_walks_are_filled_as_well_as_by_lines_which_are_ideal(length, across, rng):
     data, gap = walks(rng), runs(rng, 0.25, length, across)
     assert rms((complete(data, gap).filled() - data)[gap]) < 1.07 * rms((lines(data, gap) - data)[gap])
@@ -246,6 +248,7 @@ def test_fills_and_bars_keep_the_sign_and_the_bounds(rng):
 
 
 @pytest.mark.parametrize("never", ["scattered sites", "late starts"])
+@pytest.mark.slow
 def test_what_was_never_measured_does_not_spoil_the_other_gaps(never, rng):
     truth = 15 + rng.normal(size=(SITES, 4, 2)).dot(rng.normal(size=(2, STEPS))).transpose(0, 2, 1)
     data, cloud = truth + 0.05 * rng.normal(size=SHAPE), runs(rng, 0.1, 1)

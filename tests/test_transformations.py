@@ -99,6 +99,7 @@ def test_gradient_in_the_data_and_in_args():
     np.testing.assert_allclose(weight, difference(lambda h: score(fit(weight=0.1 + h))), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_gradient_in_a_closed_over_value_under_jit_and_vmap():
     def outer(weight):
         solution = jt.minimize(lambda x: ridge(x, OBS, weight), X0, jt.RCG(), max_steps=STEPS, change_tol=0.0)

@@ -59,6 +59,7 @@ def test_swept_and_exact_projections_onto_the_cone_have_their_derivatives(rng):
         ref.assert_close(check(x, a)[1], tangent + ref.hosvd(a - tangent, (1, 1)))
 
 
+@pytest.mark.slow
 def test_the_riemannian_gradient_is_the_projected_dense_one(rng):
     def f(x, target):
         residual = x.to_dense() - target
