@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 from fixtures.series import rms
+from scipy.ndimage import gaussian_filter1d
 
+from jaxtucker.completion.candidate import Given
 from jaxtucker.completion.holdout import Gaps, hold_out
-from jaxtucker.completion.local import candidates, covariance, kriging
-from jaxtucker.completion.local.candidates import krigings
+from jaxtucker.completion.local import covariance, em, grid
+from jaxtucker.completion.local.kriging import VARIANTS, fit_kriging
 from jaxtucker.completion.local.spectrum import smoothed
 from jaxtucker.completion.scale import Scale
 from jaxtucker.sampling.sample import Sample
@@ -44,7 +46,7 @@ def test_the_gaps_get_their_conditional_mean(own, levelling, rng):
     model, gap = estimated(data, levelling), np.repeat(rng.random((4, 12, 3)) < 0.3, 10, axis=1)
     matrix, missing = dense(model), gap.ravel()
     expected = matrix[missing][:, ~missing] @ np.linalg.solve(matrix[~missing][:, ~missing], data[~gap])
-    found = kriging.most_likely(model, data * ~gap, gap, model.draw(rng), 150, 1e-6)
+    found = em.most_likely(model, data * ~gap, gap, model.draw(rng), 150, 1e-6)
     np.testing.assert_allclose(found[gap], expected, atol=0.02)
 
 
@@ -64,9 +66,11 @@ def test_a_season_is_carried_through_long_gaps_and_past_the_end(period, rng):
     cells, positions = np.argwhere(~gap[None]).astype(np.int32), {1: np.arange(2400.0)}
     known = Sample(cells, (season + 0.3 * rng.normal(size=2400))[~gap], np.ones(len(cells)), (1, 2400))
     scale, holdout = Scale.of(known, None), hold_out(known, Gaps("scattered"), 0.3, rng)
-    candidate = krigings(scale.standard(known), scale, positions, holdout, 0, lambda: False)[0]
+    given = Given(scale.standard(known), positions, scale)
+    model = fit_kriging(VARIANTS[0], given, holdout, grid.Grid.of(given), 0, lambda: False).refit()
+    means = model.mean(given, np.argwhere(np.ones((1, 2400))))
     # Two thirds of the noise, and a quarter of the season.
-    assert rms((candidate.refit()[0] * scale.spread + scale.centre - season)[gap]) < 0.2
+    assert rms((means * scale.spread + scale.centre - season)[gap]) < 0.2
 
 
 @pytest.mark.parametrize("curve", [np.positive, np.exp, np.sign, np.zeros_like])
@@ -74,21 +78,25 @@ def test_a_long_chain_on_noiseless_series_stays_accurate(curve, rng):
     data = np.float32(np.outer([1, 2, 3, 5], curve(np.linspace(-1, 1, 36))))
     gap = (np.arange(36) + np.arange(4)[:, None]) % 5 == 0
     start = data * ~gap
-    chain = kriging.Chain(covariance.first_guess(start, (1,)), start)
-    found = kriging.learn(chain, start, gap, 0.0, 80, rng, lambda: False)[1]
-    np.testing.assert_allclose(found, data, atol=0.02)
+    chain = em.Chain((covariance.first_guess(start, (1,)),), start)
+    for _ in range(6):
+        chain = em.learn(chain, start, gap, 0.0, rng, lambda: False)
+    np.testing.assert_allclose(em.means(chain.covariances, start, gap), data, atol=0.02)
 
 
-def test_threads_do_not_change_the_result(rng, monkeypatch):
-    cells, positions = np.argwhere(rng.random((3, 40)) < 0.8).astype(np.int32), {1: np.arange(40.0)}
-    known = Sample(cells, np.exp(rng.normal(size=len(cells))), np.ones(len(cells)), (3, 40))
-    scale, holdout = Scale.of(known, None), hold_out(known, Gaps("scattered"), 0.4, rng)
+@pytest.mark.parametrize("steps", [1500, 2049])
+def test_windows_fill_as_well_as_one_grid_and_have_no_seams(steps, rng, monkeypatch):
+    truth = gaussian_filter1d(rng.normal(size=(6, steps)), 6, axis=1) * 5 + 0.03 * rng.normal(size=(6, steps))
+    seen = rng.random(truth.shape) < 0.25
+    known = Sample(np.argwhere(seen).astype(np.int32), truth[seen], np.ones(seen.sum()), truth.shape)
+    scale, holdout = Scale.of(known, None), hold_out(known, Gaps("scattered"), 0.2, rng)
+    given = Given(scale.standard(known), {1: np.arange(float(steps))}, scale)
 
-    def results(threaded):
-        monkeypatch.setattr(candidates, "_THREADED", threaded)
-        found = krigings(scale.standard(known), scale, positions, holdout, 0, lambda: False)
-        return [np.r_[one.held, one.refit().ravel()] for one in found]
+    def errors(cells):
+        monkeypatch.setattr(grid, "WINDOW", cells)
+        model = fit_kriging(VARIANTS[2], given, holdout, grid.Grid.of(given), 0, lambda: False).refit()
+        assert model.grid.length == min(cells // 6, steps)
+        return model.mean(given, np.argwhere(~seen)) * scale.spread + scale.centre - truth[~seen]
 
-    in_turn = results(np.inf)
-    assert len(np.unique(in_turn, axis=0)) == 3
-    np.testing.assert_array_equal(results(0), in_turn)
+    whole, windows = errors(2**21), errors(6 * 400)
+    assert rms(windows) < 1.15 * rms(whole) and np.abs(windows).max() < 1.5 * np.abs(whole).max()

@@ -15,6 +15,7 @@ from jaxtucker import adapters
 from jaxtucker.adapters.coordinates import coordinate
 from jaxtucker.completion import combine, inference
 from jaxtucker.completion.describe import describe
+from jaxtucker.completion.held import Held
 from jaxtucker.completion.holdout import Gaps, find_gaps, hold_out
 from jaxtucker.completion.imitation import imitate
 from jaxtucker.completion.local.transform import Transform
@@ -41,7 +42,7 @@ def choices(shape, declared=(np.nan, np.nan), **options):
 def described(data, gap=False, **options):
     known = sample(data, gap)
     found = describe(known, {}, choices(data.shape, **options))
-    return found.variables, list(found.positions), known.indices[found.wild].tolist()
+    return found.variables, list(found.positions), known.indices[found.outliers].tolist()
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -206,12 +207,39 @@ def test_cells_beyond_the_span_of_their_series(rng):
     np.testing.assert_array_equal(beyond(seen, 1, places), expected)
 
 
+def held_zeros(pieces):
+    zeros, ones = np.zeros(len(pieces)), np.ones(len(pieces))
+    return Held(zeros[:, None], zeros, ones, ones, pieces, 0 * pieces, None, np.array([False]), 0.0)
+
+
+@pytest.mark.parametrize(
+    ("ratio", "pieces", "verdicts"),
+    [
+        (0.999, 1000, (False, False)),
+        (0.995, 1000, (True, False)),
+        (0.95, 1000, (True, True)),
+        (0.5, 1, (True, True)),
+        (np.nan, 1000, (False, False)),
+    ],
+    ids=["too small to matter", "small", "clear", "large on one piece", "diverged"],
+)
+def test_what_counts_as_better(ratio, pieces, verdicts, rng):
+    held, old = held_zeros(np.arange(1000) % pieces), rng.normal(size=1000)
+    assert tuple(held.better(ratio * old, old, clearly) for clearly in (False, True)) == verdicts
+    assert held.better(old, ratio * old) == np.isnan(ratio)
+
+
+def test_chance_is_seldom_clearly_better(rng):
+    held = held_zeros(np.arange(1000))
+    assert np.mean([held.better(*rng.normal(size=(2, 1000)), True) for _ in range(300)]) < 0.05
+
+
 def test_each_group_gets_the_candidate_that_suits_it(rng):
     """The first is exact but for a few entries, on which it is so far off that it loses overall."""
     ends, zeros = np.arange(60) < 12, np.zeros(60, int)
     predictions = np.c_[5.0 * ends, rng.normal(size=60) / 10]
-    held = combine.Held(np.zeros((60, 2), int), np.zeros(60), np.ones(60), np.arange(60), zeros, zeros)
-    shares = combine.stack(held, predictions, np.ones(60), np.stack([1 * ends, zeros]), (2, 2))
+    held = held_zeros(np.arange(60))
+    shares = combine.stack(held, predictions, np.stack([1 * ends, zeros]), (2, 2))
     np.testing.assert_allclose(shares[0], [[1, 0], [1, 0]], atol=1e-4)
     np.testing.assert_allclose(shares.sum(axis=-1), 1)
 
@@ -224,8 +252,8 @@ def test_each_group_gets_the_candidate_that_suits_it(rng):
 def test_shares_leave_the_usual_ones_as_far_as_the_evidence_goes(noise, pieces, least, most, rng):
     """Against an error of 1, the best share of a candidate with an independent error s is 1 / (1 + s²)."""
     zeros, predictions = np.zeros(600, int), rng.normal(size=(600, 2)) * [1, noise]
-    held = combine.Held(None, np.zeros(600), np.ones(600), np.arange(600) % pieces, zeros, zeros)
-    shares = combine.stack(held, predictions, np.ones(600), zeros[None], (2,))
+    held = held_zeros(np.arange(600) % pieces)
+    shares = combine.stack(held, predictions, zeros[None], (2,))
     shares = combine.tempered(shares, np.array([1.0, 0.0]), held, predictions, zeros[None])
     assert least - 1e-4 <= shares[0, 1] <= most + 1e-4
     np.testing.assert_allclose(shares[1], shares[0], atol=1e-6)

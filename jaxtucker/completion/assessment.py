@@ -1,6 +1,7 @@
 """What the held-out entries say of the model: its errors beside the baselines', and its error bars."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,12 @@ import numpy as np
 from jaxtucker._process import warn_user
 from jaxtucker.completion import rough
 from jaxtucker.completion.calibration import Calibration, calibrate, features, heights
+from jaxtucker.completion.candidate import Given, Lines
 from jaxtucker.completion.draws import Dependence
-from jaxtucker.completion.fitting import Fitted, Fitting
+from jaxtucker.completion.fitting import Fitted
+from jaxtucker.completion.holdout import Holdout
 from jaxtucker.completion.neighbours import Positions, around, time_mode
+from jaxtucker.completion.options import Choices
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,7 +23,7 @@ class Assessment:
 
     Attributes:
         positions: For each ordered mode, where its slices lie.
-        wild: The rows of the wild entries.
+        wild: The rows of the outliers.
         shares: Each candidate's mean share in a blend. It is empty for a plain low-rank model.
         errors: For the model and each baseline, each variable's held-out RMSE in its own units, or NaN.
         keywords: What `Completion.settings` holds beyond the settings of the low-rank model.
@@ -33,60 +37,59 @@ class Assessment:
     errors: dict[str, np.ndarray]
     calibration: Calibration
     keywords: dict[str, Any]
-    dependence: Dependence | None
-    notes: list[str]
+    dependence: Dependence | None = None
+    notes: Sequence[str] = ()
 
 
-def assess(fitting: Fitting, fitted: Fitted, wild: np.ndarray) -> Assessment:
+def assess(
+    fitted: Fitted,
+    given: Given,
+    holdout: Holdout,
+    choices: Choices,
+    outliers: np.ndarray,
+    rng: np.random.Generator,
+) -> Assessment:
     """Score the model and the baselines, and calibrate."""
-    held, scale, sample, holdout = fitting.held, fitting.scale, fitting.sample, fitting.holdout
-    guesses = {"model": fitted.held, "mean": np.zeros_like(held.values)}
-    if (time := time_mode(fitting.positions)) is not None:
-        guesses["interpolation"] = fitting.lines[time].held
-    count = len(scale.spread)
-    total = np.bincount(held.variables, held.importance, count)
-    errors = {
-        name: scale.spread
-        * np.sqrt(
-            np.bincount(held.variables, held.importance * (guess - held.values) ** 2, count)
-            / np.where(total > 0, total, np.nan)
-        )
-        for name, guess in guesses.items()
-    }
-    height = np.split(
-        heights(scale, held.indices, fitted.held), np.cumsum([fold.sum() for fold in holdout.folds])
-    )
+    (sample, positions, scale), held, predictions = given, fitted.held, fitted.predictions
+    guesses = {"model": predictions, "mean": np.zeros_like(held.values)}
+    if (time := time_mode(positions)) is not None:
+        guesses["interpolation"] = Lines(time).validated(given, holdout).held
+    errors = {name: scale.spread * np.sqrt(held.errors_by_variable(guess)) for name, guess in guesses.items()}
+    height = np.split(heights(scale, held.indices, predictions), np.cumsum([f.sum() for f in holdout.folds]))
     splits = zip(holdout.splits(sample), height, strict=False)
-    found = np.vstack([features(training, fitting.positions, cells, h) for (training, cells), h in splits])
-    # The kinds that the search left aside still set their own widths, but not the quantiles.
-    weights = held.importance / sample.weights[holdout.rows] + 1e-6 / len(held.values)
+    found = np.vstack([features(training, positions, cells, h) for (training, cells), h in splits])
     # A hopeless gap may hold any reading. The few that were held out may by chance have been mild ones.
-    readings = np.where(fitting.hopeless[held.kinds], fitting.rng.permutation(held.values), held.values)
-    calibration = calibrate(held, fitted.held - readings, found, weights, sample.shape, count)
-    deviates = calibration.deviates(held, fitted.held - held.values, found)
-    sizes = calibration.sizes_for(held.indices, found)
-    usual = rough.quantiles(sizes, held.variables, count, 0.5)[held.variables]
-    dependence = Dependence.of(held.indices, deviates, np.minimum(sizes / usual, 4), fitting.positions)
-    keywords = _keywords(fitting, fitted)
-    notes = _notes(fitting, fitted, errors)
-    return Assessment(
-        fitting.positions, wild, fitted.shares, errors, calibration, keywords, dependence, notes
-    )
+    readings = np.where(held.hopeless[held.kinds], rng.permutation(held.values), held.values)
+    calibration = calibrate(held, predictions - readings, found, sample.shape)
+    sizes = calibration.sizes(held.indices, found)
+    deviates = calibration.deviates(held.variables, (predictions - held.values) / sizes)
+    usual = rough.quantiles(sizes, held.variables, len(scale.spread), 0.5)[held.variables]
+    dependence = Dependence.of(held.indices, deviates, np.minimum(sizes / usual, 4), positions)
+    keywords, notes = _keywords(choices, scale.mode, bool(fitted.shares)), _notes(fitted, given, holdout)
+    return Assessment(positions, outliers, fitted.shares, errors, calibration, keywords, dependence, notes)
 
 
-def _notes(fitting: Fitting, fitted: Fitted, errors: dict[str, np.ndarray]) -> list[str]:
-    """Say what was left out for its size, with a warning if that shows, and where the holdout falls short."""
-    notes, time = [], time_mode(fitting.positions)
+def _notes(fitted: Fitted, given: Given, holdout: Holdout) -> list[str]:
+    """Warn of hopeless gaps and of what was left out for its size, and say where the holdout falls short."""
+    notes, time = [], time_mode(given.positions)
+    for kind in np.flatnonzero(fitted.held.hopeless):
+        warn_user(
+            f"{holdout.shares[kind]:.0%} of the gaps ({holdout.gaps[kind]}) cannot be inferred from the "
+            "entries: their fills are hardly better than the mean"
+        )
     if time is None:
         return []
-    if fitting.is_too_large:
-        what = "kriging was" if fitting.sample.fits_array else "kriging and interpolation were"
-        notes.append(f"{what} left out, since the array is too large for the entries that are known")
-        behind = np.nanmean((errors["model"] / errors["interpolation"].clip(1e-300)) ** 2) > 1
-        if behind or fitted.shares.get("interpolation", 0) > fitted.shares.get("low rank", 0):
-            warn_user(f"{notes[-1]}; complete shorter windows of mode {time} for a better fill")
-    distances = around(fitting.sample.known(), time, fitting.positions[time], fitting.held.indices).distances
-    if 1.5 < distances.min() < np.inf:
+    if fitted.lacks_kriging:
+        notes.append("kriging was left out, since the array is too large for the entries that are known")
+        if fitted.shares:
+            warn_user(f"{notes[-1]}; complete a smaller part of it for a better fill")
+    if fitted.shares and not fitted.mixture.is_exported:
+        notes.append("the blend fits no array, so `tensor` holds only its low-rank part")
+    if (
+        1.5
+        < around(given.sample.known(), time, given.positions[time], fitted.held.indices).distances.min()
+        < np.inf
+    ):
         notes.append(
             f"no two entries are neighbours along mode {time}, so the held-out ones are harder to fill than "
             "the gaps, and the error bars are wide"
@@ -94,11 +97,11 @@ def _notes(fitting: Fitting, fitted: Fitted, errors: dict[str, np.ndarray]) -> l
     return notes
 
 
-def _keywords(fitting: Fitting, fitted: Fitted) -> dict[str, Any]:
-    choices, keywords = fitting.choices, dict[str, Any]()
-    if fitting.scale.mode is not None or choices.variables is not None:
-        keywords["variables"] = False if fitting.scale.mode is None else fitting.scale.mode
+def _keywords(choices: Choices, variables: int | None, is_blend: bool) -> dict[str, Any]:
+    keywords: dict[str, Any] = {}
+    if variables is not None or choices.variables is not None:
+        keywords["variables"] = False if variables is None else variables
     if not np.isnan([choices.low, choices.high]).all():
         sides = ([None if np.isnan(b) else b for b in side.tolist()] for side in (choices.low, choices.high))
         keywords["bounds"] = tuple(side[0] if len(side) == 1 else side for side in sides)
-    return keywords | ({"blend": True} if fitted.shares else {})
+    return keywords | ({"blend": True} if is_blend else {})

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.optimize import lsq_linear
 from scipy.special import ndtri
 
-from jaxtucker.completion.combine import Held
+from jaxtucker.completion.candidate import Given
+from jaxtucker.completion.held import Held
 from jaxtucker.completion.inference import undetermined
 from jaxtucker.completion.neighbours import Positions, around
 from jaxtucker.completion.offsets import Offsets
@@ -21,10 +22,11 @@ from jaxtucker.tensor.checks import Shape, others
 
 # The levels whose quantiles are kept, as normal deviates.
 DEVIATES = np.linspace(0, 4, 81)
+# The rounds of backfitting, the folds that cross-validate it, and the ridge on its slopes.
 _ROUNDS, _PARTS, _RIDGE = 8, 3, 3.0
 # The logarithm of the most that having no neighbour at all can multiply an error by.
 _JUMP = 10.0
-# A variable with so many held-out entries has quantiles of its own. More than the second number add nothing.
+# A variable with `_ENOUGH` held-out entries has quantiles of its own. More than `_PLENTY` in all add nothing.
 _ENOUGH, _PLENTY = 300, 50_000
 
 
@@ -40,24 +42,18 @@ class Calibration:
     effects: Offsets
     slopes: np.ndarray
     quantiles: np.ndarray
-    least: np.ndarray
+    least: np.ndarray | float = -np.inf
 
-    def sizes(
-        self, known: Sample, positions: Positions, cells: np.ndarray, heights: np.ndarray
-    ) -> np.ndarray:
-        """The modelled size of the error at `cells`."""
-        return self.sizes_for(cells, features(known, positions, cells, heights))
-
-    def sizes_for(self, cells: np.ndarray, found: np.ndarray) -> np.ndarray:
-        """The same from their `features`."""
+    def sizes(self, cells: np.ndarray, found: np.ndarray) -> np.ndarray:
+        """The modelled size of the error at `cells`, from their `features`."""
         return np.exp(self.effects.at(cells) + np.maximum(found, self.least) @ self.slopes)
 
-    def deviates(self, held: Held, errors: np.ndarray, found: np.ndarray) -> np.ndarray:
-        """The held-out errors, mapped to standard normal ones."""
-        scores, deviates = np.abs(errors) / self.sizes_for(held.indices, found), np.zeros(len(errors))
+    def deviates(self, variables: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Errors over their `sizes`, mapped to standard normal ones."""
+        deviates = np.zeros(len(scores))
         for variable, quantiles in enumerate(self.quantiles):
-            own = held.variables == variable
-            signed = np.sign(errors[own]) * np.interp(scores[own], quantiles, DEVIATES)
+            own = variables == variable
+            signed = np.sign(scores[own]) * np.interp(np.abs(scores[own]), quantiles, DEVIATES)
             # Skewed errors mostly have one sign, which does not make them dependent.
             deviates[own] = signed - signed.sum() / max(len(signed), 1)
         return deviates
@@ -66,24 +62,33 @@ class Calibration:
         """For each variable, how many times its size an error stays below with this probability."""
         return np.array([np.interp(ndtri((1 + level) / 2), DEVIATES, row) for row in self.quantiles])
 
-    def half_widths(
-        self,
-        level: float,
-        known: Sample,
-        scale: Scale,
-        positions: Positions,
-        cells: np.ndarray,
-        fills: np.ndarray,
-    ) -> np.ndarray:
-        """For standard entries `known`, and standard `fills` at `cells`."""
-        deviate, which = float(ndtri((1 + level) / 2)), scale.variable(cells)
-        widths = self.multiples(level)[which] * self.sizes(
-            known, positions, cells, heights(scale, cells, fills)
+    def half_widths(self, level: float, given: Given, cells: np.ndarray, fills: np.ndarray) -> np.ndarray:
+        """For standard `fills` at `cells`."""
+        known, positions, scale = given.sample.known(), given.positions, given.scale
+        deviate, found = (
+            float(ndtri((1 + level) / 2)),
+            features(known, positions, cells, heights(scale, cells, fills)),
         )
+        widths = self.multiples(level)[scale.variable(cells)] * self.sizes(cells, found)
         # Powers do not hold for ever: no gap is less certain than the whole range of the data.
         widths = np.minimum(widths, max(deviate, 1) * max(np.ptp(known.values), 1))
         blind = deviate * np.hypot(1, fills)
         return np.where(undetermined(known, positions, cells), np.maximum(widths, blind), widths)
+
+    def extended(
+        self, given: Given, mode: int, cells: np.ndarray, fills: np.ndarray, values: np.ndarray
+    ) -> "Calibration":
+        """New slices along `mode` get the mean slice's bars, widened until they cover `values` at `cells`."""
+        effects, count = list(self.effects.modes), len(self.effects.modes[mode])
+        effects[mode] = np.pad(effects[mode], (0, given.sample.shape[mode] - count), "mean")
+        quantiles = np.pad(
+            self.quantiles, [(0, len(given.scale.spread) - len(self.quantiles)), (0, 0)], "mean"
+        )
+        new = Calibration(Offsets(effects), self.slopes, quantiles, self.least)
+        if len(cells):
+            needed = np.quantile(np.abs(fills - values) / new.half_widths(0.9, given, cells, fills), 0.9)
+            effects[mode][count:] += np.log(max(needed, 1))
+        return new
 
 
 def heights(scale: Scale, cells: np.ndarray, fills: np.ndarray) -> np.ndarray:
@@ -113,12 +118,12 @@ def features(known: Sample, positions: Positions, cells: np.ndarray, heights: np
     return np.column_stack(columns)
 
 
-def calibrate(
-    held: Held, errors: np.ndarray, found: np.ndarray, weights: np.ndarray, shape: Shape, variables: int
-) -> Calibration:
-    """From the held-out entries' errors and their `features`. `weights` say how much each counts."""
-    rows = slice(None, None, 1 + len(errors) // _PLENTY)
-    cells, found, weights, which = held.indices[rows], found[rows], weights[rows], held.variables[rows]
+def calibrate(held: Held, errors: np.ndarray, found: np.ndarray, shape: Shape) -> Calibration:
+    """From the held-out entries' errors and their `features`."""
+    rows, variables = slice(None, None, 1 + len(errors) // _PLENTY), len(held.scale.spread)
+    # The kinds that have no say in choices still set their own widths, but not the quantiles.
+    weights = (held.importance / held.weights + 1e-6 / len(errors))[rows]
+    cells, found, which = held.indices[rows], found[rows], held.variables[rows]
     errors, pieces = np.abs(errors[rows]) + 1e-15, np.unique(held.pieces[rows], return_inverse=True)[1]
     part = pieces % _PARTS
     effects, slopes = _regress(cells, found, errors, shape)

@@ -3,64 +3,50 @@
 Gaps are divided into ever smaller groups. Each has its own weights, as far as its entries can tell.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 from scipy.optimize import nnls
 
-# A group's errors are pooled with those of the group above it, as if these were so many more pieces.
+from jaxtucker.completion.held import Held, huber_weights
+
+# A group's errors are pooled with those of the group above it, which count as `_PRIOR` more pieces.
 _PRIOR = 30
-_MINUTE = 1e-12
-# A move away from the usual shares is halved if it is worth so many standard errors.
-_HALVED = 3.0
-# A mixture must gain so many standard errors and this share of the loss, or else the second share.
-_SIGMAS, _WORTHWHILE, _PLAIN = 2.0, 0.02, 0.25
+# Shrink fitted weights towards the default: a gain of `_HALF_TRUST` standard errors keeps half of the change.
+_HALF_TRUST = 3.0
+_TINY = 1e-12
 
 
-class Candidate(NamedTuple):
-    """A way to fill the gaps, in standard units.
+def blend(
+    held: Held, predictions: np.ndarray, groups: np.ndarray, counts: tuple[int, ...], default: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The shares, as from `stack`, and their held-out predictions. `default` marks the usual candidates."""
 
-    Attributes:
-        held: Its predictions for the held-out entries, made without them.
-        refit: Gives the whole array, from all entries.
-    """
+    def fitted(rows: np.ndarray) -> np.ndarray:
+        part, own = held.take(rows), groups[:, rows]
+        shares = stack(part, predictions[rows], own, counts)
+        # On real series the plain mean of the krigings is hard to beat, and fitted shares often lose.
+        return (
+            tempered(shares, default / default.sum(), part, predictions[rows], own)
+            if default.any()
+            else shares
+        )
 
-    name: str
-    held: np.ndarray
-    refit: Callable[[], np.ndarray]
-
-
-class Held(NamedTuple):
-    """The held-out entries: where they are, their standard values, how much each counts, and their groups."""
-
-    indices: np.ndarray
-    values: np.ndarray
-    importance: np.ndarray
-    pieces: np.ndarray
-    kinds: np.ndarray
-    variables: np.ndarray
-
-    def of_kind(self, kind: int, weights: np.ndarray) -> "Held":
-        """The same entries, of which only one kind counts, with these weights."""
-        return self._replace(importance=weights * (self.kinds == kind))
-
-    def error(self, predictions: np.ndarray | float) -> float:
-        """The mean squared error."""
-        return float(np.average((predictions - self.values) ** 2, weights=self.importance))
+    shares = fitted(np.arange(len(predictions)))
+    blended = (predictions * shares[*groups]).sum(axis=1)
+    # Shares that were fitted to few errors would flatter them, so those are cross-validated.
+    for part in (held.pieces % 3 == k for k in range(3) if 2 <= held.pieces.max() < _PRIOR):
+        blended[part] = (predictions * fitted(~part)[*groups]).sum(axis=1)[part]
+    return shares, blended
 
 
-def stack(
-    held: Held, predictions: np.ndarray, weights: np.ndarray, groups: np.ndarray, counts: tuple[int, ...]
-) -> np.ndarray:
+def stack(held: Held, predictions: np.ndarray, groups: np.ndarray, counts: tuple[int, ...]) -> np.ndarray:
     """Shares of shape (*counts, candidates), for `predictions` of shape (entries, candidates).
 
     Row k of `groups` divides the entries into `counts[k]` groups, within those of the rows before it.
     The first group of all stands above the others, and takes nothing from them.
     """
     errors = predictions - held.values[:, None]
-    misses = np.abs(errors @ best_mean(_relative(errors.T * weights @ errors)))
-    rows = errors * np.sqrt(_damping(misses) * weights)[:, None]
+    misses = np.abs(errors @ best_mean(errors.T * held.weights @ errors))
+    rows = errors * np.sqrt(huber_weights(misses) * held.weights)[:, None]
 
     def pooled(chosen: np.ndarray, above: np.ndarray | float) -> np.ndarray:
         # If a few pieces have most of the loss, as storms do, then there are only those few to go by.
@@ -89,40 +75,25 @@ def tempered(
 
     def trust(chosen: np.ndarray, above: float, depth: int) -> np.ndarray:
         # The jackknife's variance of the best length of the move, which leaves out one piece at a time.
-        sizes, pulls = (np.bincount(held.pieces[chosen], move[chosen] * x[chosen]) for x in (move, misses))
+        sizes, slopes = (np.bincount(held.pieces[chosen], move[chosen] * x[chosen]) for x in (move, misses))
         total = sizes.sum()
-        doubt = min(above, np.sum((pulls / (total - sizes + _MINUTE * total)) ** 2)) if total else above
+        variance = min(above, np.sum((slopes / (total - sizes + _TINY * total)) ** 2)) if total else above
         if depth == len(groups):
-            return np.array([1 / (1 + _HALVED**2 * doubt)])
+            return np.array([1 / (1 + _HALF_TRUST**2 * variance)])
         parts = (chosen[groups[depth, chosen] == k] for k in range(shares.shape[depth]))
-        return np.stack([trust(part, doubt, depth + 1) for part in parts])
+        return np.stack([trust(part, variance, depth + 1) for part in parts])
 
     return usual + trust(np.arange(len(move)), np.inf, 0) * (shares - usual)
 
 
-def gains(held: Held, new: np.ndarray, old: np.ndarray) -> bool:
-    """Whether the predictions `new` are better than `old` by enough to matter, and by more than chance."""
-    errors = np.column_stack([old, new]) - held.values[:, None]
-    losses = (held.importance * _damping(np.abs(errors).min(axis=1)))[:, None] * errors**2
-    before, after = (np.bincount(held.pieces, column) for column in losses.T)
-    doubt = _SIGMAS * np.std(before - after) * len(before) ** 0.5
-    return bool((before - after).sum() > np.clip(doubt, _WORTHWHILE * before.sum(), _PLAIN * before.sum()))
-
-
-def _damping(misses: np.ndarray) -> np.ndarray:
-    """Weights as in Huber's loss, so that a few entries on which all candidates fail do not decide."""
-    usual = misses.mean() or 1.0
-    return usual / np.maximum(misses, usual)
-
-
 def _relative(gram: np.ndarray) -> np.ndarray:
-    """In units of the best candidate's loss. A loss of 0 counts as a minute share of the others."""
-    return gram / (max(np.diag(gram).min(), _MINUTE * np.trace(gram)) or 1)
+    """In units of the best candidate's loss. A loss of 0 counts as a tiny share of the others."""
+    return gram / (max(np.diag(gram).min(), _TINY * np.trace(gram)) or 1)
 
 
 def best_mean(gram: np.ndarray) -> np.ndarray:
     """The shares w ≥ 0 with sum 1 that minimize wᵀ gram w."""
-    values, vectors = np.linalg.eigh(gram)
+    values, vectors = np.linalg.eigh(_relative(gram))
     root = np.sqrt(np.maximum(values, 0) + 1e-9)[:, None] * vectors.T
     # Any weight on the sum gives a multiple of the same shares.
     shares = nnls(np.vstack([root, np.ones(len(gram))]), np.r_[np.zeros(len(gram)), 1])[0]

@@ -1,8 +1,10 @@
 """`complete`: fill a tensor's gaps with nothing to tune."""
 
 import math
+import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -12,23 +14,26 @@ from jaxtucker import adapters
 from jaxtucker._process import one_blas_thread
 from jaxtucker._progress import progress_bar
 from jaxtucker.completion.assessment import assess
+from jaxtucker.completion.candidate import Given, Work
 from jaxtucker.completion.describe import describe
-from jaxtucker.completion.fitting import Fitting
+from jaxtucker.completion.export import export
+from jaxtucker.completion.fitting import fit_blend
 from jaxtucker.completion.holdout import hold_out
 from jaxtucker.completion.imitation import imitate
 from jaxtucker.completion.inference import warn_undetermined
 from jaxtucker.completion.labelled import with_labels
+from jaxtucker.completion.local.kriging import VARIANTS
 from jaxtucker.completion.options import Choices, check_options
+from jaxtucker.completion.outliers import still_outliers
 from jaxtucker.completion.result import Completion
 from jaxtucker.completion.scale import Scale
-from jaxtucker.completion.wild import still_wild
 from jaxtucker.sampling.entries import Merge
 from jaxtucker.sampling.gathered import spans_processes
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sharding import on_devices
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.checks import check_range
-from jaxtucker.tensor.random import as_key
+from jaxtucker.tensor.random import host_generator
 
 
 def complete(
@@ -110,56 +115,56 @@ def complete(
     if max_seconds is not None and spans_processes(reading.obs):
         raise ValueError("max_seconds cannot be used across processes, whose clocks could disagree")
     choices = check_options(reading.sample.shape, reading.completed(given))
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+    ended = threading.Event()
     with (
         on_devices(reading.obs),
         one_blas_thread(),
         progress_bar(progress, desc="complete", unit=" fits") as advance,
+        # On a small array, several krigings at once would only wait for Python's lock.
+        ThreadPoolExecutor(len(VARIANTS) if math.prod(reading.sample.shape) >= 2**15 else 1) as pool,
     ):
-        fit = _run_stages(reading, choices, rng, lambda: time.monotonic() >= deadline, advance)
+        work = Work(
+            host_generator(key),
+            pool,
+            lambda: ended.is_set() or time.monotonic() >= deadline,
+            lambda trial: advance(f"rank {trial.rank}, error {trial.error:.3g}"),
+        )
+        try:
+            fit = _run_stages(reading, choices, work)
+        finally:
+            # After Ctrl-C, this ends the threads.
+            ended.set()
     return fit if reading.labels is None else with_labels(fit, reading.labels)
 
 
-def _run_stages(
-    reading: adapters.Reading,
-    choices: Choices,
-    rng: np.random.Generator,
-    late: Callable[[], bool],
-    advance: Callable[[str], None],
-) -> Completion:
+def _run_stages(reading: adapters.Reading, choices: Choices, work: Work) -> Completion:
     sample, dtype = reading.sample, reading.obs.dtype
     if choices.exact and not any(choices.penalty or ()):
         checks.warn_too_few(int(np.count_nonzero(sample.weights)), sample.shape, choices.limit)
 
-    # Describe.
-    variables, positions, wild = describe(sample, reading.coordinates, choices)
-    tame = sample.without(wild)
-    warn_undetermined(tame, positions, reading.axes)
+    variables, positions, outliers = describe(sample, reading.coordinates, choices)
+    inliers = sample.without(outliers)
+    warn_undetermined(inliers, positions, reading.axes)
 
-    # Hold out.
     if choices.gaps is None:
-        holdout = imitate(tame, positions, choices.validation, rng)
+        holdout = imitate(inliers, positions, choices.validation, work.rng)
     else:
-        holdout = hold_out(tame, choices.gaps, choices.validation, rng)
+        holdout = hold_out(inliers, choices.gaps, choices.validation, work.rng)
 
-    # Scale.
-    scale = Scale.of(tame, variables, *choices.bounds(sample.shape, variables))
+    scale = Scale.of(inliers, variables, *choices.bounds(sample.shape, variables))
     if not holdout.folds:
         model = scale.offsets(sample.shape).model().compressed()
         return Completion(scale.tensor(model, dtype), None, (), holdout.gaps[0], False, sample, model, scale)
 
-    # Fit, combine and refit.
-    fitting = Fitting(scale.standard(tame), reading.obs, scale, positions, holdout, choices, rng, late)
-    low_rank = fitting.low_rank(lambda trial: advance(f"rank {trial.rank}, error {trial.error:.3g}"))
-    fitted = fitting.combined(low_rank)
-    scale = fitted.scale
+    given = Given(scale.standard(inliers), positions, scale)
+    fitted = fit_blend(given, reading.obs, holdout, choices, work)
+    model, scale, fitted = export(fitted, given, holdout, choices)
+    mixture = fitted.mixture.around(model, len(scale.spread)) if fitted.shares else None
 
-    # Calibrate, and map back.
-    wild = still_wild(sample, wild, scale, fitted.model, fitting.held.error(fitted.held) + low_rank.floor)
-    assessment = assess(fitting, fitted, np.flatnonzero(wild))
-    error = (
-        (fitting.held.error(fitted.held) / fitting.size) ** 0.5 if fitted.shares else low_rank.path[-1].error
-    )
-    gaps = holdout.gaps[int(np.argmax(holdout.shares * fitting.counted))]
-    tensor = scale.tensor(fitted.model, dtype)
-    return Completion(tensor, error, low_rank.path, gaps, late(), sample, fitted.model, scale, assessment)
+    held, error = fitted.held, fitted.held.error(fitted.predictions)
+    outliers = still_outliers(sample, outliers, scale, model, error + held.floor)
+    assessment = assess(fitted, given, holdout, choices, np.flatnonzero(outliers), work.rng)
+    error = (error / held.size) ** 0.5 if fitted.shares else fitted.low_rank.path[-1].error
+    gaps = holdout.gaps[int(np.bincount(held.kinds, held.importance).argmax())]
+    public = scale.tensor(model, dtype), error, fitted.low_rank.path, gaps, work.out_of_time()
+    return Completion(*public, sample, model, scale, assessment, mixture)

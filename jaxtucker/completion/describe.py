@@ -1,4 +1,4 @@
-"""What kind of data these are: which mode holds variables, which are ordered, which readings are wild."""
+"""What kind of data these are: which mode holds variables, which are ordered, which readings are outliers."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from jaxtucker.adapters.coordinates import Coordinate
 from jaxtucker.completion import rough
 from jaxtucker.completion.neighbours import Positions, fibre_keys
 from jaxtucker.completion.options import Choices
-from jaxtucker.completion.wild import find_wild
+from jaxtucker.completion.outliers import find_outliers
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.sampling.spectral import leading_subspace
 from jaxtucker.tensor.checks import others
@@ -21,11 +21,11 @@ _FEWEST = 6
 
 
 class Description(NamedTuple):
-    """The mode that holds variables, the positions along the ordered modes, and a mask of wild entries."""
+    """The mode that holds variables, the positions along the ordered modes, and a mask of outliers."""
 
     variables: int | None
     positions: Positions
-    wild: np.ndarray
+    outliers: np.ndarray
 
 
 def describe(sample: Sample, coordinates: Mapping[int, Coordinate], choices: Choices) -> Description:
@@ -53,14 +53,14 @@ def describe(sample: Sample, coordinates: Mapping[int, Coordinate], choices: Cho
     low, high = (bound[rough.groups_of(sample, mode)[0]] for bound in choices.bounds(sample.shape, mode))
     # In the entries' own precision, where a reading at a bound equals it.
     with np.errstate(over="ignore"):
-        wild = (sample.values < low.astype(sample.values.dtype)) | (
+        outliers = (sample.values < low.astype(sample.values.dtype)) | (
             sample.values > high.astype(sample.values.dtype)
         )
-    wild &= sample.weights > 0
-    if wild.sum() > len(known.values) / 2:
-        raise ValueError(f"{wild.sum():,} of the {len(known.values):,} entries are outside the bounds")
-    wild[sample.weights > 0] |= find_wild(known, standard, residuals, mode, positions)
-    return Description(mode, positions, wild)
+    outliers &= sample.weights > 0
+    if outliers.sum() > len(known.values) / 2:
+        raise ValueError(f"{outliers.sum():,} of the {len(known.values):,} entries are outside the bounds")
+    outliers[sample.weights > 0] |= find_outliers(known, standard, residuals, mode, positions)
+    return Description(mode, positions, outliers)
 
 
 def evenly(places: np.ndarray) -> np.ndarray:

@@ -1,279 +1,149 @@
-"""Fit the candidates on the training entries, combine them, and refit the combination on all entries."""
+"""Fit the candidates on the training entries, choose their blend, and refit it on all entries."""
 
-import dataclasses
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Sequence
+from concurrent.futures import Future
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxtucker._process import warn_user
 from jaxtucker.completion import combine
-from jaxtucker.completion.combine import Candidate, Held
+from jaxtucker.completion.candidate import Given, Lines, Mean, Validated, Work
+from jaxtucker.completion.held import Held
 from jaxtucker.completion.holdout import Holdout
-from jaxtucker.completion.inference import fill_empty
-from jaxtucker.completion.local.candidates import krigings, regressions, seasonal, straight_lines
-from jaxtucker.completion.local.seasons import horizon
-from jaxtucker.completion.lowrank.candidate import EXACT, LowRank, fit_low_rank
-from jaxtucker.completion.lowrank.problem import Task
-from jaxtucker.completion.lowrank.trials import Trial
-from jaxtucker.completion.model import Model
-from jaxtucker.completion.neighbours import Positions, beyond, time_mode
+from jaxtucker.completion.local.grid import WINDOW, Grid
+from jaxtucker.completion.local.kriging import VARIANTS, fit_kriging
+from jaxtucker.completion.local.regression import Regression
+from jaxtucker.completion.local.seasons import Seasons
+from jaxtucker.completion.lowrank.candidate import LowRankChoice, fit_low_rank
+from jaxtucker.completion.mixture import FORECAST, PLACES, Mixture, groups_of
 from jaxtucker.completion.options import Choices
-from jaxtucker.completion.scale import Scale
-from jaxtucker.sampling.gathered import padded
 from jaxtucker.sampling.observations import Observations
-from jaxtucker.sampling.sample import Sample
 
-# A kind of gap whose squared error is so many times that of the inner gaps is another problem
-# altogether. It has no say in the search, and is hardly filled at all above this share of the variance.
-_HARDER, _HOPELESS = 4.0, 0.5
-# Compressing a model may add this share to its squared error.
-_SLACK = 1e-3
-# With fewer held-out pieces, the blend's own errors are cross-validated.
-_FEW_PIECES = 30
+# Kriging's time grows with all cells, known or not. It is quick up to `_QUICK` cells, and is worth trying
+# with up to `_ALWAYS` cells for each entry; with up to `_AT_MOST` if interpolation shows that it may help.
+_QUICK, _ALWAYS, _AT_MOST = 2**20, 6, 32
 
 
 class Fitted(NamedTuple):
-    """The model, its units and bounds, its held-out predictions, and each candidate's mean share in it."""
+    """The blend that was chosen, which may be the low-rank model alone.
 
-    model: Model
-    scale: Scale
-    held: np.ndarray
+    Attributes:
+        predictions: The blend's, for the `held`-out entries.
+        shares: Each kind of candidate's mean share in a blend, by name. It is empty if there is none.
+        lacks_kriging: Whether the data's size kept kriging out.
+    """
+
+    mixture: Mixture
+    held: Held
+    predictions: np.ndarray
     shares: dict[str, float]
+    low_rank: LowRankChoice
+    lacks_kriging: bool
 
 
-@dataclasses.dataclass(frozen=True)
-class Fitting:
-    """The work on one set of standard entries. The local candidates are fitted when first needed."""
+def fit_blend(given: Given, obs: Observations, holdout: Holdout, choices: Choices, work: Work) -> Fitted:
+    """The blend of all candidates if that is clearly better, and else the low-rank model."""
+    is_dense = given.sample.fits_array
+    may_blend, has_kinds = choices.blend and (is_dense or not choices.cap), len(holdout.shares) > 1
+    blender = _Blender(given, holdout, work, may_blend)
 
-    sample: Sample
-    obs: Observations
-    scale: Scale
-    positions: Positions
-    holdout: Holdout
-    choices: Choices
-    rng: np.random.Generator
-    late: Callable[[], bool]
+    # 1. With an order, or with gaps of several kinds, the other candidates start at once, in threads.
+    if given.positions or has_kinds:
+        blender.start_kriging(_ALWAYS)
+    held = Held.of(given, holdout, obs.dtype, blender.guesses() if has_kinds else [])
 
-    @functools.cached_property
-    def lines(self) -> dict[int, Candidate]:
-        """Interpolation along each ordered mode."""
-        return {k: straight_lines(self.sample, k, self.positions, self.holdout) for k in self.positions}
+    # 2. The low-rank search ends early if their blend is clearly ahead.
+    rival = functools.cache(lambda: blender.stacked(held, blender.candidates())[1])
+    races = may_blend and given.positions and not choices.cap
+    low_rank = fit_low_rank(given, obs, holdout, held, choices, work, rival if races else None)
 
-    @functools.cached_property
-    def _local(self) -> list[Candidate]:
-        seed = int(self.rng.spawn(1)[0].integers(2**63))
-        kriged = krigings(self.sample, self.scale, self.positions, self.holdout, seed, self.late)
-        mean = Candidate("mean", np.zeros(len(self.holdout.rows)), lambda: np.zeros(self.sample.shape))
-        return [mean, *self.lines.values(), *kriged, *regressions(self.sample, self.positions, self.holdout)]
+    # 3. Blend. Without an order or kinds, the others would only estimate what a clear rank has found.
+    chosen, alone = [low_rank.candidate], held.bounded(low_rank.candidate.held)
+    shares, predictions = np.ones(1), alone
+    if may_blend and (given.positions or has_kinds or not low_rank.has_clear_rank):
+        blender.start_kriging(_ALWAYS)
+        if (
+            given.positions
+            and not blender.krigings
+            and held.better_somewhere(blender.stacked(held, chosen + blender.candidates())[1], alone)
+        ):
+            blender.start_kriging(_AT_MOST)
+        blend = blender.stacked(held, everyone := chosen + blender.candidates())
+        if held.better_somewhere(blend[1], alone):
+            chosen, (shares, predictions) = everyone, blend
 
-    @functools.cached_property
-    def _seasons(self) -> list[Candidate]:
-        """The candidate that makes the forecast, if there is one to make and the data have seasons."""
-        return seasonal(self.sample, self.positions, self.holdout) if self._blends else []
+    # 4. Refit those with a share. The low-rank model is also needed where the blend may not be exported.
+    used = [k for k in range(1, len(chosen)) if shares[..., k].any()]
+    refits = [work.pool.submit(chosen[k].refit) for k in used]
+    first = chosen[0].refit() if shares[..., 0].any() or choices.cap or not is_dense else Mean()
+    mixture = Mixture((first, *(refit.result() for refit in refits)), shares[..., [0, *used]], is_dense)
+    by_name = blender.mean_shares(held, chosen, shares) if len(chosen) > 1 else {}
+    return Fitted(
+        mixture,
+        held,
+        predictions,
+        by_name,
+        low_rank,
+        may_blend and not (blender.krigings or work.out_of_time()),
+    )
 
-    @functools.cached_property
-    def _verdicts(self) -> tuple[np.ndarray, np.ndarray]:
-        rows, shares = self.holdout.rows, self.holdout.shares
-        kinds, values = self.holdout.kinds[rows], self.sample.values[rows]
-        counts = np.bincount(kinds, minlength=len(shares))
-        if len(shares) == 1 or not shares[0] or not counts[0]:
-            return counts > 0, np.zeros(len(shares), bool)
-        guesses = self._local + self._seasons
-        squares = [np.bincount(kinds, (guess.held - values) ** 2, len(shares)) for guess in guesses]
-        errors = np.array(squares) / counts.clip(1)
-        best = errors.min(axis=0)
-        counted = (best <= _HARDER * best[0]) & (counts > 0)
-        hopeless = ~counted & (best > _HOPELESS * errors[0])
-        for kind in np.flatnonzero(hopeless):
-            warn_user(
-                f"{shares[kind]:.0%} of the gaps ({self.holdout.gaps[kind]}) cannot be inferred from the "
-                "entries: their fills are hardly better than the mean"
-            )
-        return counted, hopeless
 
-    @property
-    def is_too_large(self) -> bool:
-        """Whether the data's size kept kriging out, where it was asked for."""
-        if not self.sample.fits_array:
-            return self.choices.blend
-        return "_local" in vars(self) and not self.late() and all(c.name != "kriging" for c in self._local)
+class _Blender:
+    """The candidates beside the low-rank one. It blends held-out predictions as `Mixture` will the fills."""
 
-    @property
-    def counted(self) -> np.ndarray:
-        """For each kind of gap, whether it can be filled about as well as the inner ones."""
-        return self._verdicts[0]
+    def __init__(self, given: Given, holdout: Holdout, work: Work, is_wanted: bool) -> None:
+        self.given, self.holdout, self.work, self.is_wanted = given, holdout, work, is_wanted
+        self.seed, self.krigings = int(work.rng.spawn(1)[0].integers(2**63)), list[Future[Validated]]()
+        self.seasons = Seasons().validated(given, holdout) if is_wanted and Seasons.are_in(given) else None
 
-    @property
-    def hopeless(self) -> np.ndarray:
-        """For each kind of gap, whether it is filled hardly better than by the mean."""
-        return self._verdicts[1]
-
-    @functools.cached_property
-    def held(self) -> Held:
-        """The held-out entries."""
-        rows, sample = self.holdout.rows, self.sample
-        cells, importance = sample.indices[rows], self.holdout.importance(sample, self.counted)
-        pieces = np.unique(self.holdout.pieces[rows], return_inverse=True)[1]
-        return Held(
-            cells,
-            sample.values[rows],
-            importance,
-            pieces,
-            self.holdout.kinds[rows],
-            self.scale.variable(cells),
-        )
-
-    @property
-    def size(self) -> float:
-        """The mean square that errors are relative to: that of the data, or of standard variables."""
-        return 1.0 if self.scale.mode is not None else self.held.error(-self.scale.levels[0]) or 1.0
-
-    @property
-    def _blends(self) -> bool:
-        return self.choices.blend and self.sample.fits_array
-
-    def low_rank(self, report: Callable[[Trial], None]) -> LowRank:
-        """The low-rank candidate."""
-        # It fills a slice that is held out whole by a fixed rule, so that has no bearing on its search.
-        splits = self.holdout.splits(self.sample)
-        fitted = np.concatenate(
-            [np.all([t.counts(k)[c] > 0 for k, c in enumerate(cells.T)], axis=0) for t, cells in splits]
-        )
-        importance = np.zeros(len(self.sample.values))
-        importance[self.holdout.rows] = self.held.importance * (
-            fitted if self.held.importance @ fitted else 1
-        )
-        importance /= importance.max()
-        task = Task(
-            self.sample, padded(self.obs), self.scale.offsets(self.sample.shape), self.positions, importance
-        )
-
-        def rival() -> np.ndarray | None:
-            uncapped = self._blends and self.positions and not self._capped
-            return self._stacked(self._local)[1] if uncapped else None
-
-        return fit_low_rank(task, self.holdout, self.choices, self.size, rival, self.rng, self.late, report)
-
-    @property
-    def _capped(self) -> bool:
-        shape = self.sample.shape
-        return any(
-            r < min(n, np.prod(shape, dtype=float) / n) for r, n in zip(self.choices.cap, shape, strict=True)
-        )
-
-    def _bounded(self, predictions: np.ndarray) -> np.ndarray:
-        return predictions.clip(*(limit[self.held.variables] for limit in self.scale.limits()))
-
-    def _beyond(self, known: Sample) -> np.ndarray:
-        """2 for the cells of a forecast, 1 for others outside the span of their series, and else 0."""
-        if (time := time_mode(self.positions)) is None:
-            return np.zeros(known.shape, np.int8)
-        places, shape = self.positions[time], [-1 if k == time else 1 for k in range(len(known.shape))]
-        return beyond(known.mask(), time, places).astype(np.int8) + horizon(known, time, places).reshape(
-            shape
-        )
+    def start_kriging(self, cells_per_entry: int) -> None:
+        given, sample, work = self.given, self.given.sample, self.work
+        # Empty slices do not count, so a forecast does not make the data sparse.
+        cells = math.prod(np.count_nonzero(sample.counts(k)) for k in range(len(sample.shape)))
+        affordable = sample.fits_array and cells <= max(_QUICK, cells_per_entry * len(sample.values))
+        if (
+            self.is_wanted
+            and affordable
+            and not (self.krigings or work.out_of_time())
+            and (grid := Grid.of(given))
+        ):
+            variants = VARIANTS[: max(WINDOW // (math.prod(grid.shape) * len(self.holdout.folds)), 1)]
+            shared = given, self.holdout, grid, self.seed, work.out_of_time
+            self.krigings = [work.pool.submit(fit_kriging, variant, *shared) for variant in variants]
 
     @functools.cached_property
-    def _groups(self) -> np.ndarray:
-        """The groups of the held-out entries that are blended alike: by `_beyond`, by kind, by variable."""
-        outside = [self._beyond(known)[tuple(cells.T)] for known, cells in self.holdout.splits(self.sample)]
-        return np.stack([np.concatenate(outside), self.held.kinds, self.held.variables])
+    def _quick(self) -> list[Validated]:
+        models = [Mean(), *map(Lines, self.given.positions), *[Regression()] * Regression.suits(self.given)]
+        return [model.validated(self.given, self.holdout) for model in models]
 
-    def _stacked(self, candidates: list[Candidate]) -> tuple[np.ndarray, np.ndarray]:
-        """The shares of these candidates and of `_seasons` in each group, and their held-out mean."""
-        predictions = np.column_stack([self._bounded(c.held) for c in candidates])
-        names = np.array([c.name for c in candidates])
-        usual = names == ("regression" if "regression" in names else "kriging")
+    @functools.cached_property
+    def groups(self) -> np.ndarray:
+        given, kinds, folds = self.given, self.holdout.kinds, self.holdout.folds
+        return np.hstack([groups_of(given.without(f), given.sample.indices[f], kinds[f]) for f in folds])
 
-        def fitted(rows: np.ndarray) -> np.ndarray:
-            held, groups = Held(*(field[rows] for field in self.held)), self._groups[:, rows]
-            weights = self.sample.weights[self.holdout.rows][rows]
-            counts = (3, len(self.holdout.shares), len(self.scale.spread))
-            shares = combine.stack(held, predictions[rows], weights, groups, counts)
-            # On real series the plain mean of the krigings is hard to beat, and fitted shares often lose.
-            if usual.any():
-                return combine.tempered(shares, usual / usual.sum(), held, predictions[rows], groups)
-            return shares
+    def candidates(self) -> list[Validated]:
+        return self._quick + [job.result() for job in self.krigings]
 
-        shares, pieces = fitted(np.arange(len(predictions))), self.held.pieces
-        blend = (predictions * shares[*self._groups]).sum(axis=1)
-        # Shares that were fitted to few errors would flatter them.
-        for part in (pieces % 3 == k for k in range(3) if 2 <= pieces.max() < _FEW_PIECES):
-            blend[part] = (predictions * fitted(~part)[*self._groups]).sum(axis=1)[part]
-        for candidate in self._seasons:
-            # It was fitted to all past steps, which say more than the one end that is held out.
-            shares = np.concatenate([shares, np.zeros_like(shares[..., :1])], axis=-1)
-            shares[2] = np.eye(shares.shape[-1])[-1]
-            blend = np.where(self._groups[0] == 2, self._bounded(candidate.held), blend)
+    def guesses(self) -> list[np.ndarray]:
+        return [c.held for c in (*self.candidates(), self.seasons) if c]
+
+    def stacked(self, held: Held, candidates: Sequence[Validated]) -> tuple[np.ndarray, np.ndarray]:
+        """The shares of the candidates in each group, and the blend's predictions."""
+        priorities = np.array([c.kind.priority for c in candidates])
+        predictions = np.column_stack([held.bounded(c.held) for c in candidates])
+        counts = len(PLACES), len(self.holdout.shares), len(self.given.scale.spread)
+        default = priorities == max(*priorities, 1)
+        shares, blend = combine.blend(held, predictions, self.groups, counts, default)
+        if self.seasons:
+            blend = np.where(self.groups[0] == FORECAST, held.bounded(self.seasons.held), blend)
         return shares, blend
 
-    def combined(self, low_rank: LowRank) -> Fitted:
-        """A blend if that is clearly better, and else the low-rank model."""
-        alone = Fitted(low_rank.model, self.scale, self._bounded(low_rank.held), {})
-        # With no order to follow and one kind of gap, the others only estimate what a clear rank has found.
-        promising = self.positions or len(self.holdout.shares) > 1 or not low_rank.clear
-        if self._blends and promising and (blend := self._blend(low_rank)):
-            return blend
-        model, scale = alone.model, self.scale
-        if not self.choices.exact:
-            model = model.compressed(self._tolerance(self.held.values, low_rank))
-        if not self.sample.fits_array:
-            return alone._replace(model=model)
-        if low_rank.exact:
-            # An exact model knows better than the entries' signs whether a gap is negative.
-            scale = scale.allowing(model, np.isnan(self.choices.low))
-        if not (self._capped or self.choices.exact or scale.admits(model)):
-            model = scale.fold(model.dense(), 0.0)
-        return alone._replace(model=model, scale=scale)
-
-    def _blend(self, low_rank: LowRank) -> Fitted | None:
-        order, held = len(self.sample.shape), self.held
-        alone, weights = self._bounded(low_rank.held), self.sample.weights[self.holdout.rows]
-        by_kind = [held.of_kind(kind, weights) for kind in np.unique(held.kinds)]
-        if not (inexact := [one for one in by_kind if one.error(alone) > EXACT * low_rank.floor]):
-            return None
-        levels, low, high = (self.scale.along(a, order) for a in (self.scale.levels, *self.scale.limits()))
-        own = Candidate("low rank", low_rank.held, lambda: low_rank.model.dense() - levels)
-        shares, predictions = self._stacked([own, *self._local])
-        candidates = [own, *self._local, *self._seasons]
-        if any(candidate.name == "regression" for candidate in candidates):
-            # It may help only a few columns, which the others' errors would hide.
-            inexact += [
-                held._replace(importance=weights * (held.variables == v)) for v in np.unique(held.variables)
-            ]
-        if not (self._seasons or any(combine.gains(one, predictions, alone) for one in inexact)):
-            return None
-        kinds = np.zeros((1,) * order, int) if self.holdout.cells is None else self.holdout.cells
-        groups = self._beyond(self.sample), kinds, self.scale.along(np.arange(len(self.scale.spread)), order)
-        array = np.zeros(self.sample.shape)
-        for candidate, share in zip(candidates, np.moveaxis(shares, -1, 0), strict=True):
-            if share.any():
-                array += share[groups] * candidate.refit().clip(low, high)
-        array += levels
-        if self._capped:
-            model = Model.of(array, self._tolerance(predictions, low_rank), self.choices.cap)
-            # What the cap cuts off in the gaps adds to the error.
-            cut = np.mean((model.dense() - array) ** 2, where=~self.sample.mask() | self.sample.mask().all())
-            growth = np.sqrt(1 + cut / (held.error(predictions) or np.inf))
-            predictions = held.values + growth * (predictions - held.values)
-            if held.error(predictions) >= held.error(alone):
-                return None
-        else:
-            model = self.scale.fold(array, self._tolerance(predictions, low_rank))
-        mean_shares = np.average(shares[*self._groups], axis=0, weights=held.importance)
-        names = np.array([candidate.name for candidate in candidates])
-        model = fill_empty(model, self.sample, self.positions, ordered=False)
-        by_name = {str(name): float(mean_shares[names == name].sum()) for name in dict.fromkeys(names)}
-        return Fitted(model, self.scale, predictions, by_name)
-
-    def _tolerance(self, predictions: np.ndarray, low_rank: LowRank) -> float:
-        """The norm of what a model can lose unnoticed by the variable that it predicts best."""
-        held, count = self.held, len(self.scale.spread)
-        squares = np.bincount(held.variables, held.importance * (predictions - held.values) ** 2, count)
-        weights = np.bincount(held.variables, held.importance, count)
-        error = np.min(squares[weights > 0] / weights[weights > 0])
-        return float(
-            np.sqrt((_SLACK * error / count + 10 * low_rank.floor) * np.prod(self.sample.shape, dtype=float))
-        )
+    def mean_shares(self, held: Held, chosen: Sequence[Validated], shares: np.ndarray) -> dict[str, float]:
+        weights, seasonal = held.importance / held.importance.sum(), self.groups[0] == FORECAST
+        totals = {Seasons.name: float(weights @ seasonal)} if self.seasons else {}
+        weights = weights * ~seasonal if self.seasons else weights
+        for candidate, share in zip(chosen, weights @ shares[*self.groups], strict=True):
+            totals[candidate.kind.name] = totals.get(candidate.kind.name, 0) + float(share)
+        return totals

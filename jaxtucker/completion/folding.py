@@ -6,86 +6,98 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtucker.completion.assessment import Assessment
-from jaxtucker.completion.calibration import heights
+from jaxtucker.completion.candidate import Candidate, Given, Lines, LowRank
+from jaxtucker.completion.combine import best_mean
 from jaxtucker.completion.describe import evenly
+from jaxtucker.completion.mixture import Mixture
 from jaxtucker.completion.model import Model
-from jaxtucker.completion.neighbours import Positions, interpolate
-from jaxtucker.completion.offsets import Offsets
+from jaxtucker.completion.neighbours import time_mode
 from jaxtucker.completion.scale import Scale
 from jaxtucker.sampling.sample import Sample
 
-# One in so many of the new entries is first left out, to see how well their slices are predicted.
+# One in `_TRIAL` of the new entries is held out at first.
 _TRIAL = 5
 
 
-class Grown(NamedTuple):
+class Parts(NamedTuple):
     """The parts of a `Completion` that new slices change."""
 
     sample: Sample
     model: Model
     scale: Scale
     assessment: Assessment | None
+    mixture: Mixture | None
 
 
-def fold_in(old: Grown, new: Sample, mode: int, noise: float, places: np.ndarray | None) -> Grown:
-    """`old` with the slices `new` appended along `mode`.
+def fold_in(
+    old: Parts, inliers: Sample, new: Sample, mode: int, noise: float, places: np.ndarray | None
+) -> Parts:
+    """`old`, which was fitted to `inliers`, with the slices `new` appended along `mode`.
 
     Args:
-        old: The model.
-        new: The slices, counted from 0.
-        mode: The mode that grows.
         noise: The model's error, in spreads.
         places: The coordinates of all slices along `mode`, old and new, if they have any.
     """
-    count, model, scale, assessment = old.sample.shape[mode], old.model, old.scale, old.assessment
-    shape = tuple(n + new.shape[k] * (k == mode) for k, n in enumerate(old.sample.shape))
-    if mode == scale.mode:
-        scale = scale.extended(new)
-    new = dataclasses.replace(
-        new, indices=new.indices + count * np.eye(len(shape), dtype=np.int32)[mode], shape=shape
-    )
-    parts = ((getattr(old.sample, name), getattr(new, name)) for name in ("indices", "values", "weights"))
-    indices, values, weights = map(np.concatenate, parts)
-    sample, known = Sample(indices, values, weights, shape), new.known()
-    known = known.with_values(known.values / scale.spread[scale.variable(known.indices)])
-    grown = _with_rows(model, mode, known, noise, scale)
-    if assessment is None:
-        return Grown(sample, grown, scale, None)
-
-    positions = dict(assessment.positions)
+    count, mixture = old.sample.shape[mode], old.mixture
+    positions = dict(old.assessment.positions) if old.assessment else {}
+    scale = old.scale.extended(new) if mode == old.scale.mode else old.scale
+    sample, inliers = old.sample.appended(new, mode), inliers.appended(new, mode)
     if mode in positions:
-        further = positions[mode].max() + np.arange(1, 1 + shape[mode] - count)
+        further = positions[mode].max() + np.arange(1, 1 + new.shape[mode])
         positions[mode] = np.r_[positions[mode], further] if places is None else evenly(places)
-    left_out = np.random.default_rng(0).permutation(len(known.values)) % _TRIAL == 1
-    training, trial = known.take(~left_out), known.take(left_out)
-    first = _with_rows(model, mode, training, noise, scale)
-    fills = first.at(trial.indices)
-    if assessment.shares and positions and len(trial.values):
-        # A blend also follows what is local, so lines through the residuals get their chance.
-        options = {k: _lines(first, training, k, positions, trial.indices) for k in positions}
-        along = min(options, key=lambda k: np.sum((fills + options[k] - trial.values) ** 2))
-        share = np.clip(
-            options[along] @ (trial.values - fills) / (options[along] @ options[along] or 1), 0, 1
-        )
-        fills, array = fills + share * options[along], grown.dense()
-        cells = np.argwhere(np.indices(shape, sparse=True)[mode] + np.zeros(shape, np.int8) >= count)
-        lines = np.zeros(shape)
-        lines[tuple(cells.T)] = _lines(grown, known, along, positions, cells)
-        grown = scale.fold(array + share * lines, 0.0)
-    assessment = _recalibrated(
-        dataclasses.replace(assessment, positions=positions), scale, mode, sample, trial, fills
+    given, assessment = Given(scale.standard(inliers), positions, scale), old.assessment
+    model = _with_rows(old.model, mode, given, noise)
+    if assessment is None:
+        return Parts(sample, model, scale, None, None)
+
+    def candidates(model: Model) -> list[Candidate]:
+        blend: list[Candidate] = [] if mixture is None else [mixture.around(model, len(scale.spread))]
+        if mixture is not None and not mixture.is_exported:
+            return blend
+        # Kriging can take in new steps, but knows nothing of new series.
+        goes_on = mode == time_mode(positions) == time_mode(assessment.positions)
+        return [
+            *blend * goes_on,
+            LowRank(model),
+            *(_Corrected(model, k) for k in positions if assessment.shares),
+        ]
+
+    # A trial without some of the new entries shows which candidates predict their slices, and how well.
+    trial = (sample.indices[:, mode] >= count) & (sample.weights > 0)
+    trial[trial] = np.random.default_rng(0).permutation(trial.sum()) % _TRIAL == 1
+    training, cells, values = given.without(trial), sample.indices[trial], given.sample.values[trial]
+    fills = np.array(
+        [c.mean(training, cells) for c in candidates(_with_rows(old.model, mode, training, noise))]
     )
-    return Grown(sample, grown, scale, assessment)
+    shares = best_mean((fills - values) @ (fills - values).T) if trial.any() else np.eye(len(fills))[0]
+    calibration = assessment.calibration.extended(given, mode, cells, shares @ fills, values)
+    if len(shares) > 1:
+        cells, array = np.argwhere(np.ones(new.shape, bool)), model.dense()
+        cells[:, mode] += count
+        means = sum(w * c.mean(given, cells) for w, c in zip(shares, candidates(model), strict=True) if w)
+        array[tuple(cells.T)] = means + scale.levels[scale.variable(cells)]
+        model = scale.fold(array, 0.0)
+    errors = {k: np.r_[e, np.full(len(scale.spread) - len(e), np.nan)] for k, e in assessment.errors.items()}
+    grown = dataclasses.replace(assessment, positions=positions, errors=errors, calibration=calibration)
+    return Parts(sample, model, scale, grown, mixture and mixture.around(model, len(scale.spread)))
 
 
-def _lines(model: Model, known: Sample, mode: int, positions: Positions, cells: np.ndarray) -> np.ndarray:
-    residuals = known.with_values(known.values - model.at(known.indices))
-    return np.nan_to_num(interpolate(residuals, mode, positions[mode], cells))
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Corrected(LowRank):
+    """A model plus straight lines through its residuals, along `mode`."""
+
+    mode: int
+
+    def mean(self, given: Given, cells: np.ndarray) -> np.ndarray:
+        residuals = given.sample.with_values(given.sample.values - super().mean(given, given.sample.indices))
+        return super().mean(given, cells) + Lines(self.mode).mean(given._replace(sample=residuals), cells)
 
 
-def _with_rows(model: Model, mode: int, known: Sample, noise: float, scale: Scale) -> Model:
+def _with_rows(model: Model, mode: int, given: Given, noise: float) -> Model:
     """For each new slice, the most likely row, if rows are normal with the known rows' moments."""
-    count, rows = model.shape[mode], model.factors[mode]
+    count, rows, scale = model.shape[mode], model.factors[mode], given.scale
+    known = given.sample.take(given.sample.indices[:, mode] >= count).known()
+    known = known.with_values(known.values + scale.levels[scale.variable(known.indices)])
     if mode == scale.mode:
         # A new variable has a level of its own, which takes a constant component.
         ones = tuple(np.ones((n, 1)) for n in model.shape)
@@ -108,27 +120,3 @@ def _with_rows(model: Model, mode: int, known: Sample, noise: float, scale: Scal
         target = np.concatenate([root * (known.values[entries] - design @ new[index]), np.zeros(len(prior))])
         new[index] += np.linalg.lstsq(system, target, rcond=None)[0] @ prior
     return model.with_factor(mode, np.vstack([model.factors[mode], new]))
-
-
-def _recalibrated(
-    assessment: Assessment, scale: Scale, mode: int, sample: Sample, trial: Sample, fills: np.ndarray
-) -> Assessment:
-    """The new slices get the mean slice's error bars, widened until they cover the trial entries."""
-    calibration, extra = (
-        assessment.calibration,
-        sample.shape[mode] - len(assessment.calibration.effects.modes[mode]),
-    )
-    errors, quantiles = assessment.errors, calibration.quantiles
-    if mode == scale.mode:
-        errors = {name: np.r_[numbers, np.full(extra, np.nan)] for name, numbers in errors.items()}
-        quantiles = np.vstack([quantiles, np.tile(quantiles.mean(axis=0), (extra, 1))])
-    effects = list(calibration.effects.modes)
-    effects[mode] = np.pad(effects[mode], (0, extra), "mean")
-    calibration = dataclasses.replace(calibration, effects=Offsets(effects), quantiles=quantiles)
-    if len(trial.values):
-        which = scale.variable(trial.indices)
-        height = heights(scale, trial.indices, fills - scale.levels[which])
-        sizes = calibration.sizes(sample.known(), assessment.positions, trial.indices, height)
-        needed = np.quantile(np.abs(fills - trial.values) / (sizes * calibration.multiples(0.9)[which]), 0.9)
-        effects[mode][-extra:] += np.log(max(needed, 1))
-    return dataclasses.replace(assessment, errors=errors, calibration=calibration)

@@ -68,12 +68,6 @@ class Holdout:
         for fold in self.folds:
             yield sample.without(fold).known(), sample.indices[fold]
 
-    def importance(self, sample: Sample, counted: np.ndarray) -> np.ndarray:
-        """Weights for the held-out entries, by which each kind that is `counted` has its share."""
-        kinds, weights = self.kinds[self.rows], sample.weights[self.rows]
-        shares = np.maximum(self.shares, 1e-3) * counted
-        return weights * shares[kinds] / np.bincount(kinds, weights)[kinds]
-
 
 def fold_count(entries: int, pieces: int) -> int:
     """How many folds to take, if each holds out so many pieces."""

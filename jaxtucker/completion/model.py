@@ -38,6 +38,24 @@ class Model:
         """The shape of the tensor that this stands for."""
         return tuple(len(u) for u in self.factors)
 
+    @property
+    def dtype(self) -> np.dtype:
+        """float64, but for the iterates of a search in float32."""
+        return self.core.dtype
+
+    def energies(self, mode: int) -> np.ndarray:
+        """The squared norms of the core's slices. For a solver's iterate, its squared singular values."""
+        return (
+            np.square(np.moveaxis(self.core, mode, 0), dtype=float)
+            .reshape(self.core.shape[mode], -1)
+            .sum(axis=1)
+        )
+
+    def truncated(self, rank: Shape) -> "Model":
+        """With the core set to 0 beyond `rank`."""
+        padding = [(0, n - r) for n, r in zip(self.core.shape, rank, strict=True)]
+        return Model(np.pad(self.core[tuple(map(slice, rank))], padding), self.factors)
+
     def dense(self) -> np.ndarray:
         """The whole array."""
         check_dense_size(self.shape)
@@ -49,7 +67,9 @@ class Model:
     def at(self, indices: np.ndarray) -> np.ndarray:
         """The entries at `indices`."""
         cells = math.prod(self.shape)
-        if cells <= 32 * len(indices) and cells * max(self.core.shape) < _READING_COST * self._work(indices):
+        if cells <= max(32 * len(indices), 2**23) and cells * max(
+            self.core.shape
+        ) < _READING_COST * self._work(indices):
             return self.dense()[tuple(indices.T)]
         mode = int(np.argmin(self.core.shape))
         return np.einsum("ea,ea->e", self.design(mode, indices), self.factors[mode][indices[:, mode]])

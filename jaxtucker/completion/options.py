@@ -19,14 +19,14 @@ class Choices:
 
     Attributes:
         limit: The largest rank of the low-rank model, which is its rank if `exact`.
-        cap: The largest rank of a blend.
+        cap: The largest rank of a blend, or `None` if it may be any.
         variables: One mode, or none.
         low, high: The bounds, with NaN where there is none given.
     """
 
     limit: checks.Shape
     exact: bool
-    cap: checks.Shape
+    cap: checks.Shape | None
     blend: bool
     penalty: tuple[float, ...] | None
     power: float | None
@@ -70,7 +70,7 @@ def check_options(shape: checks.Shape, given: Mapping[str, Any]) -> Choices:
     return Choices(
         limit,
         rank is not None,
-        checks.possible_rank(shape) if given["blend"] and rank is not None else limit,
+        None if (given["blend"] and rank is not None) or limit == checks.possible_rank(shape) else limit,
         not described if given["blend"] is None else bool(given["blend"]),
         _penalty(given["penalty"], order),
         power,

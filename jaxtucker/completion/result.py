@@ -14,21 +14,23 @@ from jaxtucker.adapters.array import read_slices
 from jaxtucker.adapters.labels import Axes
 from jaxtucker.completion import folding
 from jaxtucker.completion.assessment import Assessment
+from jaxtucker.completion.candidate import Given
 from jaxtucker.completion.draws import Margins
 from jaxtucker.completion.holdout import Gaps
 from jaxtucker.completion.inference import warn_empty
 from jaxtucker.completion.lowrank.problem import noise_edges
 from jaxtucker.completion.lowrank.trials import Trial
+from jaxtucker.completion.mixture import Mixture
 from jaxtucker.completion.model import Model
 from jaxtucker.completion.scale import Scale
-from jaxtucker.completion.summary import error_table
+from jaxtucker.completion.summary import summary_of
 from jaxtucker.sampling.entries import group_rows
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor.checks import check_indices, check_mode, check_range
-from jaxtucker.tensor.random import as_key
+from jaxtucker.tensor.random import host_generator
 from jaxtucker.tensor.tucker import TuckerTensor
 
-# Intervals are worked out for so many cells at a time, or for as many as there are entries.
+# Work on the gaps takes this many cells at a time, or as many as there are entries.
 _CHUNK = 2**20
 
 
@@ -56,6 +58,8 @@ class Completion:
     _model: Model
     _scale: Scale
     _assessment: Assessment | None = None
+    # The candidates of a blend. Formats 1 and 2 did not store them.
+    _mixture: Mixture | None = None
 
     @property
     def rank(self) -> tuple[int, ...]:
@@ -69,7 +73,7 @@ class Completion:
 
     @property
     def wild(self) -> np.ndarray:
-        """The indices of the readings that were left out of the fit as wild, of shape (m, d)."""
+        """The indices of the readings that were left out of the fit as outliers, of shape (m, d)."""
         return self._sample.indices[[] if self._assessment is None else self._assessment.wild]
 
     @property
@@ -91,15 +95,13 @@ class Completion:
 
     def filled(self) -> Any:
         """The data as a NumPy array, with the gaps filled and the observed entries unchanged."""
-        return self._wrap(self._with_entries(self._scale.array(self._model)))
+        return self._wrap(self._array())
 
     def predict(self, indices: Any) -> jax.Array:
         """The model at `indices`, of shape (m, d). At an observed entry it is the denoised value."""
         cells, dtype = self._locate(indices), self.tensor.dtype
         if is_concrete(cells):
-            return jnp.asarray(
-                self._scale.entries(self._model, check_indices(cells, self.tensor.shape)), dtype
-            )
+            return jnp.asarray(self._fills(check_indices(cells, self.tensor.shape)), dtype)
         which = 0 if self.variables is None else jnp.asarray(cells)[:, self.variables]
         return jnp.clip(
             self.tensor.entries(cells),
@@ -118,14 +120,10 @@ class Completion:
         if indices is not None:
             low, high = self._interval(level, check_indices(self._locate(indices), self.tensor.shape))
             return jnp.asarray(low, self.tensor.dtype), jnp.asarray(high, self.tensor.dtype)
-        low, high = self._interval_arrays(level)
-        return self._wrap(low), self._wrap(high)
-
-    def _interval_arrays(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        low = self._scale.array(self._model)
-        high, gaps = low.copy(), ~self._sample.mask()
+        low, gaps = self._array(), ~self._sample.mask()
+        high = low.copy()
         low[gaps], high[gaps] = self._interval(level, np.argwhere(gaps))
-        return self._with_entries(low), self._with_entries(high)
+        return self._wrap(low), self._wrap(high)
 
     def _interval(self, level: float, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (fills, half), which = self._half_widths(level, cells), self._scale.variable(cells)
@@ -138,17 +136,16 @@ class Completion:
         if self._assessment is None:
             cause = "was saved in format 1; run complete again" if self.path else "has a single entry"
             raise ValueError(f"there is no calibration for intervals, because this model {cause}")
-        scale, assessment, which = self._scale, self._assessment, self._scale.variable(cells)
-        known = scale.standard(self._tame().known())
-        fills = scale.entries(self._model, cells)
-        standard, parts = (fills - scale.centre[which]) / scale.spread[which], []
-        for part in np.array_split(np.arange(len(cells)), 1 + len(cells) // max(_CHUNK, len(known.values))):
-            parts.append(
-                assessment.calibration.half_widths(
-                    level, known, scale, assessment.positions, cells[part], standard[part]
-                )
-            )
-        return fills, np.concatenate(parts) * scale.spread[which]
+        given, which, fills = self._given(), self._scale.variable(cells), self._fills(cells)
+        standard, widths = (
+            (fills - self._scale.centre[which]) / self._scale.spread[which],
+            self._assessment.calibration.half_widths,
+        )
+        parts = [
+            widths(level, given, *pair)
+            for pair in zip(self._chunks(cells), self._chunks(standard), strict=True)
+        ]
+        return fills, np.concatenate(parts) * self._scale.spread[which]
 
     def sample(self, n: int, *, key: jax.Array | int | None = None, indices: Any = None) -> Any:
         """`n` joint draws of the readings, for multiple imputation or the uncertainty of a sum or a mean.
@@ -162,7 +159,7 @@ class Completion:
                 is not formed. Without them it is a list, each of the type of `filled()`.
         """
         check_range("n", operator.index(n), 0, float("inf"))
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+        rng = host_generator(key)
         if indices is not None:
             cells = check_indices(self._locate(indices), self.tensor.shape)
             first, copies = group_rows(cells, self.tensor.shape)
@@ -170,14 +167,14 @@ class Completion:
             gaps, draws = np.isnan(readings), np.tile(readings, (n, 1))
             draws[:, gaps] = list(self._draws(n, cells[first][gaps], rng))
             return jnp.asarray(draws[:, copies], self.tensor.dtype)
-        filled, gaps, arrays = self._with_entries(self._scale.array(self._model)), ~self._sample.mask(), []
+        filled, gaps, arrays = self._array(), ~self._sample.mask(), []
         for draw in self._draws(n, np.argwhere(gaps), rng):
             filled[gaps] = draw
             arrays.append(self._wrap(filled.copy()))
         return arrays
 
     def _draws(self, n: int, cells: np.ndarray, rng: np.random.Generator) -> Iterable[np.ndarray]:
-        assessment, scale, known = self._assessment, self._scale, self._tame().known()
+        assessment, scale, known = self._assessment, self._scale, self._inliers().known()
         if assessment is None or assessment.dependence is None:
             cause = "was saved in format 1 or 2; run complete again" if self.path else "has a single entry"
             raise ValueError(f"there is nothing to draw from, because this model {cause}")
@@ -208,19 +205,38 @@ class Completion:
         """At `cells`, without forming the array: the readings or NaN, the fills, and the interval."""
         check_range("level", level, 0, 1)
         readings = self._readings(cells)
-        curves = self._scale.entries(self._model, cells), *self._interval(level, cells)
+        curves = self._fills(cells), *self._interval(level, cells)
         return readings, *(np.where(np.isnan(readings), curve, readings) for curve in curves)
 
-    def _tame(self) -> Sample:
-        wild = np.zeros(len(self._sample.values), bool)
-        wild[[] if self._assessment is None else self._assessment.wild] = True
-        return self._sample.without(wild)
+    def _fills(self, cells: np.ndarray) -> np.ndarray:
+        """The mean at `cells`, in the data's units."""
+        scale, which = self._scale, self._scale.variable(cells)
+        if self._mixture is None or self._mixture.is_exported:
+            return scale.entries(self._model, cells)
+        given = self._given()
+        means = np.concatenate([self._mixture.mean(given, part) for part in self._chunks(cells)])
+        return (scale.centre[which] + scale.spread[which] * means).clip(scale.low[which], scale.high[which])
 
-    def _with_entries(self, array: np.ndarray) -> np.ndarray:
-        known = self._sample.known()
+    def _array(self) -> np.ndarray:
+        """The readings, and the fills in the gaps."""
+        known, array = self._sample.known(), self._scale.array(self._model)
+        if self._mixture is not None and not self._mixture.is_exported:
+            for flat in self._chunks(np.arange(array.size)):
+                array.flat[flat] = self._fills(np.column_stack(np.unravel_index(flat, array.shape)))
         array = array.astype(known.values.dtype, copy=False)
         array[tuple(known.indices.T)] = known.values
         return array
+
+    def _chunks(self, array: np.ndarray) -> list[np.ndarray]:
+        return np.array_split(array, 1 + len(array) // max(_CHUNK, len(self._sample.values)))
+
+    def _inliers(self) -> Sample:
+        outliers = self._assessment.wild if self._assessment else np.zeros(0, int)
+        return self._sample.without(np.isin(np.arange(len(self._sample.values)), outliers))
+
+    def _given(self) -> Given:
+        positions = self._assessment.positions if self._assessment else {}
+        return Given(self._scale.standard(self._inliers()), positions, self._scale)
 
     def _wrap(self, array: np.ndarray) -> Any:
         return array
@@ -249,45 +265,14 @@ class Completion:
         if (empty := np.flatnonzero(new.counts(mode) == 0)).size:
             warn_empty(mode, old.shape[mode] + empty, "the mean slice", axes)
         noise = (self.validation_error or 0) * (np.hypot(scale.levels[0], 1) if scale.mode is None else 1)
-        grown = folding.fold_in(
-            folding.Grown(old, self._model, scale, self._assessment), new, mode, noise, places
-        )
+        parts = folding.Parts(old, self._model, scale, self._assessment, self._mixture)
+        grown = folding.fold_in(parts, self._inliers(), new, mode, noise, places)
         tensor = grown.scale.tensor(grown.model, self.tensor.dtype)
         return Completion(tensor, self.validation_error, self.path, self.gaps, self.timed_out, *grown)
 
     def summary(self) -> str:
         """What was found and chosen, and each variable's held-out error beside that of simpler fills."""
-        shape, count = self.tensor.shape, np.count_nonzero(self._sample.weights)
-        share, assessment = 100 * count / np.prod(shape, dtype=float), self._assessment
-        lines = {"data": f"{'×'.join(map(str, shape))}, {count:,} entries known ({share:.3g}%)"}
-        if assessment is not None:
-            blend = ", ".join(
-                f"{share:.0%} {name}" for name, share in assessment.shares.items() if share >= 0.005
-            )
-            lines |= {
-                "variables": "one unit" if self.variables is None else f"along mode {self.variables}",
-                "ordered": ", ".join(f"mode {k}" for k in assessment.positions) or "no mode",
-                "wild": f"{len(assessment.wild):,} readings, left out of the fit and kept in filled()",
-                "model": blend or "low rank",
-            }
-        lines["rank"] = str(self.rank)
-        if self.path:
-            chosen = self.path[-1]
-            smooth = ", ".join(f"{w:.2g} along mode {k}" for k, w in chosen.smoothness.items() if w)
-            lines |= {
-                "offsets": "yes" if chosen.offsets else "no",
-                "penalty": ", ".join(f"{level:.2g}" for level in chosen.penalty)
-                + f" (power {chosen.power:g})",
-                "flat modes": ", ".join(map(str, chosen.flat)) or "none",
-                "smoothness": smooth or "none",
-                "validation": f"relative error {self.validation_error:.3g}, gaps {self.gaps}",
-                "search": f"{len(self.path) - 1} fits{', timed out' if self.timed_out else ''}",
-            }
-        if assessment is not None:
-            names = ["all"] if self.variables is None else self._variable_names()
-            lines["held out"] = f"\n{'':<12}".join(error_table(names, assessment.errors))
-            lines |= {"note": f"\n{'':<12}".join(assessment.notes)} if assessment.notes else {}
-        return "\n".join(f"{name:<11} {text}" for name, text in lines.items())
+        return summary_of(self)
 
     def __repr__(self) -> str:
         error = "None" if self.validation_error is None else f"{self.validation_error:.3g}"

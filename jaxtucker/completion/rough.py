@@ -1,12 +1,12 @@
-"""Quick estimates that wild readings cannot move. They serve to describe the data, not to fill them."""
+"""Quick estimates that outliers cannot move. They serve to describe the data, not to fill them."""
 
 import numpy as np
 
 from jaxtucker.sampling.sample import Sample
 
 _MOST_TERMS, _ENTRIES_PER_PARAMETER, _FIRST_SWEEPS, _PASSES = 6, 4, 3, 3
-# The share of the entries that is trusted not to be wild.
-_TAME = 0.95
+# The share of the entries that is trusted not to be outliers.
+_INLIERS = 0.95
 
 
 def quantiles(values: np.ndarray, groups: np.ndarray, count: int, level: float | np.ndarray) -> np.ndarray:
@@ -18,9 +18,9 @@ def quantiles(values: np.ndarray, groups: np.ndarray, count: int, level: float |
 
 
 def reach(deviations: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
-    """How large the tame deviations of each group get. Zeros do not count: most days have no rain."""
+    """How large the inliers' deviations get in each group. Zeros do not count: most days have no rain."""
     moved = deviations != 0
-    return quantiles(np.abs(deviations[moved]), groups[moved], count, _TAME)
+    return quantiles(np.abs(deviations[moved]), groups[moved], count, _INLIERS)
 
 
 def levels(sample: Sample, mode: int | None) -> tuple[np.ndarray, np.ndarray]:
@@ -58,18 +58,18 @@ def residuals(sample: Sample) -> np.ndarray:
     for turn in range(_PASSES * count):
         term, new = terms[turn % count], turn < count
         size = np.abs(residual)
-        bend = max(np.quantile(size[:: 1 + len(size) // 2**14], _TAME), 1e-6)
+        bend = max(np.quantile(size[:: 1 + len(size) // 2**14], _INLIERS), 1e-6)
         weights = 1 / (1 + (size / bend) ** 2)
         rows = [vector[column] for vector, column in zip(term, columns, strict=True)]
         if not new:
             residual += np.prod(rows, axis=0)
-        pull = weights * residual
+        gradient = weights * residual
         for k in list(range(len(term))) * (_FIRST_SWEEPS if new else 1):
             design = np.prod(rows[:k] + rows[k + 1 :], axis=0)
             energy = np.bincount(columns[k], weights * design**2, len(term[k]))
             # The ridge is a tenth of an entry's worth.
             ridge = 0.1 * energy.sum() / len(design) or 1.0
-            term[k] = np.bincount(columns[k], pull * design, len(term[k])) / (energy + ridge)
+            term[k] = np.bincount(columns[k], gradient * design, len(term[k])) / (energy + ridge)
             rows[k] = term[k][columns[k]]
         residual -= np.prod(rows, axis=0)
     return residual

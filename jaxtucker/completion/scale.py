@@ -101,6 +101,10 @@ class Scale:
         """The bounds on standard values."""
         return (self.low - self.centre) / self.spread, (self.high - self.centre) / self.spread
 
+    def bounded(self, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Standard `values` at `cells`, within the bounds."""
+        return values.clip(*(limit[self.variable(cells)] for limit in self.limits()))
+
     def array(self, model: Model) -> np.ndarray:
         """All of a model in the data's units, within the bounds."""
         spread, low, high = (self.along(a, len(model.shape)) for a in (self.spread, self.low, self.high))

@@ -52,6 +52,19 @@ class Sample:
         """The same entries with other values. Those of weight 0 get the value 0."""
         return dataclasses.replace(self, values=np.where(self.weights > 0, values, 0))
 
+    def appended(self, other: "Sample", mode: int) -> "Sample":
+        """These entries and then those of `other`, whose slices follow along `mode`."""
+        shift = self.shape[mode] * np.eye(len(self.shape), dtype=np.int32)[mode]
+        shape = tuple(n + other.shape[k] * (k == mode) for k, n in enumerate(self.shape))
+        indices = np.vstack([self.indices, other.indices + shift])
+        return Sample(indices, np.r_[self.values, other.values], np.r_[self.weights, other.weights], shape)
+
+    def array(self, gap: float = np.nan) -> np.ndarray:
+        """The whole array in float64, with `gap` where no entry is known."""
+        array, known = np.full(self.shape, gap, float), self.known()
+        array[tuple(known.indices.T)] = known.values
+        return array
+
     def mask(self) -> np.ndarray:
         """An array that is True at the known entries."""
         seen = np.zeros(self.shape, bool)

@@ -66,3 +66,8 @@ def scattered(seed: Any, shapes: Sequence[Sequence[int]], dtype: Any) -> list[ja
     bits = mixed(mixed(jnp.asarray(seed).astype(jnp.uint32) + 1) + jnp.arange(ends[-1], dtype=jnp.uint32))
     parts = jnp.split(((bits >> 9).astype(jnp.float32) + 0.5) / 2**22 - 1, ends[:-1])
     return [part.reshape(shape).astype(dtype) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def host_generator(key: jax.Array | int | None) -> np.random.Generator:
+    """NumPy's generator for a JAX key or a seed."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))

@@ -133,9 +133,30 @@ def test_whole_pixels_are_told_from_scattered_gaps_when_few_are_known():
     assert not empty_by_chance(9000, 10_000, 3, 0.1) and empty_by_chance(7400, 10_000, 3, 0.1)
 
 
-def test_ordered_data_that_are_too_large_for_an_array_say_what_was_left_out(rng, monkeypatch):
+def test_ordered_data_that_fit_no_array_keep_interpolation_and_say_what_was_left_out(
+    rng, monkeypatch, tmp_path
+):
     monkeypatch.setattr("jaxtucker.sampling.sample._LARGEST_ARRAY", 1000)
-    data = np.where(rng.random(SHAPE) < 0.25, np.nan, smooth(rng, 5))
-    with pytest.warns(UserWarning, match="interpolation were left out"):
-        fit = jt.complete(data, smoothness={0: 0}, blend=True)
+    truth, gaps = smooth(rng, 5), rng.random(SHAPE) < 0.25
+    data = np.where(gaps, np.nan, truth)
+    with pytest.warns(UserWarning, match="kriging was left out"):
+        fit = jt.complete(data[:, :9], smoothness={0: 0}, blend=True)
     assert "too large" in fit.summary() and fit.sample(3, indices=[[1, 2]]).shape == (3, 1)
+    jt.save(tmp_path / "fit.jt", fit)
+    grown = jt.load(tmp_path / "fit.jt").fold_in(data[:, 9], 1)
+    np.testing.assert_allclose(grown.filled()[:, :9], fit.filled())
+    np.testing.assert_allclose(grown.predict(np.argwhere(gaps)), grown.filled()[gaps])
+    lines = pd.DataFrame(data).interpolate(limit_direction="both").to_numpy()
+    assert rmse(grown.filled(), truth, gaps) < 1.05 * rmse(lines, truth, gaps)
+
+
+def test_new_steps_are_kriged_by_the_stored_model(rng, tmp_path):
+    truth, gaps = smooth(rng, 4) + 0.01 * rng.standard_normal(SHAPE), rng.random(SHAPE) < 0.5
+    data, new = np.where(gaps, np.nan, truth), gaps & (np.indices(SHAPE)[0] >= 240)
+    jt.save(tmp_path / "fit.jt", fit := jt.complete(data[:240]))
+    filled = fit.fold_in(data[240:], 0).filled()
+    np.testing.assert_allclose(
+        jt.load(tmp_path / "fit.jt").fold_in(data[240:], 0).filled(), filled, atol=1e-9
+    )
+    lines = pd.DataFrame(data).interpolate(limit_direction="both").to_numpy()
+    assert rmse(filled, truth, new) < 0.5 * rmse(lines, truth, new)

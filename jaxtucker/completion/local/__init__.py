@@ -1,4 +1,4 @@
-"""The candidates of `complete` that follow what is local: lines, kriging, regression and seasons.
+"""The candidates of `complete` that follow what is local: kriging, regression and seasons.
 
-`candidates.py` is the way in. `covariance.py` states the Gaussian model, and `kriging.py` fits it.
+Kriging has `covariance.py` for its Gaussian model, `em.py` to fit that, and `grid.py` for its windows.
 """

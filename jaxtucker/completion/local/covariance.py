@@ -15,11 +15,11 @@ from scipy import fft
 
 from jaxtucker.completion.local.spectrum import smoothed
 
-_TERMS, _SWEEPS = 4, 4
-_LARGEST_BASIS = 1024
-# Each variance is estimated as if so many more coefficients had agreed with its last estimate.
+# The outer products, and the sweeps that fit them in one round. A longer mode has no learned basis.
+_TERMS, _SWEEPS, _LARGEST_BASIS = 4, 4, 1024
+# Each variance is estimated as if `_PRIOR` more coefficients had agreed with its last estimate.
 _PRIOR = 1.0
-# Variances along a mode of n slices are evened out as if by so many times n further fibres.
+# Variances along a mode of n slices are evened out as if by `_SHRINKAGE` × n further fibres.
 _SHRINKAGE = 3.0
 # The smallest variance, relative to the mean, that float32 can still solve for.
 _FLOOR = 1e-7
@@ -33,12 +33,14 @@ class Covariance:
         ordered: The modes whose basis is the cosine transform.
         bases: For the other modes that can be estimated, B's factor and its inverse.
         terms: The outer products that make up the variances, each as one vector for each mode.
+        floor: What is added to their sum.
     """
 
     ordered: tuple[int, ...]
     bases: Mapping[int, tuple[np.ndarray, np.ndarray]]
     variances: np.ndarray
     terms: list[list[np.ndarray]]
+    floor: float = 0.0
 
     def analyse(self, x: np.ndarray, inverse: bool = False) -> np.ndarray:
         """Bᵀx, or B⁻¹x."""
@@ -110,12 +112,18 @@ def estimate(x: np.ndarray, last: Covariance, levelling: float) -> Covariance:
     terms = _fit_terms(
         squares + floor, last.terms or _first_terms(squares + floor, last.ordered), last.ordered
     )
-    variances = sum(map(_product, terms), floor)
-    for mode in set(range(x.ndim)) - set(last.ordered):
-        # Eigenvalues of a sample covariance are spread too wide.
-        share = 1 / (1 + x.size / (_SHRINKAGE * x.shape[mode] ** 2))
+    return Covariance(
+        last.ordered, bases, variances_of(terms, float(floor), last.ordered), terms, float(floor)
+    )
+
+
+def variances_of(terms: list[list[np.ndarray]], floor: float, ordered: tuple[int, ...]) -> np.ndarray:
+    """The sum of the terms, evened out along learned bases, since sample eigenvalues are spread too wide."""
+    variances = np.asarray(sum(map(_product, terms), np.float32(floor)))
+    for mode in set(range(variances.ndim)) - set(ordered):
+        share = 1 / (1 + variances.size / (_SHRINKAGE * variances.shape[mode] ** 2))
         variances = (1 - share) * variances + share * np.exp(np.log(variances).mean(axis=mode, keepdims=True))
-    return dataclasses.replace(new, variances=np.asarray(variances), terms=terms)
+    return variances
 
 
 def _first_terms(squares: np.ndarray, ordered: tuple[int, ...]) -> list[list[np.ndarray]]:

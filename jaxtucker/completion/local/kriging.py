@@ -1,101 +1,100 @@
-"""Kriging: the mean of the gaps, given the entries, under a `Covariance` that is learned from them.
+"""Kriging: the mean of the gaps, given the entries, under a Gaussian model that is learned from them."""
 
-The covariance comes from stochastic EM. Each round draws the gaps at random under the last estimate,
-and estimates it again from the whole array. Filling in the means instead would make it ever smoother.
-"""
-
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxtucker.completion.local.covariance import Covariance, estimate, first_guess, power_law
+from jaxtucker.completion.candidate import Candidate, Given, Validated
+from jaxtucker.completion.holdout import Holdout
+from jaxtucker.completion.local import em
+from jaxtucker.completion.local.covariance import Covariance
+from jaxtucker.completion.local.grid import Grid
+from jaxtucker.completion.local.transform import Transform
+from jaxtucker.completion.neighbours import interpolate
+from jaxtucker.completion.offsets import fit_offsets
+from jaxtucker.sampling.sample import Sample
 
-# The most steps of conjugate gradients, and the gain for each gap, in variances, that ends them early.
-_DRAW, _MEAN, _NEXT_MEAN = (10, 1e-3), (150, 1e-6), (20, 1e-5)
-# Each round's covariance is itself random, so the means under so many of the last ones are averaged.
-_AVERAGED = 4
-# The middle of a long gap, which converges last, is pinned down by about this share of the usual precision.
-_PINNED = 0.1
-# A map is sparse if less than this share of its cells is known.
-_SPARSE = 1 / 7
-
-
-class Chain(NamedTuple):
-    """The state of stochastic EM: the covariance, and an array whose gaps are drawn under it."""
-
-    covariance: Covariance
-    drawn: np.ndarray
+# Pairs of the transform's strength and the covariance's levelling. Their errors show which suits the data.
+VARIANTS = ((0.5, 1.0), (1.0, 0.0), (0.0, 0.5))
 
 
-def first_chain(
-    start: np.ndarray, gaps: np.ndarray, ordered: tuple[int, ...], rng: np.random.Generator
-) -> Chain:
-    """From `start`, which has straight lines in its gaps. EM is slow to forget where it began."""
-    covariance = first_guess(start, ordered)
-    if len(ordered) < 2 or np.mean(~gaps) > _SPARSE:
-        return Chain(covariance, start)
-    # On a sparse map the lines are long streaks, so it begins with a draw that prefers no direction.
-    covariance = power_law(covariance)
-    noise = covariance.draw(rng)
-    mean = most_likely(covariance, start, gaps, noise, *_MEAN)
-    size = np.sqrt(np.vdot(mean, covariance.precision(mean)) / np.count_nonzero(~gaps))
-    drawn = mean + np.float32(size) * (noise - most_likely(covariance, noise * ~gaps, gaps, noise, *_MEAN))
-    return Chain(first_guess(drawn, ordered), drawn)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kriging(Candidate):
+    """One of the `VARIANTS`.
+
+    Attributes:
+        covariances: Those of the last rounds of EM. Each is itself random, so their means are averaged.
+        errors: For each variable, the held-out RMSE after the transform.
+    """
+
+    name, priority = "kriging", 1
+    grid: Grid
+    transform: Transform
+    covariances: tuple[Covariance, ...]
+    errors: np.ndarray
+
+    def mean(self, given: Given, cells: np.ndarray) -> np.ndarray:
+        return self.transform.mean(self._transformed(given, cells), given.scale.variable(cells), self.errors)
+
+    def _transformed(self, given: Given, cells: np.ndarray) -> np.ndarray:
+        """The means before they are transformed back. Only the windows that hold `cells` are solved."""
+        (nodes, starts), means = self.grid.windows(given, cells), np.zeros(len(cells))
+        for start in np.unique(starts):
+            solved = em.means(self.covariances, *self._window(given, start))
+            means[starts == start] = solved[tuple(self.grid.moved(nodes[starts == start], start).T)]
+        return means
+
+    def _window(self, given: Given, start: int) -> tuple[np.ndarray, np.ndarray]:
+        """The transformed window with a first guess in its gaps, and a mask of those."""
+        grid, known = self.grid, given.sample.known()
+        nodes = grid.windows(given, known.indices)[0]
+        values = self.transform.forward(known.values, given.scale.variable(known.indices))
+        inside = (nodes[:, grid.time] >= start) & (nodes[:, grid.time] < start + grid.length)
+        known = Sample(grid.moved(nodes, start), values, known.weights, grid.shape).take(inside)
+        array, gaps = known.array(0).astype(np.float32), ~known.mask()
+        if inside.any():
+            # Straight lines in time, and offsets where a series has no entry.
+            cells = np.argwhere(gaps)
+            guess = fit_offsets(known, known.weights).at(cells)
+            if grid.ordered:
+                lines = interpolate(known, grid.time, np.arange(grid.shape[grid.time]), cells)
+                guess = np.where(np.isnan(lines), guess, lines)
+            array[gaps] = guess
+        return array, gaps
 
 
-def learn(
-    chain: Chain,
-    start: np.ndarray,
-    gaps: np.ndarray,
-    levelling: float,
-    rounds: int,
-    rng: np.random.Generator,
-    late: Callable[[], bool],
-) -> tuple[Chain, np.ndarray]:
-    """The chain after so many rounds, or fewer if it is `late`, and `start` with its gaps at their means."""
-    (covariance, drawn), total, count = chain, np.zeros_like(start), 0
-    for left in reversed(range(rounds)):
-        covariance = estimate(drawn, covariance, levelling)
-        noise = covariance.draw(rng)
-        drawn = noise + most_likely(covariance, drawn - noise, gaps, noise, *_DRAW)
-        if (stop := late()) or left < _AVERAGED:
-            start = most_likely(covariance, start, gaps, noise, *(_NEXT_MEAN if count else _MEAN))
-            total, count = total + start, count + 1
-        if stop:
-            break
-    return Chain(covariance, drawn), total / count
+def fit_kriging(
+    variant: tuple[float, float],
+    given: Given,
+    holdout: Holdout,
+    grid: Grid,
+    seed: int,
+    out_of_time: Callable[[], bool],
+) -> Validated:
+    """Learn the covariance on the fullest window, for each fold. The refit goes on from the last fold's."""
+    (strength, levelling), sample, rng = variant, given.sample, np.random.default_rng(seed)
+    blank = Kriging(grid, Transform.of(sample.known(), given.scale, strength), (), np.zeros(0))
+    fullest = int(np.bincount(grid.windows(given, sample.indices)[1], sample.weights).argmax())
 
+    def learned(entries: Given, chain: em.Chain | None) -> tuple[Kriging, em.Chain]:
+        array, gaps = blank._window(entries, fullest)
+        chain = chain or em.first_chain(array, gaps, grid.ordered, rng)
+        chain = em.learn(chain, array, gaps, levelling, rng, out_of_time)
+        return dataclasses.replace(blank, covariances=chain.covariances), chain
 
-def most_likely(
-    covariance: Covariance, x: np.ndarray, gaps: np.ndarray, typical: np.ndarray, steps: int, tolerance: float
-) -> np.ndarray:
-    """Minimize xᵀK⁻¹x over the gaps, by conjugate gradients. `typical` is any draw from K."""
-    free, enough = gaps.astype(x.dtype), tolerance * np.count_nonzero(gaps)
-    if not enough:
-        return x
-    precondition = _preconditioner(covariance, free * typical)
-    x, direction, size = x.copy(), np.zeros_like(x), np.inf
-    residual = -free * covariance.precision(x)
-    for _ in range(steps):
-        better = free * precondition(residual)
-        size, last = float(np.vdot(residual, better)), size
-        direction = better + size / last * direction
-        pull = free * covariance.precision(direction)
-        if not (size > 0 and (curvature := float(np.vdot(direction, pull))) > 0):
-            break
-        x += size / curvature * direction
-        residual -= size / curvature * pull
-        if size**2 / curvature < enough:
-            break
-    return x
-
-
-def _preconditioner(covariance: Covariance, typical: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Roughly the covariance of the gaps, given the entries. `typical` is a draw that is 0 at the entries."""
-    # K would be ideal if all were gaps. The entries around a gap pin down its large variances.
-    squares, variances = covariance.analyse(typical, inverse=True) ** 2, covariance.variances
-    damped = 1 / (1 / variances + _PINNED * np.sum(squares / variances) / np.sum(squares))
-    # A series that nearly repeats another is pinned down far more than the rest, so each gets its own scale.
-    scale = (covariance.diagonal(damped) * covariance.diagonal(variances, inverse=True)) ** -0.5
-    return lambda x: scale * covariance.compose(damped * covariance.analyse(scale * x))
+    held = []
+    for fold in holdout.folds:
+        model, chain = learned(given.without(fold), None)
+        held.append(model._transformed(given.without(fold), sample.indices[fold]))
+    found, which = np.concatenate(held), given.scale.variable(sample.indices[holdout.rows])
+    squares, count = (
+        (blank.transform.forward(sample.values[holdout.rows], which) - found) ** 2,
+        len(given.scale.spread),
+    )
+    errors = np.sqrt(np.bincount(which, squares, count) / np.bincount(which, minlength=count).clip(1))
+    return Validated(
+        Kriging,
+        blank.transform.mean(found, which, errors),
+        lambda: dataclasses.replace(learned(given, chain)[0], errors=errors),
+    )

@@ -1,41 +1,38 @@
-"""For a table of few columns: each gap by regression on the rest of its row, under a normal model.
-
-Unlike a low-rank model, it lets two columns repeat each other while the others are unrelated.
-"""
+"""For a table of few columns: each gap by regression on the rest of its row, under a normal model."""
 
 import numpy as np
 
-from jaxtucker.sampling.sample import Sample
+from jaxtucker.completion.candidate import Candidate, Given
 
-_ROUNDS = 40
-# The most work for one round: the rows times the cube of the columns.
-_MOST_WORK = 5e7
-# The covariance is estimated as if from this share of a row more, whose columns are unrelated.
-_PRIOR = 0.01
+# The rounds of expectation maximization, and the most work for one: the rows times the cube of the columns.
+_ROUNDS, _MOST_WORK = 40, 5e7
 
 
-def suits(shape: tuple[int, ...]) -> bool:
-    """Whether this is a table with enough rows to tell its covariance, and small enough."""
-    columns, rows = min(shape), max(shape)
-    return len(shape) == 2 and 1 < columns <= rows / 3 and rows * columns**3 <= _MOST_WORK
+class Regression(Candidate):
+    """Unlike a low-rank model, it lets two columns repeat each other while the others are unrelated."""
 
+    name, priority = "regression", 2
 
-def regressed(known: Sample) -> np.ndarray:
-    """The table with each gap at its conditional mean. The model is fitted by expectation maximization."""
-    array = np.full(known.shape, np.nan)
-    array[tuple(known.indices.T)] = known.values
-    table = array if len(array) == max(known.shape) else array.T
-    gaps, identity = np.isnan(table), np.eye(table.shape[1])
-    both = gaps[:, :, None] & gaps[:, None, :]
-    mean, covariance = np.zeros(len(identity)), identity
-    for _ in range(_ROUNDS):
-        # For each row, the covariance of its gaps given its entries.
-        precision = np.linalg.inv(covariance)
-        doubt = np.linalg.inv(np.where(both, precision, identity)) * both
-        centred = np.where(gaps, 0, table - mean)
-        filled = mean + centred - np.einsum("nij,nj->ni", doubt, centred @ precision)
-        mean = filled.mean(axis=0)
-        covariance = ((filled - mean).T @ (filled - mean) + doubt.sum(axis=0) + _PRIOR * identity) / len(
-            table
-        )
-    return filled if table is array else filled.T
+    @staticmethod
+    def suits(given: Given) -> bool:
+        """Whether this is a table in no order, with enough rows to tell its covariance, and small enough."""
+        columns, *_, rows = shape = sorted(given.sample.shape)
+        is_table = len(shape) == 2 and not given.positions and given.sample.fits_array
+        return is_table and 1 < columns <= rows / 3 and rows * columns**3 <= _MOST_WORK
+
+    def mean(self, given: Given, cells: np.ndarray) -> np.ndarray:
+        table = given.sample.array()
+        if len(table) < table.shape[1]:
+            table, cells = table.T, cells[:, ::-1]
+        gaps, identity = np.isnan(table), np.eye(table.shape[1])
+        both, mean, covariance = gaps[:, :, None] & gaps[:, None, :], np.zeros(len(identity)), identity
+        for _ in range(_ROUNDS):
+            precision, centred = np.linalg.inv(covariance), np.where(gaps, 0, table - mean)
+            # For each row, the covariance of its gaps given its entries.
+            posterior = np.linalg.inv(np.where(both, precision, identity)) * both
+            filled = mean + centred - np.einsum("nij,nj->ni", posterior, centred @ precision)
+            mean = filled.mean(axis=0)
+            # A ridge worth a hundredth of a row keeps it invertible.
+            covariance = (filled - mean).T @ (filled - mean) + posterior.sum(axis=0) + 0.01 * identity
+            covariance /= len(table)
+        return filled[tuple(cells.T)]

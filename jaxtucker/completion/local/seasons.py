@@ -6,7 +6,9 @@ lags at which the data repeat themselves, such as a day and a week.
 
 import numpy as np
 
+from jaxtucker.completion.candidate import Candidate, Given
 from jaxtucker.completion.combine import best_mean
+from jaxtucker.completion.neighbours import fibre_keys, time_mode
 from jaxtucker.sampling.sample import Sample
 
 # The weights are spread over at most this many lags.
@@ -22,37 +24,43 @@ def horizon(known: Sample, mode: int, places: np.ndarray) -> np.ndarray:
     return places > places[known.counts(mode) > 0].max()
 
 
-def are_in(known: Sample, mode: int, places: np.ndarray) -> bool:
-    """Whether the entries have seasons."""
-    differences = _variogram(_table(known, mode, places)[~horizon(known, mode, places)[np.argsort(places)]])
-    return bool((differences < _SEASONAL * np.maximum.accumulate(differences)).any())
+class Seasons(Candidate):
+    """The forecast of the empty steps at the end. In other gaps it gives 0."""
+
+    name = "seasons"
+
+    @staticmethod
+    def are_in(given: Given) -> bool:
+        """Whether there is a forecast to make, and the entries have seasons."""
+        time, known = time_mode(given.positions), given.sample
+        if time is None or not known.fits_array or not horizon(known, time, given.positions[time]).any():
+            return False
+        table, past = _table(known, time, given.positions[time])
+        differences = _variogram(table[:past])
+        return bool((differences < _SEASONAL * np.maximum.accumulate(differences)).any())
+
+    def mean(self, given: Given, cells: np.ndarray) -> np.ndarray:
+        time, shape = time_mode(given.positions) or 0, given.sample.shape
+        table, past = _table(given.sample, time, given.positions[time])
+        differences, seen, step = _variogram(table[:past]), ~np.isnan(table), past
+        # Where a series has no entry at any of the lags, it gets its mean.
+        means = np.sum(table, axis=0, where=seen) / seen.sum(axis=0).clip(1)
+        while step < len(table):
+            # Far ahead, the forecast goes on from itself.
+            lags, weights = _weights(differences, min(step - past + 1, max(len(differences) // 2, 1)))
+            steps = np.arange(step, min(max(past + lags.min(), step + 1), len(table)))
+            sources = table[steps[:, None] - lags]
+            shares = weights[:, None] * ~np.isnan(sources)
+            total = np.sum(shares * np.nan_to_num(sources), axis=1) + 1e-9 * means
+            table[steps], step = total / (shares.sum(axis=1) + 1e-9), steps[-1] + 1
+        series, steps = np.divmod(fibre_keys(cells, shape, time, given.positions[time]), shape[time])
+        return np.nan_to_num(table[steps, series])
 
 
-def forecast(known: Sample, mode: int, places: np.ndarray) -> np.ndarray:
-    """The array of standard entries, with the empty steps at its end filled, and 0 in other gaps."""
-    table, past = _table(known, mode, places), int(np.sum(~horizon(known, mode, places)))
-    differences = _variogram(table[:past])
-    # Where a series has no entry at any of the lags, it gets its mean.
-    seen = ~np.isnan(table)
-    means = np.sum(table, axis=0, where=seen) / seen.sum(axis=0).clip(1)
-    step = past
-    while step < len(table):
-        # Far ahead, the forecast goes on from itself.
-        lags, weights = _weights(differences, min(step - past + 1, max(len(differences) // 2, 1)))
-        steps = np.arange(step, min(max(past + lags.min(), step + 1), len(table)))
-        sources = table[steps[:, None] - lags]
-        shares = weights[:, None] * ~np.isnan(sources)
-        total = np.sum(shares * np.nan_to_num(sources), axis=1) + 1e-9 * means
-        table[steps], step = total / (shares.sum(axis=1) + 1e-9), steps[-1] + 1
-    array = np.nan_to_num(table)[np.argsort(np.argsort(places))]
-    return np.moveaxis(array.reshape(-1, *known.shape[:mode], *known.shape[mode + 1 :]), 0, mode)
-
-
-def _table(known: Sample, mode: int, places: np.ndarray) -> np.ndarray:
-    """A row for each step in order, and a column for each series, with NaN in the gaps."""
-    array = np.full(known.shape, np.nan)
-    array[tuple(known.indices.T)] = known.values
-    return np.moveaxis(array, mode, 0)[np.argsort(places)].reshape(len(places), -1)
+def _table(known: Sample, mode: int, places: np.ndarray) -> tuple[np.ndarray, int]:
+    """A row for each step in order and a column for each series, and the steps up to the last entry."""
+    table = np.moveaxis(known.array(), mode, 0)[np.argsort(places)].reshape(len(places), -1)
+    return table, int(np.sum(~horizon(known, mode, places)))
 
 
 def _variogram(table: np.ndarray) -> np.ndarray:
@@ -86,5 +94,5 @@ def _weights(differences: np.ndarray, shortest: int) -> tuple[np.ndarray, np.nda
     """The lags from `shortest` on that have a weight, and those weights."""
     lags = shortest + np.argsort(differences[shortest:], kind="stable")[:_LAGS]
     gram = differences[lags, None] + differences[lags] - differences[np.abs(lags[:, None] - lags)]
-    weights = best_mean(gram / (gram[0, 0] or 1))
+    weights = best_mean(gram)
     return lags[weights > 1e-3], weights[weights > 1e-3]

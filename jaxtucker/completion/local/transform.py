@@ -1,7 +1,6 @@
 """Power transforms, which make skewed and heavy-tailed variables more nearly normal."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
@@ -24,7 +23,7 @@ class Transform:
     origin: np.ndarray
     unit: np.ndarray
     power: np.ndarray
-    mean: np.ndarray
+    centre: np.ndarray
     spread: np.ndarray
     low: np.ndarray
     high: np.ndarray
@@ -53,25 +52,21 @@ class Transform:
     def forward(self, values: np.ndarray, which: np.ndarray) -> np.ndarray:
         """Transform `values`, which belong to the variables `which`."""
         bent = _bend((values - self.origin[which]) / self.unit[which], self.power[which])
-        return (bent - self.mean[which]) / self.spread[which]
+        return (bent - self.centre[which]) / self.spread[which]
 
     def back(self, values: np.ndarray, which: np.ndarray) -> np.ndarray:
         """The inverse of `forward`."""
         values = values.clip(self.forward(self.low[which], which), self.forward(self.high[which], which))
-        bent, power = values * self.spread[which] + self.mean[which], self.power[which]
+        bent, power = values * self.spread[which] + self.centre[which], self.power[which]
         moved = np.sign(bent) * np.expm1(np.log1p(power * np.abs(bent)) / power)
         return self.origin[which] + self.unit[which] * moved
 
-    def mean_of(
-        self, errors: np.ndarray, which: np.ndarray
-    ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        """Like `back`, but the mean over errors like these held-out ones. `back` alone gives the median.
+    def mean(self, values: np.ndarray, which: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """The mean reading, if each variable's `values` have this RMSE. `back` alone gives the median.
 
         It is the mean at one standard deviation to either side, which is exact for a square.
         """
-        count = len(self.power)
-        sizes = np.sqrt(np.bincount(which, errors**2, count) / np.bincount(which, minlength=count).clip(1))
-        return lambda values, k: (self.back(values - sizes[k], k) + self.back(values + sizes[k], k)) / 2
+        return (self.back(values - errors[which], which) + self.back(values + errors[which], which)) / 2
 
 
 def _bend(values: np.ndarray, power: np.ndarray | float) -> np.ndarray:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxtucker.completion.model import Model
 from jaxtucker.sampling import dense, fibres
 from jaxtucker.tensor.checks import Shape, dimension, others, possible_rank
-from jaxtucker.tensor.tucker import TuckerTensor
 
 _GROWTH = 4
 # The most work for one step, in the unit of `step_cost`: at the first bound, at one that is not
@@ -66,7 +66,7 @@ def next_bound(shape: Shape, count: int, limit: Shape, bound: Shape, needed: Sha
     return new if larger or cheaper else None
 
 
-def resized(x: TuckerTensor, bound: Shape, dtype: np.dtype, rng: np.random.Generator) -> TuckerTensor:
+def resized(x: Model, bound: Shape, dtype: np.dtype, rng: np.random.Generator) -> Model:
     """A solver's iterate under another bound in `dtype`, with faint random components where it had none."""
     core = np.asarray(x.core, float)[tuple(map(slice, bound))]
     present = np.abs(core[core != 0])
@@ -82,4 +82,4 @@ def resized(x: TuckerTensor, bound: Shape, dtype: np.dtype, rng: np.random.Gener
         kept = np.asarray(u, float)[:, :b]
         new = np.linalg.qr(np.hstack([kept, rng.standard_normal((len(kept), b - kept.shape[1]))]))[0]
         factors.append(np.hstack([kept, new[:, kept.shape[1] :]]).astype(dtype))
-    return TuckerTensor(core.astype(dtype), factors)
+    return Model(core.astype(dtype), tuple(factors))

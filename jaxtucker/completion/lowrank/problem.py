@@ -8,26 +8,24 @@ by how much of it is observed, without which a few full slices would set the shr
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxtucker._program import program
+from jaxtucker.completion.candidate import Given
+from jaxtucker.completion.inference import fill_empty
 from jaxtucker.completion.model import Model
 from jaxtucker.completion.offsets import Offsets, fit_offsets
 from jaxtucker.driver.host import chunk
-from jaxtucker.geometry.point import restrict
 from jaxtucker.objectives.base import Objective
 from jaxtucker.objectives.completion import completion_loss
 from jaxtucker.objectives.smoothness import SmoothnessPenalty
 from jaxtucker.objectives.spectrum import SingularValuePenalty
 from jaxtucker.sampling.gathered import host_entries, lay_out_like, padded, per_entry
 from jaxtucker.sampling.observations import Observations
-from jaxtucker.sampling.sample import Sample
 from jaxtucker.sampling.sharding import on_devices, to_host
 from jaxtucker.sampling.spectral import leading_subspace
-from jaxtucker.solvers.base import State
 from jaxtucker.solvers.job import Job
 from jaxtucker.solvers.rcg import RCG, unevaluated
 from jaxtucker.solvers.stopping import Stopping
@@ -36,6 +34,8 @@ from jaxtucker.tensor.tucker import TuckerTensor
 
 # The ridge on the smallest singular values, in units of the sampling rate.
 _RIDGE = 2.0
+# The most steps for one setting of the penalties.
+_STEPS = 26
 
 
 class Penalties(NamedTuple):
@@ -57,158 +57,120 @@ class Form(NamedTuple):
     """Whether the model has offsets, and the modes along which it is constant apart from them."""
 
     offsets: bool
-    flat: tuple[int, ...] = ()
-
-
-class Task(NamedTuple):
-    """What the low-rank model is fitted to.
-
-    Attributes:
-        sample: The entries, with each variable at mean 0 and spread 1.
-        obs: Their layout on the device, with padding after them.
-        level: What was subtracted from them. A model without offsets gets it back.
-        positions: For each ordered mode, where its slices lie.
-        importance: How much each entry counts when it is held out.
-    """
-
-    sample: Sample
-    obs: Observations
-    level: Offsets
-    positions: Mapping[int, np.ndarray]
-    importance: np.ndarray
+    constant: tuple[int, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """One set of training weights on the entries, for one form of the model.
+    """The entries that are `given`, for one form of the model.
 
     Attributes:
-        obs: The entries of Y, with the training weights. After the first `count` there is padding.
-        held: The weights of the validation entries, in the units of `obs`.
-        positions: For each ordered mode, where its slices lie.
-        unrounded: The problem in float64, if this one was rounded from it.
+        obs: The entries of Y. After those of `given` there is padding.
+        rate: The share of the cells that is known.
     """
 
+    given: Given
     obs: Observations
-    held: jax.Array
     form: Form
     offsets: Offsets | None
     gains: list[np.ndarray]
-    positions: Mapping[int, np.ndarray]
     rate: float
-    shape: Shape
-    count: int
-    unrounded: "Problem | None" = None
 
     @classmethod
-    def build(cls, task: "Task", held: np.ndarray, form: Form) -> "Problem":
-        """Train on the entries that are not `held` out."""
-        sample, obs = task.sample, task.obs
-        weights, indices = sample.weights * ~held, sample.indices
+    def build(cls, given: Given, obs: Observations, form: Form, held: np.ndarray) -> "Problem":
+        """Train on the entries that are not `held` out. `obs` has the layout of all."""
+        all_weights, given = given.sample.weights, given.without(held)
+        sample, levels = given.sample, given.scale.offsets(given.sample.shape)
+        indices, offsets, values = sample.indices, None, sample.values + levels.at(sample.indices)
         if form.offsets:
-            fitted = fit_offsets(sample, weights)
-            values, offsets = sample.values - fitted.at(indices), fitted + task.level
-        else:
-            values, offsets = sample.values + task.level.at(indices), None
-        values = np.where(sample.weights > 0, values, 0)
-        if form.flat:
-            varies = [k not in form.flat for k in range(len(sample.shape))]
+            fitted = fit_offsets(sample, sample.weights)
+            values, offsets = sample.values - fitted.at(indices), fitted + levels
+        if form.constant:
+            varies = [k not in form.constant for k in range(len(sample.shape))]
             indices, shape = indices * np.array(varies, np.int32), np.where(varies, sample.shape, 1)
             obs = padded(lay_out_like(obs, indices, np.zeros(len(indices), obs.dtype), tuple(shape.tolist())))
-        counts = [np.bincount(indices[:, k], sample.weights, n) for k, n in enumerate(obs.shape)]
+        counts = [np.bincount(indices[:, k], all_weights, n) for k, n in enumerate(obs.shape)]
         gains = [np.sqrt((1 + count / count.mean()) / 2) for count in counts]
         gain = np.prod([g[indices[:, k]] for k, g in enumerate(gains)], axis=0)
-        obs = obs.replace(values=per_entry(obs, values * gain), weights=per_entry(obs, weights / gain**2))
-        checked = per_entry(obs, task.importance * held / gain**2)
-        rate = float(np.sum(weights / gain**2)) / math.prod(obs.shape)
-        return cls(obs, checked, form, offsets, gains, task.positions, rate, sample.shape, len(values))
+        values, weights = np.where(sample.weights > 0, values, 0) * gain, sample.weights / gain**2
+        obs = obs.replace(values=per_entry(obs, values), weights=per_entry(obs, weights))
+        return cls(given, obs, form, offsets, gains, float(weights.sum()) / math.prod(obs.shape))
 
-    def in_single_precision(self) -> "Problem":
-        """The same problem in float32, whose steps take about half the time."""
-        if self.obs.dtype == np.float32:
-            return self
-        values, weights, held = (
-            per_entry(self.obs, to_host(a), np.float32)
-            for a in jax.tree.leaves((self.obs.values, self.obs.weights, self.held))
-        )
-        obs = self.obs.replace(values=values, weights=weights)
-        return dataclasses.replace(self, obs=obs, held=held, unrounded=self)
-
-    def start(self) -> TuckerTensor:
+    def start(self) -> Model:
         """A first iterate of rank 1. At a higher rank it would take the gaps for structure."""
-        indices, values, weights = (a[: self.count] for a in host_entries(self.obs))
+        indices, values, weights = (a[: len(self.given.sample.values)] for a in host_entries(self.obs))
         values, weights, shape = values.astype(float), weights.astype(float), self.obs.shape
         factors = [leading_subspace(indices, weights * values, shape, k, 1) for k in range(len(shape))]
         fitted = np.prod([u[indices[:, k], 0] for k, u in enumerate(factors)], axis=0)
         size = (weights * fitted) @ values / max((weights * fitted) @ fitted, self.rate / 2)
-        core = np.full((1,) * len(shape), size or np.abs(values).max(), self.obs.dtype)
-        return TuckerTensor(core, [u.astype(self.obs.dtype) for u in factors])
+        return Model(np.full((1,) * len(shape), size or np.abs(values).max()), tuple(factors))
 
-    def roughness(self, x: TuckerTensor, mode: int) -> float:
-        """The mean squared difference between neighbours along `mode`, for a solver's iterate."""
-        squares = (
-            np.square(np.moveaxis(np.asarray(x.core, float), mode, 0)).reshape(x.rank[mode], -1).sum(axis=1)
-        )
+    def smoothness_guess(self, x: Model, mode: int, error: float) -> float:
+        """A prior on the differences of neighbours would weigh them by the noise over their own variance."""
         order, closeness = self._chain(mode)
-        rows = (np.asarray(x.factors[mode], float) / self.gains[mode][:, None])[order]
-        steps = closeness[:, None] * np.diff(rows, axis=0)
-        return float(np.sum(steps**2 @ squares)) / math.prod(x.shape)
+        steps = closeness[:, None] * np.diff((x.factors[mode] / self.gains[mode][:, None])[order], axis=0)
+        return (
+            0.02
+            * error
+            / self.rate
+            / (float(np.sum(steps**2 @ x.energies(mode))) / math.prod(x.shape) + error)
+        )
 
     def _chain(self, mode: int) -> tuple[np.ndarray, np.ndarray]:
         """The slices in order, and one over the root of each distance, as suits a random walk."""
-        positions = self.positions[mode][: self.obs.shape[mode]]
+        positions = self.given.positions[mode][: self.obs.shape[mode]]
         order = np.argsort(positions).astype(np.int32)
         return order, np.diff(positions[order]) ** -0.5
 
-    def objective(self, penalties: Penalties, bound: Shape) -> Objective:
-        """The loss plus the penalties. Only the ordered modes and the bound change its compiled program."""
-        dtype, shape, tiny = self.obs.dtype, self.obs.shape, float(np.finfo(self.obs.dtype).eps) ** 2
-        edges, levels = noise_edges(shape, bound), np.array(penalties.levels)
-        scale = edges * np.sqrt(np.where(levels > 0, np.maximum(levels, tiny), 1) / (4 * _RIDGE * self.rate))
-        weight, scale, power = (
-            jax.device_put(np.asarray(p, dtype))
-            for p in (_RIDGE * self.rate * (levels > 0), scale, penalties.power)
-        )
-        f = completion_loss(self.obs) + SingularValuePenalty(weight, scale, power)
+    def objective(self, penalties: Penalties, bound: Shape, dtype: np.dtype) -> Objective:
+        """The loss plus the penalties. Only the ordered modes, the bound and `dtype` change its program."""
+
+        def placed(*numbers: Any) -> list[jax.Array]:
+            return [jax.device_put(np.asarray(a, dtype)) for a in numbers]
+
+        obs, levels = self.obs, np.array(penalties.levels)
+        if dtype != obs.dtype:
+            values, weights = (
+                per_entry(obs, to_host(a), dtype) for a in jax.tree.leaves((obs.values, obs.weights))
+            )
+            obs = obs.replace(values=values, weights=weights)
+        variances = np.where(levels > 0, np.maximum(levels, float(np.finfo(dtype).eps) ** 2), 1)
+        scale = noise_edges(obs.shape, bound) * np.sqrt(variances / (4 * _RIDGE * self.rate))
+        weight = _RIDGE * self.rate * (levels > 0)
+        f = completion_loss(obs) + SingularValuePenalty(*placed(weight, scale, penalties.power))
         for mode, smoothness in penalties.smoothness.items():
             order, closeness = self._chain(mode)
-            weight, gain, multiplier = (
-                jax.device_put(np.asarray(p, dtype))
-                for p in (smoothness * self.rate, 1 / self.gains[mode], closeness)
-            )
-            even = np.allclose(np.diff(self.positions[mode]) ** 2, 1)
+            strength, gain, multiplier = placed(smoothness * self.rate, 1 / self.gains[mode], closeness)
+            even = np.allclose(np.diff(self.given.positions[mode]) ** 2, 1)
             f += SmoothnessPenalty(
-                weight, gain, mode, 1, None if even else (jax.device_put(order), multiplier)
+                strength, gain, mode, 1, None if even else (jax.device_put(order), multiplier)
             )
         return f
 
-    def solve(self, x: TuckerTensor, penalties: Penalties, steps: int, tolerance: float) -> State:
-        """At most `steps` steps from `x`, at its rank."""
-        solver, stopping = RCG(preconditioner="diagonal"), Stopping(steps + 1, change_tol=tolerance)
-        job = Job(solver, self.objective(penalties, x.rank), stopping)
-        x = jax.tree.map(lambda a: np.asarray(a, self.obs.dtype), x)
-        with on_devices(job, unevaluated(x, jax.random.key(0))) as state:
+    def solve(self, x: Model, penalties: Penalties, dtype: np.dtype, tolerance: float = 1e-5) -> Model:
+        """A few steps from `x`, at its rank, or until the objective changes by less than `tolerance`."""
+        solver, stopping = RCG(preconditioner="diagonal"), Stopping(_STEPS, change_tol=tolerance)
+        job = Job(solver, self.objective(penalties, x.core.shape, dtype), stopping)
+        start = TuckerTensor(x.core.astype(dtype), [u.astype(dtype) for u in x.factors])
+        with on_devices(job, unevaluated(start, jax.random.key(0))) as state:
             # The held-out entries judge the result, so it needs no verdict, and the steps fit one chunk.
-            return chunk(job, state, np.int32(steps + 1))[0]
+            y = chunk(job, state, np.int32(_STEPS))[0].tensor
+        return Model(np.asarray(y.core), tuple(map(np.asarray, y.factors)))
 
-    def errors(self, x: TuckerTensor, rank: Shape) -> np.ndarray:
-        """The weighted squared error of `x`, cut to `rank`, at each entry: 0 but for those held out."""
-        return to_host(_errors(self.obs, self.held, x, np.array(rank, np.int32)))
-
-    def restore(self, x: TuckerTensor) -> Model:
+    def restore(self, y: Model) -> Model:
         """X, for a solver's iterate."""
-        x = x.trim()
-        factors = [np.asarray(u, float) / g[:, None] for u, g in zip(x.factors, self.gains, strict=True)]
-        factors = [np.broadcast_to(u, (n, u.shape[1])) for u, n in zip(factors, self.shape, strict=True)]
-        model = Model(np.asarray(x.core, float), tuple(factors))
-        return model if self.offsets is None else model + self.offsets.model()
+        sample, used = (
+            self.given.sample,
+            [np.flatnonzero(y.energies(k)).max(initial=0) + 1 for k in range(len(y.shape))],
+        )
+        factors = [u[:, :r] / g[:, None] for u, r, g in zip(y.factors, used, self.gains, strict=True)]
+        factors = [np.broadcast_to(u, (n, u.shape[1])) for u, n in zip(factors, sample.shape, strict=True)]
+        model = Model(y.core[tuple(map(slice, used))].astype(float), tuple(factors))
+        return fill_empty(
+            model if self.offsets is None else model + self.offsets.model(), sample, self.given.positions
+        )
 
 
 def noise_edges(shape: Shape, bound: Shape) -> np.ndarray:
     """√nₖ + √r₋ₖ. Noise of variance v gives an unfolding singular values up to √(v/rate) times this."""
     return np.array([math.sqrt(n) + math.sqrt(others(bound, k)) for k, n in enumerate(shape)])
-
-
-@program()
-def _errors(obs: Observations, held: jax.Array, x: TuckerTensor, rank: jax.Array) -> jax.Array:
-    return held * (obs.entries(x.replace(core=restrict(x.core, rank))) - obs.values) ** 2

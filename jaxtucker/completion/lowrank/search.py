@@ -1,213 +1,302 @@
-"""The search for the low-rank model: a path from strong penalties to weak, under a few growing bounds."""
+"""The search for the low-rank model: one path from a strong penalty to a weak one.
+
+Each move proposes a fit that starts from the last one, and is kept if `Held.better` says so: a weaker
+penalty, another shape of penalty, a cut of the rank at a gap in the spectrum, or a larger bound.
+"""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxtucker.completion.candidate import Given, Work
+from jaxtucker.completion.held import Held
 from jaxtucker.completion.lowrank import bounds
-from jaxtucker.completion.lowrank.problem import Form, Problem
-from jaxtucker.completion.lowrank.trials import Fit, Judge
-from jaxtucker.completion.lowrank.tuning import FIRST_LEVEL, STEPS, TOLERANCE, Tuner
+from jaxtucker.completion.lowrank.problem import Form, Penalties, Problem
+from jaxtucker.completion.lowrank.trials import Trial
+from jaxtucker.completion.model import Model
+from jaxtucker.completion.options import Choices
+from jaxtucker.sampling.observations import Observations
 from jaxtucker.tensor.checks import Shape, possible_rank
-from jaxtucker.tensor.tucker import TuckerTensor
 
-_MOST_JUMPS, _MOST_CUTS = 4, 4
-# A form of the model is dropped if its first error is this many times the best one.
-_FAR_BEHIND = 1.5
-# No other form or penalty makes up for this many times another model's squared error.
-_HOPELESS = 4.0
-# A lower rank is dropped if its first error is this many times that of the higher one.
-_BEHIND = 1.05
-# A ratio of neighbouring singular values that suggests an exact rank.
-_GAP = 3.0
-NEARLY_EXACT = 1e-3
-# Refining the fit at the last bound may take this much work, in the unit of `step_cost`, plus a quarter of
-# what it took to get there.
-_REFINING_WORK = 2e9
+# The first penalty, as a share of the variance. It lets the components appear in the order of their size.
+_FIRST_LEVEL = 0.25
+# Ratios of neighbouring singular values: one that may be the edge of the noise, and a clear gap.
+_NARROW, _WIDE = 1.25, 3.0
+# A component is negligible below this share of the squared error. A fit is nearly exact below this error.
+_NEGLIGIBLE, _NEARLY_EXACT = 0.002, 1e-3
+
+
+class Fit(NamedTuple):
+    """For each fold a problem and its solution, and their `predictions` and mean squared `error`."""
+
+    problems: Sequence[Problem]
+    tensors: Sequence[Model]
+    penalties: Penalties
+    predictions: np.ndarray
+    error: float
+
+    @property
+    def bound(self) -> Shape:
+        """The bound on the rank."""
+        return self.tensors[0].core.shape
+
+    @property
+    def rank(self) -> Shape:
+        """The rank, without offsets."""
+        return self.needed(0)
+
+    @property
+    def has_clear_rank(self) -> bool:
+        """Whether it explains most of the data with at most half of its bound in every mode."""
+        return self.error < _FIRST_LEVEL and all(
+            2 * r <= b for r, b in zip(self.rank, self.bound, strict=True)
+        )
+
+    def needed(self, loss: float) -> Shape:
+        """The lowest rank that cuts off a mean square of at most `loss` in each mode."""
+        return possible_rank([max(int(np.sum(np.cumsum(s[::-1]) > loss)), 1) for s in self._spectra()])
+
+    def at_gaps(self, loss: float, gap: float) -> Shape:
+        """The rank at each mode's last ratio of singular values above `gap`, with at most `loss` below it."""
+        rank = []
+        for squares, least, most in zip(self._spectra(), self.needed(loss), self.rank, strict=True):
+            # Negligible components have died out, and their ratios mean nothing.
+            ratios = squares[least - 1 : most - 1] / (squares[least:most] + _NEGLIGIBLE * self.error)
+            rank.append(max((least + np.flatnonzero(ratios > gap**2)).tolist(), default=most))
+        return possible_rank(rank)
+
+    def _spectra(self) -> list[np.ndarray]:
+        x = self.tensors[0]
+        return [x.energies(mode) / math.prod(x.shape) for mode in range(len(x.shape))]
 
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """Chooses the form of the model and its rank.
+    """The entries, how to judge a fit, and the path so far.
 
     Attributes:
-        limit: The largest rank allowed.
-        exact: Whether the rank must be `limit`.
-        outdone: Whether another kind of model is clearly better than a fit, and by more than this factor.
+        obs: The layout of the entries on the device, with padding after them.
+        folds: Masks on the entries. Each is left out of one problem.
+        rival: Gives the held-out predictions of the other candidates, if there are any to keep up with.
     """
 
-    judge: Judge
-    tuner: Tuner
-    rng: np.random.Generator
-    limit: Shape
-    exact: bool
-    outdone: Callable[[Fit, float], bool]
+    given: Given
+    obs: Observations
+    folds: Sequence[np.ndarray]
+    held: Held
+    choices: Choices
+    work: Work
+    rival: Callable[[], np.ndarray] | None
+    path: list[Trial] = dataclasses.field(default_factory=list)
 
-    def run(self, forms: Sequence[Form], build: Callable[[Form], Sequence[Problem]]) -> Fit:
-        """The best fit. `forms` has the plainest first, and `build` gives the folds of one."""
-        fit = self._choose_form(forms, build)
-        if not self.outdone(fit, _HOPELESS):
-            fit = self.tuner.tune_smoothness(self.tuner.tune_power(fit), first=True)
-        if self.outdone(fit, 1):
-            return self._prune(fit)
-        for _ in range(0 if self.exact else _MOST_JUMPS):
-            if (larger := self._jump(fit)) is None:
+    def run(self, forms: Sequence[Form]) -> Fit:
+        """The best fit. A later one of `forms` is followed if it starts better than the first."""
+        start = self._start(forms[0])
+        fit = self._cut(self._descend(start))
+        for form in forms[1:]:
+            if self._is_over(fit, 1 / 2) or fit.has_clear_rank:
+                break
+            if self._better(other := self._start(form), start):
+                other = self._cut(self._descend(other))
+                fit = other if self._better(other, fit, clearly=True) else fit
+        if not self._is_over(fit, 1 / 2):
+            fit = self._tune(fit)
+        first = fit.bound
+        while not (self.choices.exact or self._is_over(fit, 1)):
+            if not self._better(larger := self._grow(fit, first), fit):
+                break
+            if not self._better(larger := self._cut(larger), fit):
                 break
             fit = larger
-        until = 5 / 4 * self.judge.work + _REFINING_WORK
-        return self._prune(self.tuner.tune(self._simplify(fit), until))
-
-    def _choose_form(self, forms: Sequence[Form], build: Callable[[Form], Sequence[Problem]]) -> Fit:
-        """Start each form, and follow those that are not far behind down their path."""
-        starts: list[Fit] = []
-        for form in forms:
-            if not starts or not (
-                self.judge.late() or (form.flat and min(s.error for s in starts) < FIRST_LEVEL)
-            ):
-                starts.append(self._begin(build(form)))
-        least = min(start.error for start in starts)
-        first, *rest = [s for s in starts if s.error <= _FAR_BEHIND * least + FIRST_LEVEL]
-        fit = self._settle(first)
-        for start in () if self.outdone(fit, _HOPELESS) else rest:
-            # Offsets have nothing to add to a fit that ends at a clear rank.
-            if self.tuner.finished(fit) or (well_inside(fit) and not start.problems[0].form.flat):
-                continue
-            if self.judge.convinces(other := self._settle(start), fit, 2):
-                fit = other
+        # Each mode gets a penalty of its own, but only under the first bound, where fits are cheap.
+        if (
+            self.choices.penalty is None
+            and fit.bound == first
+            and not (fit.has_clear_rank or self._is_over(fit, 1))
+        ):
+            for mode in (*range(len(fit.bound)), None):
+                fit = self._walk("penalty", fit, functools.partial(self._scaled, mode=mode), [1 / 3, 3])
+        fit = self._truncated(
+            fit, fit.rank if self.choices.exact else fit.needed(_NEGLIGIBLE * fit.error + self.held.floor)
+        )
+        self._record("choice", fit)
         return fit
+
+    def repeated(self, fit: Fit, fold: np.ndarray) -> Model:
+        """The model with the settings of `fit` for another fold, from a new start and by a short path."""
+        problem, levels = (
+            Problem.build(self.given, self.obs, fit.problems[0].form, fold),
+            fit.penalties.levels,
+        )
+        x = bounds.resized(problem.start(), fit.bound, fit.tensors[0].dtype, self.work.rng)
+        for level in np.geomspace(_FIRST_LEVEL, np.clip(max(levels), 1e-6, _FIRST_LEVEL), 3):
+            x = problem.solve(x, fit.penalties._replace(levels=tuple(np.maximum(levels, level))), x.dtype)
+        return problem.restore(x)
+
+    def _start(self, form: Form) -> Fit:
+        """The fit under the first bound and a strong penalty."""
+        problems, choices = [Problem.build(self.given, self.obs, form, f) for f in self.folds], self.choices
+        bound = self._limit(problems[0])
+        bound = bound if choices.exact else bounds.first_bound(problems[0].obs.shape, self._count, bound)
+        levels = tuple(np.maximum(choices.penalty or 0, np.full(len(bound), _FIRST_LEVEL)).tolist())
+        smoothness = {k: choices.smoothness.get(k, 0.0) for k in self.given.positions}
+        starts = [bounds.resized(p.start(), bound, self.obs.dtype, self.work.rng) for p in problems]
+        fit = self._solved(problems, starts, Penalties(levels, smoothness, choices.power or 0.0))
+        self._record("start", fit)
+        return fit
+
+    def _descend(self, fit: Fit) -> Fit:
+        """Weaken the penalty for as long as that helps. On exact data it goes on to rounding."""
+        fixed, best, misses = self.choices.penalty, fit, 0
+        while fixed is not None and fit.penalties.levels != fixed:
+            lower = np.array(fit.penalties.levels) / 8
+            levels = tuple(np.where(lower < 1e-6, fixed, np.maximum(lower, fixed)).tolist())
+            best = fit = self._solved(fit.problems, fit.tensors, fit.penalties._replace(levels=levels))
+            self._record("penalty", fit)
+        first = best
+        while not self._is_over(best):
+            # The best level is a fraction of the error, so a level above that can jump.
+            level, last = max(fit.penalties.levels), fit
+            weaker = self._scaled(fit.penalties, min(1 / 3, fit.error / 2 / level)) if fixed is None else None
+            fit = self._solved(fit.problems, fit.tensors, weaker or fit.penalties)
+            if self._record("penalty", fit, self._better(fit, best)):
+                best = fit
+                # Once the penalty hides little, would three more gains like this one catch up?
+                if level < last.error / 4 and self._is_over(fit, (fit.error / last.error) ** 1.5 / 2):
+                    break
+            elif (misses := misses + 1) > 2 or fit.error < _FIRST_LEVEL or self._better(best, fit):
+                # Only near the error of the mean may the penalty still be hiding everything.
+                break
+        is_first = best is first and fixed is None and max(first.penalties.levels) == _FIRST_LEVEL
+        return self._walk("penalty", best, self._scaled, [3]) if is_first else best
+
+    def _tune(self, fit: Fit) -> Fit:
+        """Choose the power of the penalty, and the smoothness along each ordered mode."""
+
+        def bent(penalties: Penalties, change: float) -> Penalties:
+            power = float(np.clip(penalties.power + change, -1, 1))
+            # A higher power shrinks more, which a lower level makes up for.
+            factor = 2.5 ** (penalties.power - power) if self.choices.penalty is None else 1
+            return self._scaled(penalties, factor)._replace(power=power)
+
+        if self.choices.power is None and any(fit.penalties.levels):
+            fit = self._walk("power", fit, bent, [-0.5, 0.5])
+        for mode in sorted(self.given.positions.keys() - self.choices.smoothness.keys()):
+            guess = fit.problems[0].smoothness_guess(fit.tensors[0], mode, fit.error)
+
+            def smoothed(
+                penalties: Penalties, factor: float, k: int = mode, first: float = guess
+            ) -> Penalties:
+                weights = {**penalties.smoothness, k: factor * (penalties.smoothness[k] or first / 4)}
+                return penalties._replace(smoothness=weights)
+
+            fit = self._walk("smoothness", fit, smoothed, [4])
+        return fit
+
+    def _cut(self, fit: Fit) -> Fit:
+        """Cut the rank at a narrow gap if that is no worse, and at a wide one if not clearly."""
+        for gap in () if self.choices.exact else (_NARROW, _WIDE):
+            # Near an exact fit the error comes from the spurious components, so they can be as large.
+            rank = fit.at_gaps((1 if fit.error < _NEARLY_EXACT else 0.15) * fit.error + self.held.floor, gap)
+            if rank != fit.rank and not self._is_over(fit, 1 / 2):
+                cut = self._solved(fit.problems, [x.truncated(rank) for x in fit.tensors], fit.penalties)
+                if self._record("rank", cut, not self._better(fit, cut, clearly=gap == _WIDE)):
+                    fit = self._descend(cut)
+        return fit
+
+    def _grow(self, fit: Fit, first: Shape) -> Fit:
+        """The fit under the next bound. After a cut that is the same one, which may now show weaker parts."""
+
+        def used(mode: int) -> int:
+            ranks = (max(fit.bound[mode] * quarters // 4, 1) for quarters in (1, 2, 3))
+            cuts = ((r, self._truncated(fit, (*fit.bound[:mode], r, *fit.bound[mode + 1 :]))) for r in ranks)
+            return next((r for r, cut in cuts if not self._better(fit, cut)), fit.rank[mode])
+
+        # A mode whose bound has shrunk does not grow again.
+        limit = tuple(np.where(np.less(fit.bound, first), fit.bound, self._limit(fit.problems[0])).tolist())
+        following = functools.partial(bounds.next_bound, fit.tensors[0].shape, self._count, limit, fit.bound)
+        # The modes that the held-out entries ask for come first, and then those with strong components.
+        bound = following(tuple(map(used, range(len(first))))) or following(fit.needed(0.01 * fit.error))
+        if bound is None and not fit.has_clear_rank:
+            return fit
+        dtype, penalties = fit.tensors[0].dtype, fit.penalties
+        if bound is not None:
+            # A new bound is compiled anyway, so penalties of weight 0 and needless digits go at no cost.
+            smoothness = {k: weight for k, weight in penalties.smoothness.items() if weight}
+            dtype, penalties = np.dtype(np.float32), penalties._replace(smoothness=smoothness)
+        starts = [bounds.resized(x, bound or fit.bound, dtype, self.work.rng) for x in fit.tensors]
+        new = self._solved(fit.problems, starts, penalties)
+        self._record("bound", new)
+        return self._descend(new)
+
+    def _walk(
+        self, stage: str, fit: Fit, change: Callable[[Penalties, float], Penalties], moves: Sequence[float]
+    ) -> Fit:
+        """Repeat the first of `moves` that helps, for as long as it does."""
+        start = fit
+        for move in moves:
+            while not self._is_over(fit) and (penalties := change(fit.penalties, move)) != fit.penalties:
+                new = self._solved(fit.problems, fit.tensors, penalties)
+                if not self._record(stage, new, self._better(new, fit)):
+                    break
+                fit = new
+            if fit is not start:
+                break
+        return fit
+
+    def _scaled(self, penalties: Penalties, factor: float, mode: int | None = None) -> Penalties:
+        """One mode's level times `factor`, or all levels and the smoothness that the caller has not fixed."""
+        if mode is not None:
+            return penalties._replace(
+                levels=tuple(p * factor ** (k == mode) for k, p in enumerate(penalties.levels))
+            )
+        smoothness = {k: self.choices.smoothness.get(k, w * factor) for k, w in penalties.smoothness.items()}
+        return Penalties(tuple(level * factor for level in penalties.levels), smoothness, penalties.power)
+
+    def _solved(self, problems: Sequence[Problem], starts: Sequence[Model], penalties: Penalties) -> Fit:
+        # Float32 does until the penalty, which follows the error down, comes near its rounding.
+        dtype = starts[0].dtype if max(penalties.levels) > 1e-7 else self.obs.dtype
+        tensors = [p.solve(x, penalties, dtype) for p, x in zip(problems, starts, strict=True)]
+        return self._judged(problems, tensors, penalties)
+
+    def _truncated(self, fit: Fit, rank: Shape) -> Fit:
+        return self._judged(fit.problems, [x.truncated(rank) for x in fit.tensors], fit.penalties)
+
+    def _judged(self, problems: Sequence[Problem], tensors: Sequence[Model], penalties: Penalties) -> Fit:
+        cells = (self.given.sample.indices[fold] for fold in self.folds)
+        parts = [p.restore(x).at(c) for p, x, c in zip(problems, tensors, cells, strict=True)]
+        predictions = np.concatenate(parts) - self.given.scale.levels[self.held.variables]
+        return Fit(problems, tensors, penalties, predictions, self.held.error(predictions))
+
+    def _better(self, new: Fit, old: Fit, clearly: bool = False) -> bool:
+        return self.held.better(new.predictions, old.predictions, clearly)
+
+    def _is_over(self, fit: Fit, hope: float = 0) -> bool:
+        """Whether time is up, `fit` is exact, or the rival clearly beats even `hope` times its errors."""
+        if self.work.out_of_time() or fit.error <= self.held.floor:
+            return True
+        # A rival that is nearly exact may only show that the data are, and that the path should go on.
+        if not hope or self.rival is None or self.held.error(rival := self.rival()) < _NEARLY_EXACT:
+            return False
+        return self.held.better(rival, self.held.values + hope * (fit.predictions - self.held.values), True)
+
+    def _record(self, stage: str, fit: Fit, accepted: bool = True) -> bool:
+        """Add `fit` to the path, and return `accepted`."""
+        (levels, smoothness, power), form = fit.penalties, fit.problems[0].form
+        error = math.sqrt(fit.error / self.held.size)
+        self.path.append(
+            Trial(stage, fit.bound, fit.rank, levels, dict(smoothness), power, *form, error, accepted)
+        )
+        self.work.report(self.path[-1])
+        return accepted
 
     def _limit(self, problem: Problem) -> Shape:
-        return possible_rank(np.minimum(self.limit, problem.obs.shape).tolist())
+        return possible_rank(np.minimum(self.choices.limit, problem.obs.shape).tolist())
 
-    def _begin(self, problems: Sequence[Problem]) -> Fit:
-        """The fit under the first bound and a strong penalty."""
-        obs, limit = problems[0].obs, self._limit(problems[0])
-        bound = limit if self.exact else bounds.first_bound(obs.shape, problems[0].count, limit)
-        starts = [bounds.resized(p.start(), bound, obs.dtype, self.rng) for p in problems]
-        fit = self.judge.fit(problems, starts, self.tuner.first_penalties(len(bound)), STEPS + 10, TOLERANCE)
-        self.judge.record("start", fit)
-        return fit
-
-    def _needed(self, fit: Fit, margin: float) -> Shape:
-        """For each mode in turn, the lowest rank whose truncation the validation entries tolerate."""
-        rank = list(fit.rank)
-        for mode in range(len(rank)):
-            low, share = 0, margin * (mode + 1) / len(rank)
-            while rank[mode] - low > 1:
-                middle = (low + rank[mode]) // 2
-                errors = self.judge.errors(
-                    fit.problems, fit.tensors, (*rank[:mode], middle, *rank[mode + 1 :])
-                )
-                low, rank[mode] = (
-                    (low, middle) if self.judge.tolerates(errors, fit.errors, share) else (middle, rank[mode])
-                )
-        return possible_rank(rank)
-
-    def _used(self, fit: Fit) -> Shape:
-        """The rank without the components that the validation entries do not miss."""
-        # Few validation entries can miss a component that matters elsewhere, so it must also be faint.
-        faint = 0.01 * (fit.error + self.judge.floor) * math.prod(fit.problems[0].obs.shape)
-        strong = [np.count_nonzero(np.cumsum(s[::-1] ** 2) > faint) for s in fit.singular_values]
-        return possible_rank(np.maximum(self._needed(fit, 0.002), strong).tolist())
-
-    def _jump(self, fit: Fit) -> Fit | None:
-        """The fit under the next bound, if there is one and it is no worse."""
-        obs = fit.problems[0].obs
-        if self.tuner.finished(fit):
-            return None
-        # A mode whose bound has shrunk once does not grow again.
-        widest = np.max(
-            [trial.bound for trial in self.judge.path if trial.flat == fit.problems[0].form.flat], axis=0
-        )
-        limit = tuple(np.where(widest > fit.bound, fit.bound, self._limit(fit.problems[0])).tolist())
-        # The modes that the validation entries ask for come first, and then those with strong components.
-        following = functools.partial(bounds.next_bound, obs.shape, fit.problems[0].count, limit, fit.bound)
-        bound = following(self._needed(fit, 0.003)) or following(self._used(fit))
-        if bound is None:
-            return None
-        # A new bound is compiled anyway, so penalties of weight 0 and needless digits can go at no cost.
-        used = fit.penalties._replace(smoothness={k: w for k, w in fit.penalties.smoothness.items() if w})
-        rounded = [p.in_single_precision() for p in fit.problems]
-        new = self.tuner.descend(
-            self._resize(dataclasses.replace(fit, problems=rounded, penalties=used), bound)
-        )
-        return None if self.judge.convinces(fit, new, 1) else new
-
-    def _truncated(self, fit: Fit, rank: Shape) -> list[TuckerTensor]:
-        mask = np.pad(np.ones(rank, bool), [(0, b - r) for b, r in zip(fit.bound, rank, strict=True)])
-        return [TuckerTensor(np.asarray(x.core) * mask, x.factors) for x in fit.tensors]
-
-    def _settle(self, start: Fit) -> Fit:
-        """Follow the penalty's path, with a short cut where the data turn out to have an exact rank."""
-
-        def clear(fit: Fit, below: float = NEARLY_EXACT) -> bool:
-            return fit.error < below and self._gap_rank(fit) != fit.rank
-
-        fit = self.tuner.settle(start, clear)
-        for _ in range(_MOST_CUTS):
-            cut = self._cut(fit, self._gap_rank(fit))
-            if cut is None or cut.error > fit.error / 2:
-                fit = self.tuner.descend(fit) if clear(fit) else fit
-                return cut if cut and well_inside(cut) and self.judge.as_good(cut, fit) else fit
-            if self.tuner.finished(cut):
-                return cut
-            # Weaker components may have been hidden by the error before the cut.
-            fit = self.tuner.descend(
-                self._resize(cut, cut.bound), functools.partial(clear, below=cut.error / 2)
-            )
-            if not self.judge.convinces(fit, cut, 2):
-                return cut
-        return self.tuner.descend(fit)
-
-    def _resize(self, fit: Fit, bound: Shape) -> Fit:
-        """The fit at the full rank of `bound`."""
-        starts = [bounds.resized(x, bound, fit.problems[0].obs.dtype, self.rng) for x in fit.tensors]
-        new = self.tuner.refit(fit, fit.penalties, starts)
-        self.judge.record("bound", new)
-        return new
-
-    def _gap_rank(self, fit: Fit) -> Shape:
-        """In each mode, the rank at the first wide gap above which the tensor already predicts well."""
-        # Near an exact fit, a truncation disturbs more than the refit will leave.
-        rank, margin = list(fit.rank), 1.0 if fit.error < NEARLY_EXACT else _BEHIND - 1
-        for mode, s in enumerate(() if self.exact else fit.singular_values):
-            for r in np.flatnonzero(s[: rank[mode] - 1] > _GAP * s[1 : rank[mode]]) + 1:
-                errors = self.judge.errors(
-                    fit.problems, fit.tensors, (*rank[:mode], int(r), *rank[mode + 1 :])
-                )
-                if self.judge.tolerates(errors, fit.errors, margin):
-                    rank[mode] = int(r)
-                    break
-        return possible_rank(rank)
-
-    def _cut(self, fit: Fit, rank: Shape) -> Fit | None:
-        """The best fit at a lower rank, unless it is clearly worse. The true rank needs little penalty."""
-        if self.exact or self.judge.late() or rank == fit.rank:
-            return None
-        new = self.tuner.refit(fit, fit.penalties, self._truncated(fit, rank))
-        close = self.judge.record("rank", new, new.error <= _BEHIND * fit.error + self.judge.floor)
-        return self.tuner.descend(new) if close else None
-
-    def _simplify(self, fit: Fit) -> Fit:
-        """Cut at the gaps, and then what adds little, if the refit is no worse."""
-        for choose in (self._gap_rank, functools.partial(self._needed, margin=0.1)):
-            cut = self._cut(fit, choose(fit))
-            if cut is not None and self.judge.as_good(cut, fit):
-                fit = cut
-        return fit
-
-    def _prune(self, fit: Fit) -> Fit:
-        """Drop the components that the validation entries do not miss."""
-        rank = fit.rank if self.exact else self._used(fit)
-        errors = self.judge.errors(fit.problems, fit.tensors, rank)
-        fit = dataclasses.replace(fit, tensors=self._truncated(fit, rank), rank=rank, errors=errors)
-        self.judge.record("choice", fit)
-        return fit
-
-
-def well_inside(fit: Fit) -> bool:
-    """Whether a fit explains most of the data with at most half of its bound in every mode."""
-    return fit.error < FIRST_LEVEL and all(2 * r <= b for r, b in zip(fit.rank, fit.bound, strict=True))
+    @property
+    def _count(self) -> int:
+        return len(self.given.sample.values)

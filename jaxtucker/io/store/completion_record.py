@@ -12,7 +12,7 @@ from jaxtucker.completion.model import Model
 from jaxtucker.completion.offsets import Offsets
 from jaxtucker.completion.result import Completion
 from jaxtucker.completion.scale import Scale
-from jaxtucker.io.store import labels_record, tensor_record, value_record
+from jaxtucker.io.store import labels_record, mixture_record, tensor_record, value_record
 from jaxtucker.io.store.archive import Placer, Record
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor.checks import check_indices
@@ -33,6 +33,7 @@ def write(fit: Completion) -> Record:
         "model": {"core": fit._model.core, "factors": list(fit._model.factors)},
         "scale": {name: getattr(fit._scale, name) for name in _SCALE},
         "assessment": None if fit._assessment is None else _write_assessment(fit._assessment),
+        "mixture": fit._mixture and mixture_record.write(fit._mixture),
         "labels": labels_record.write(fit._labels) if isinstance(fit, LabelledCompletion) else None,
     }
 
@@ -57,6 +58,7 @@ def read(record: Record, place: Placer) -> Completion:
         _model=model,
         _scale=Scale(*(record["scale"][name] for name in _SCALE)),
         _assessment=None if record["assessment"] is None else _read_assessment(record["assessment"]),
+        _mixture=mixture_record.read(record["mixture"], model) if record.get("mixture") else None,
     )
     if record["labels"] is None:
         return fit
@@ -87,7 +89,7 @@ def _write_assessment(assessment: Assessment) -> Record:
         "effects": calibration.effects.modes,
         "slopes": calibration.slopes,
         "quantiles": calibration.quantiles,
-        "least": calibration.least,
+        "least": np.asarray(calibration.least),
         "keywords": value_record.write(assessment.keywords),
         "dependence": dependence and {"sides": dependence.sides, "variances": dependence.variances},
         "notes": assessment.notes,

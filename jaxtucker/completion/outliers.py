@@ -1,8 +1,8 @@
-"""Wild readings: those that are far out, and that the entries around them do not bear out.
+"""Outliers: readings that are far out, and that the entries around them do not bear out.
 
-An entry is far out if its residual is `FAR` times what tame residuals reach. Another entry bears it out
+An entry is far out if its residual is `FAR` times what those of inliers reach. Another entry bears it out
 if it is off in the same direction, by at least 1/`FAR` as much, and is not the very same number, as
-error codes are. A storm has more such entries around it than wild readings would have by chance.
+error codes are. A storm has more such entries around it than outliers would have by chance.
 Other variables of the same record bear nothing out, since a faulty record is often wrong in several.
 """
 
@@ -29,21 +29,21 @@ _LEAST_REACH = 0.02
 _FEWEST = 20
 
 
-def find_wild(
+def find_outliers(
     known: Sample, standard: Sample, residuals: np.ndarray, variables: int | None, positions: Positions
 ) -> np.ndarray:
-    """Which entries are wild, against a rough fit with these `residuals` or against their own series."""
+    """Which entries are outliers, against a rough fit with these `residuals` or against their own series."""
     # Zeros are told apart, since many of them in one place are more often a holiday than a code.
     codes = known.with_values(
         np.where(known.values == 0, 2 * known.size() + np.arange(len(residuals)), known.values)
     )
     moved = standard.values != 0
-    wild = _unsupported(codes, residuals, moved, variables, positions)
+    outliers = _unsupported(codes, residuals, moved, variables, positions)
     if (time := time_mode(positions)) is not None and standard.fits_array:
         jumps = _off_course(standard, time, positions[time])
         unexplained = FAR * np.abs(residuals) > np.abs(jumps)
-        wild |= unexplained & _unsupported(codes, jumps, moved, variables, positions)
-    return wild
+        outliers |= unexplained & _unsupported(codes, jumps, moved, variables, positions)
+    return outliers
 
 
 def _off_course(known: Sample, mode: int, positions: np.ndarray) -> np.ndarray:
@@ -62,35 +62,37 @@ def _unsupported(
     groups, count = rough.groups_of(known, variables)
     sizes = residuals / np.maximum(rough.reach(residuals * moved, groups, count), _LEAST_REACH)[groups]
     far = np.flatnonzero((np.abs(sizes) > FAR) & (np.bincount(groups, moved)[groups] >= _FEWEST))
-    wild = np.zeros(len(sizes), bool)
+    outliers = np.zeros(len(sizes), bool)
     if not far.size:
-        return wild
+        return outliers
     modes = [k for k in range(len(known.shape)) if k != variables]
     support = [(*_in_fibre(known, sizes, far, k), _RESTLESS * (k == time_mode(positions))) for k in modes]
     support += [(*_nearby(known, sizes, far, k, places), 0) for k, places in positions.items()]
     height, alone = np.abs(sizes[far]), np.ones(len(far), bool)
     while True:
-        # How common wild readings of this size are. It falls as entries are cleared.
+        # How common outliers of this size are. It falls as entries are cleared.
         rate = (1 + alone.sum() - np.searchsorted(np.sort(height[alone]), height / FAR)) / (1 + len(sizes))
         chance = np.min(
             [_tail(hits, trials, np.maximum(rate, least)) for hits, trials, least in support], axis=0
         )
         cleared = alone & (chance * np.maximum(rate * len(sizes), 10) < 0.1)
         if not cleared.any():
-            wild[far[alone]] = True
-            return wild
+            outliers[far[alone]] = True
+            return outliers
         alone &= ~cleared
 
 
-def still_wild(sample: Sample, wild: np.ndarray, scale: Scale, model: Model, error: float) -> np.ndarray:
-    """The wild entries that the final model, with this mean squared error, misses too."""
-    suspects, confirmed = sample.take(wild), wild.copy()
+def still_outliers(
+    sample: Sample, outliers: np.ndarray, scale: Scale, model: Model, error: float
+) -> np.ndarray:
+    """The outliers that the final model, with this mean squared error, misses too."""
+    suspects, confirmed = sample.take(outliers), outliers.copy()
     which = scale.variable(suspects.indices)
     off = (
         np.abs(suspects.values - scale.entries(model, suspects.indices))
         > FAR * error**0.5 * scale.spread[which]
     )
-    confirmed[wild] = off | (suspects.values < scale.low[which]) | (suspects.values > scale.high[which])
+    confirmed[outliers] = off | (suspects.values < scale.low[which]) | (suspects.values > scale.high[which])
     return confirmed
 
 

@@ -1,0 +1,52 @@
+"""The blend: a weighted mean of candidates, with weights for each group of cells."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxtucker.completion.candidate import Candidate, Given, LowRank
+from jaxtucker.completion.local.seasons import Seasons, horizon
+from jaxtucker.completion.model import Model
+from jaxtucker.completion.neighbours import around, time_mode
+
+# Where a cell lies in time: between entries of its series, outside them, or after the entries of all series.
+INSIDE, OUTSIDE, FORECAST = PLACES = range(3)
+
+
+def groups_of(given: Given, cells: np.ndarray, kinds: np.ndarray | int = 0) -> np.ndarray:
+    """Three rows that index `Mixture.shares`: each cell's place in time, its kind of gap and its variable."""
+    places = np.full(len(cells), INSIDE)
+    if (time := time_mode(given.positions)) is not None:
+        known, positions = given.sample.known(), given.positions[time]
+        places[np.isinf(around(known, time, positions, cells).distances).any(axis=0)] = OUTSIDE
+        places[horizon(known, time, positions)[cells[:, time]]] = FORECAST
+    return np.stack(np.broadcast_arrays(places, kinds, given.scale.variable(cells)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Mixture(Candidate):
+    """Its first part is the low-rank model.
+
+    Attributes:
+        shares: The weights, of shape (places in time, kinds of gap, variables, parts).
+        is_exported: Whether the first part has been replaced by the mean of the whole blend.
+    """
+
+    parts: tuple[Candidate, ...]
+    shares: np.ndarray
+    is_exported: bool = False
+
+    def mean(self, given: Given, cells: np.ndarray, kinds: np.ndarray | int = 0) -> np.ndarray:
+        groups, total = groups_of(given, cells, kinds), np.zeros(len(cells))
+        for part, share in zip(self.parts, np.moveaxis(self.shares, -1, 0), strict=True):
+            if share.any():
+                total += share[*groups] * given.scale.bounded(part.mean(given, cells), cells)
+        # Seasons are fitted to all past steps, which say more than the one end that could be held out.
+        if (ahead := groups[0] == FORECAST).any() and Seasons.are_in(given):
+            total[ahead] = given.scale.bounded(Seasons().mean(given, cells[ahead]), cells[ahead])
+        return total
+
+    def around(self, model: Model, variables: int) -> "Mixture":
+        """The same blend with another low-rank model. Further variables get the mean of the weights."""
+        shares = np.pad(self.shares, [(0, 0), (0, 0), (0, variables - self.shares.shape[2]), (0, 0)], "mean")
+        return Mixture((LowRank(model), *self.parts[1:]), shares, self.is_exported)

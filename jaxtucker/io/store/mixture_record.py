@@ -1,0 +1,58 @@
+"""The candidates of a blend in a saved file. Its first part is the `Completion`'s model, stored there."""
+
+from jaxtucker.completion.candidate import Candidate, Lines, LowRank, Mean
+from jaxtucker.completion.local.covariance import Covariance, variances_of
+from jaxtucker.completion.local.grid import Grid
+from jaxtucker.completion.local.kriging import Kriging
+from jaxtucker.completion.local.regression import Regression
+from jaxtucker.completion.local.transform import Transform
+from jaxtucker.completion.mixture import Mixture
+from jaxtucker.completion.model import Model
+from jaxtucker.io.store.archive import Record
+
+_TRANSFORM = "origin", "unit", "power", "centre", "spread", "low", "high"
+
+
+def write(mixture: Mixture) -> Record:
+    """The stored fields of `mixture`."""
+    parts = [{"name": part.name} | _write_part(part) for part in mixture.parts[1:]]
+    return {"parts": parts, "shares": mixture.shares, "exported": mixture.is_exported}
+
+
+def read(record: Record, model: Model) -> Mixture:
+    """The blend around `model`."""
+    return Mixture((LowRank(model), *map(_read_part, record["parts"])), record["shares"], record["exported"])
+
+
+def _write_part(part: Candidate) -> Record:
+    if not isinstance(part, Kriging):
+        return {"mode": part.mode} if isinstance(part, Lines) else {}
+    ordered, time, length, margin, shape = part.grid
+    return {
+        "grid": {"ordered": ordered, "time": time, "length": length, "margin": margin, "shape": shape},
+        "transform": {name: getattr(part.transform, name) for name in _TRANSFORM},
+        "covariances": [
+            {"bases": [[mode, *pair] for mode, pair in c.bases.items()], "terms": c.terms, "floor": c.floor}
+            for c in part.covariances
+        ],
+        "errors": part.errors,
+    }
+
+
+def _read_part(record: Record) -> Candidate:
+    if record["name"] == "interpolation":
+        return Lines(record["mode"])
+    if record["name"] != "kriging":
+        return {"mean": Mean(), "regression": Regression()}[record["name"]]
+    grid, ordered = record["grid"], tuple(record["grid"]["ordered"])
+
+    def covariance(stored: Record) -> Covariance:
+        bases, terms, floor = {k: (b, d) for k, b, d in stored["bases"]}, stored["terms"], stored["floor"]
+        return Covariance(ordered, bases, variances_of(terms, floor, ordered), terms, floor)
+
+    return Kriging(
+        Grid(ordered, grid["time"], grid["length"], grid["margin"], tuple(grid["shape"])),
+        Transform(*(record["transform"][name] for name in _TRANSFORM)),
+        tuple(map(covariance, record["covariances"])),
+        record["errors"],
+    )
