@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,9 @@ class Objective(Pytree):
     `curvature`, `diagonal` and `descent` are hints: quicker ways to what autodiff would give.
     `error`, `minibatch` and `dtype` declare what no derivative can tell.
     """
+
+    # Whether it treats all entries alike, so that a sample of them tells its curvature.
+    _is_entrywise: ClassVar[bool] = False
 
     def __call__(self, x: Any) -> jax.Array:
         """The value. It must depend only on the tensor that `x` stands for."""
@@ -90,12 +93,8 @@ class Objective(Pytree):
         """How many numbers the objective holds the tensor to, if that is known."""
         return None
 
-    def _thinned(self) -> "Objective | None":
-        """An objective with nearly the same curvature, if there is one that costs much less."""
-        return None
-
     def __add__(self, other: Function) -> "Objective":
-        return _Sum.of(self._terms() + as_objective(other)._terms()) if callable(other) else NotImplemented
+        return Sum.of(self._terms() + as_objective(other)._terms()) if callable(other) else NotImplemented
 
     def __radd__(self, other: Function | int) -> "Objective":
         # The built-in `sum` starts from 0.
@@ -105,7 +104,7 @@ class Objective(Pytree):
         if callable(weight) or jnp.ndim(weight):
             return NotImplemented
         factor = as_float(weight, "the weight")
-        return _Sum.of([(times(factor, w), term) for w, term in self._terms()])
+        return Sum.of([(times(factor, w), term) for w, term in self._terms()])
 
     __rmul__ = __mul__
     __array_ufunc__ = None
@@ -132,12 +131,15 @@ def weighted_sum(parts: list[tuple[Any, Any]]) -> Any:
     return functools.reduce(functools.partial(jax.tree.map, operator.add), scaled)
 
 
-class _Sum(Objective):
+class Sum(Objective):
+    """A weighted sum of objectives that are no sums."""
+
     weights: tuple[Any, ...]
     terms: tuple[Objective, ...]
 
     @classmethod
-    def of(cls, parts: list[tuple[Any, Objective]]) -> "_Sum":
+    def of(cls, parts: list[tuple[Any, Objective]]) -> "Sum":
+        """From pairs of a weight and a term."""
         return cls(*zip(*parts, strict=True))
 
     def _terms(self) -> list[tuple[Any, Objective]]:
@@ -171,7 +173,9 @@ class _Sum(Objective):
         return next((term.dtype for term in self.terms if term.dtype is not None), None)
 
 
-class _Callable(Objective):
+class PlainFunction(Objective):
+    """A user's function, with its arguments."""
+
     function: Closure
 
     def __call__(self, x: Any) -> jax.Array:
@@ -195,7 +199,11 @@ def of_tensor(f: Objective, others: Others | None) -> Objective:
 
 def as_objective(function: Function, args: tuple[Any, ...] = ()) -> Objective:
     """`x ↦ function(x, *args)` as a pytree. Arrays and floats become arguments of the compiled program."""
-    return function if isinstance(function, Objective) and not args else _Callable(Closure.of(function, args))
+    return (
+        function
+        if isinstance(function, Objective) and not args
+        else PlainFunction(Closure.of(function, args))
+    )
 
 
 def check_parameter(value: Any, name: str, least: float, strict: bool = False) -> jax.Array:

@@ -12,14 +12,13 @@ from jaxtucker.tensor.checks import others
 from jaxtucker.tensor.modes import squares, times
 from jaxtucker.tensor.tucker import TuckerTensor
 
-# So many entries tell a curvature to about 1%.
-_THINNED = 2**16
-
 
 class CompletionLoss(TensorObjective):
     """Half the weighted sum of squared errors on the observed entries."""
 
     obs: Observations
+
+    _is_entrywise = True
 
     def _value(self, x: TuckerTensor) -> jax.Array:
         return self.obs.total(squares(self.obs._residual(x))) / 2
@@ -62,14 +61,6 @@ class CompletionLoss(TensorObjective):
 
     def _count(self) -> int:
         return self.obs.count
-
-    def _thinned(self) -> Objective | None:
-        obs, stride = self.obs, self.obs.count // _THINNED
-        if stride < 2 or (pattern := obs._pattern.every(stride)) is None:
-            return None
-        return CompletionLoss(
-            Observations(obs.values[::stride], stride * self._weights()[::stride], pattern, None)
-        )
 
     def _weights(self) -> jax.Array:
         return jnp.ones_like(self.obs.values.real) if self.obs.weights is None else self.obs.weights

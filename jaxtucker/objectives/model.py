@@ -28,7 +28,8 @@ from jaxtucker.objectives.hessian import Coordinates, Product, dot, plus, vector
 from jaxtucker.objectives.unknowns import Direction, Others, shifted
 from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.modes import divide, full_precision
-from jaxtucker.tensor.tucker import TuckerTensor, product_rule, readers, real_gradient, side_by_side
+from jaxtucker.tensor.reading import Reading, readers
+from jaxtucker.tensor.tucker import TuckerTensor, product_rule, real_gradient, side_by_side
 
 # Operations through which autodiff may find no second derivative, or a wrong one.
 _FIRST_ORDER_ONLY = ("custom_vjp", "pure_callback", "io_callback", "ffi_call")
@@ -84,13 +85,14 @@ class Model:
         """
         parts, sure = [], True
         for weight, term in self.f._terms():
-            thinned = term._thinned() if rough else None
-            found = (thinned or term).curvature(v) if v.others is None or not is_opaque(term) else None
-            sure &= found is not None and thinned is None
+            sampled = rough and term._is_entrywise and self._can_sample(term)
+            has_hint = not sampled and (v.others is None or not is_opaque(term))
+            found = term.curvature(v) if has_hint else None
+            sure &= found is not None
             if found is None:
                 if not self._is_twice_differentiable:
                     return None, False
-                found = self._bend(term, v)
+                found = self._bend(term, v, sampled)
             parts.append((weight, found))
         return weighted_sum(parts), sure
 
@@ -139,13 +141,14 @@ class Model:
         )
 
         def value(outlet: jax.Array) -> jax.Array:
-            def tap(read: Callable[[TuckerTensor], jax.Array], indices: Any) -> jax.Array:
-                entries = read(self.point.tensor)
+            def tap(reading: Reading) -> jax.Array:
+                entries, indices = reading.read(self.point.tensor), reading.indices
                 indices = (
                     jnp.indices(x.shape, jnp.int32).reshape(x.ndim, -1).T if indices is None else indices
                 )
                 # Single entries that are read under `vmap` would each get a digest of their own.
-                return tapped(entries, outlet, indices, args) if entries.size >= sum(x.shape) else entries
+                is_many = entries.size >= sum(x.shape)
+                return reading.as_asked(tapped(entries, outlet, indices, args) if is_many else entries)
 
             x = self.point.tensor.replace()
             readers[x] = tap
@@ -164,16 +167,28 @@ class Model:
         names = primitives(lambda: value_of(self.f, self.point.tensor, self.others))
         return not any(name in names for name in _FIRST_ORDER_ONLY)
 
-    def _bend(self, f: Objective, v: Direction) -> jax.Array:
+    def _can_sample(self, f: Objective) -> bool:
+        """Whether `f` reads entries that have a `Reading.sample`."""
+        readings: list[Reading] = []
+
+        def note(reading: Reading) -> jax.Array:
+            readings.append(reading)
+            return reading.as_asked(reading.read(self.point.tensor))
+
+        readers[x := self.point.tensor.replace()] = note
+        jax.eval_shape(lambda: value_of(f, x, self.others))
+        return any(reading.sample is not None for reading in readings)
+
+    def _bend(self, f: Objective, v: Direction, sampled: bool) -> jax.Array:
         """The second derivative along `v`, in forward mode."""
         zero = jnp.zeros((), jnp.finfo(v.core.dtype).dtype)
 
         def slope(t: jax.Array) -> jax.Array:
-            return jax.jvp(lambda s: self._at(f, _move(v * s)), (t,), (zero + 1,))[1]
+            return jax.jvp(lambda s: self._at(f, _move(v * s), sampled), (t,), (zero + 1,))[1]
 
         return jax.jvp(slope, (zero,), (zero + 1,))[1]
 
-    def _at(self, f: Objective, move: Move) -> jax.Array:
+    def _at(self, f: Objective, move: Move, sampled: bool = False) -> jax.Array:
         """f(X + D). With second derivatives, only those at D = 0 are wanted of it."""
         x = self.point.tensor
         total, curves = x.replace(), []
@@ -185,9 +200,11 @@ class Model:
             curves.append((y, y.replace(core=move.core, factors=move.factors or zeros_like(y.factors))))
 
         # The sum has twice the rank, and 2ᵈ times the core. Its entries are read at the cost of the terms.
-        def by_terms(read: Callable[[TuckerTensor], jax.Array], _: Any) -> jax.Array:
+        def by_terms(reading: Reading) -> jax.Array:
+            read = reading.sample if sampled and reading.sample else reading.read
             changes = [jax.jvp(read, (at,), (velocity,))[1] for at, velocity in curves]
-            return sum(map(_known_zero, changes) if self._is_twice_differentiable else changes, read(x))
+            terms = map(_known_zero, changes) if self._is_twice_differentiable else changes
+            return reading.as_asked(sum(terms, reading.read(x)))
 
         readers[total] = by_terms
         return value_of(f, total, shifted(self.others, move.others))

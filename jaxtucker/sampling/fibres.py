@@ -85,9 +85,7 @@ def build_fibres(indices: np.ndarray, shape: Shape, mode: int, devices: int | No
         first = np.append(True, (rest[1:] != rest[:-1]).any(axis=1))
         number, occupied = np.cumsum(first) - 1, rest[first].astype(np.uint32)
         occupied = np.pad(occupied, ((0, round_up(len(occupied)) - len(occupied)), (0, 0)))
-    chunks = 2 * -(-count // (2 * _CHUNK))
-    # A count that divides evenly needs no padding, which each kernel would copy its entries for.
-    chunks = next((n for n in range(chunks, 2 * chunks, 2) if count % n == 0), chunks)
+    chunks = _chunk_count(count)
     parts = np.zeros((2, devices, chunks * -(-count // chunks)), np.uint32)
     parts[0, :, :count], parts[1, :, :count] = (
         number.reshape(devices, count),
@@ -98,6 +96,26 @@ def build_fibres(indices: np.ndarray, shape: Shape, mode: int, devices: int | No
     large = occupied is None and alone and count >= _TABLED
     tables = tuple(build_table(indices, shape, k) for k in modes if large and 2 * others(shape, k) <= count)
     return Fibres(arrays[0], arrays[1], arrays[2], mode, count, tables)
+
+
+def unsorted_fibres(indices: jax.Array, shape: Shape) -> Fibres:
+    """The layout of traced `indices` within a `shape` that `suits`. It has no tables."""
+    mode, count, chunks = long_mode(shape), len(indices), _chunk_count(len(indices))
+    rest = [k for k in range(len(shape)) if k != mode]
+    number = functools.reduce(
+        lambda total, k: total * shape[k] + indices[:, k], rest, jnp.zeros(count, jnp.int32)
+    )
+    fibre, position = (
+        jnp.pad(a.astype(jnp.uint32), (0, -count % chunks)).reshape(chunks, -1)
+        for a in (number, indices[:, mode])
+    )
+    return Fibres(fibre, position, None, mode, count)
+
+
+def _chunk_count(count: int) -> int:
+    chunks = 2 * -(-count // (2 * _CHUNK))
+    # A count that divides evenly needs no padding, which each kernel would copy its entries for.
+    return next((n for n in range(chunks, 2 * chunks, 2) if count % n == 0), chunks)
 
 
 def cost(layout: Fibres, rank: Shape) -> float:

@@ -34,13 +34,13 @@ def in_one_order(obs: Observations) -> Observations:
 def lay_out_like(obs: Observations, indices: np.ndarray, values: np.ndarray, shape: Shape) -> Observations:
     """`lay_out` on the devices of `obs`. Every process passes all entries, and they keep their order."""
     if (mesh := obs._pattern.mesh) is None:
-        return lay_out(indices, values, shape).with_kernels(obs._pattern.platform)
+        return lay_out(indices, values, shape, obs._pattern.platform)
     extra, processes = -len(values) % mesh.size, mesh.size // len(mesh.local_devices)
     whole = [np.pad(indices, ((0, extra), (0, 0)), "edge")]
     whole += [np.pad(a, (0, extra)) for a in (values, np.ones_like(values))]
     own = [np.split(a, processes)[jax.process_index() if processes > 1 else 0] for a in whole]
     placed, real = sharding.distribute(own[1:], mesh)
-    pattern = shard_pattern(own[0], shape, mesh).replace(platform=obs._pattern.platform)
+    pattern = shard_pattern(own[0], shape, mesh, obs._pattern.platform)
     return Observations(placed, real, pattern, None, real, extra)
 
 

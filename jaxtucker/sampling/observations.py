@@ -15,10 +15,11 @@ from jaxtucker._pytree import Pytree, is_concrete, static
 from jaxtucker.sampling import sharding
 from jaxtucker.sampling.entries import Merge, check_values, merge_duplicates
 from jaxtucker.sampling.gaps import observed_mask, with_nan
-from jaxtucker.sampling.pattern import Pattern, Platform, build_pattern, kernel_order, read, shard_pattern
+from jaxtucker.sampling.pattern import Pattern, Platform, shard_pattern, sorted_pattern
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.modes import divide, gather, squares
-from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape, read_entries
+from jaxtucker.tensor.reading import read_entries
+from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape
 
 
 class Observations(Pytree):
@@ -142,9 +143,7 @@ class Observations(Pytree):
         if not isinstance(x, TuckerTensor):
             raise TypeError(f"entries reads a TuckerTensor, not {type(x).__name__}")
         check_same_shape(x, self)
-        entries = self._in_given_order(
-            read_entries(x, functools.partial(read, self._pattern), self._pattern.indices)
-        )
+        entries = read_entries(x, self._pattern.reading(self._place))
         return entries if self._real is None else entries * self._real.astype(x.dtype)
 
     def sorted(self) -> "Observations":
@@ -172,8 +171,9 @@ class Observations(Pytree):
             np.pad(a, (0, extra)) for a in (own.values, ones if own.weights is None else own.weights, ones)
         ]
         values, weights, real = sharding.distribute(padded, mesh)
-        pattern = shard_pattern(np.pad(own.indices, ((0, extra), (0, 0)), "edge"), own.shape, mesh)
-        pattern = pattern.replace(platform=self._pattern.platform)
+        pattern = shard_pattern(
+            np.pad(own.indices, ((0, extra), (0, 0)), "edge"), own.shape, mesh, self._pattern.platform
+        )
         with sharding.on_devices(mesh):
             return Observations(values, weights, pattern, None, real, int(_count_zeros(real)))
 
@@ -221,11 +221,12 @@ class Observations(Pytree):
     def with_kernels(self, platform: Platform) -> "Observations":
         """The same entries, read by the kernels for a "cpu" or an "accelerator" on any device.
 
-        The default, "auto", takes those of the platform that a program is lowered for.
+        The default, "auto", takes those of the platform that a program is lowered for. Entries that are
+        arranged for an accelerator, or were built on one, hold no layout for a CPU.
         """
         if platform not in get_args(Platform):
             raise ValueError(f"platform must be one of {get_args(Platform)}, not {platform!r}")
-        return self.replace(_pattern=self._pattern.replace(platform=platform))
+        return self.replace(_pattern=self._pattern.arranged(platform))
 
     def _per_entry(self, given: Any, name: str, check: Callable[..., np.ndarray]) -> jax.Array:
         length = self.values.shape[-1]
@@ -246,16 +247,11 @@ class Observations(Pytree):
         return f"Observations(shape={self.shape}, count={self.count}, dtype={self.dtype}{weighted})"
 
 
-def lay_out(indices: np.ndarray, values: np.ndarray, shape: checks.Shape) -> Observations:
+def lay_out(
+    indices: np.ndarray, values: np.ndarray, shape: checks.Shape, platform: Platform = "auto"
+) -> Observations:
     """`Observations` from validated arrays. The kernels do not mind repeated indices."""
-    (order, mode), place = kernel_order(indices, shape), None
-    if order is not None:
-        place = np.empty_like(order)
-        place[order] = np.arange(len(order), dtype=order.dtype)
-    indices = indices.copy() if order is None else np.take(indices, order, axis=0)
-    return Observations(
-        jax.device_put(values), None, build_pattern(indices, shape, mode), jax.device_put(place)
-    )
+    return Observations(jax.device_put(values), None, *sorted_pattern(indices, shape, platform))
 
 
 @jax.jit

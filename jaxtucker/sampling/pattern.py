@@ -1,29 +1,37 @@
 """P_Ω: where the entries are. Chooses the kernels, and gives them their derivative rules."""
 
+import functools
 import math
 from types import ModuleType
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxtucker._pytree import Pytree, static
+from jaxtucker._pytree import Pytree, is_concrete, static
 from jaxtucker.sampling import blocks, dense, fibres, sharding, wide
 from jaxtucker.sampling.entries import sorting
 from jaxtucker.sampling.layout import Agree, Layout, build_layout, round_up
 from jaxtucker.sampling.linear import linear_map
 from jaxtucker.tensor.checks import Shape
+from jaxtucker.tensor.reading import Reading
 from jaxtucker.tensor.tucker import TuckerTensor
 
 # Tensors up to this size are simply formed, which compiles fastest.
 _TINY = 2**16
+# A sample of this many entries tells a curvature to about 1%.
+_SAMPLE = 2**16
 
 Platform = Literal["auto", "cpu", "accelerator"]
 
 
 class Pattern(Pytree):
-    """The index set Ω, sorted by `kernel_order`. With a mesh, each array is split over it."""
+    """The index set Ω, sorted by `kernel_order`. With a mesh, each array is split over it.
+
+    Only the kernels of a CPU have a `layout`, and only for a tensor that is not tiny.
+    """
 
     indices: jax.Array
     layout: Layout | fibres.Fibres | None
@@ -34,18 +42,45 @@ class Pattern(Pytree):
     def kernels(self, rank: Shape, platform: Platform = "cpu") -> tuple[ModuleType, Any]:
         """The cheapest kernels at this rank, and the first argument that they take."""
         cost = dense.cost(self.shape, rank, len(self.indices))
-        if self.layout is None or (platform == "accelerator" and cost < math.inf):
-            return dense, self.indices
-        if platform == "accelerator":
-            return wide, self.indices
+        if self.layout is None or platform == "accelerator":
+            return dense if cost < math.inf or math.prod(self.shape) <= _TINY else wide, self.indices
         module = blocks if isinstance(self.layout, Layout) else fibres
         return (module, self.layout) if module.cost(self.layout, rank) < cost else (dense, self.indices)
 
-    def every(self, stride: int) -> "Pattern | None":
-        """The entries `[::stride]`, if their layout can be taken from this one."""
-        if self.mesh is not None or not isinstance(self.layout, fibres.Fibres):
-            return None
-        return self.replace(indices=self.indices[::stride], layout=self.layout.every(stride))
+    def reading(self, place: jax.Array | None) -> Reading:
+        """For entries that stand at `place` in this pattern."""
+        can_sample = (
+            self.mesh is None
+            and isinstance(self.layout, fibres.Fibres)
+            and self.stride(len(self.indices)) > 1
+        )
+        return Reading(
+            functools.partial(read, self), self.indices, place, self.sample if can_sample else None
+        )
+
+    @staticmethod
+    def stride(count: int) -> int:
+        """The distance between the entries of a `sample`."""
+        return count // _SAMPLE
+
+    def sample(self, x: TuckerTensor) -> jax.Array:
+        """See `Reading.sample`."""
+        assert isinstance(self.layout, fibres.Fibres)
+        count, stride = len(self.indices), self.stride(len(self.indices))
+        some = read(self.replace(indices=self.indices[::stride], layout=self.layout.every(stride)), x)
+        return jnp.pad((some * stride**0.5)[:, None], ((0, 0), (0, stride - 1))).reshape(-1)[:count]
+
+    def arranged(self, platform: Platform) -> "Pattern":
+        """For the kernels of this platform. Those of an accelerator need no layout."""
+        if platform == "accelerator":
+            return self.replace(layout=None, platform=platform)
+        if self.layout is None and self.mesh is None and is_concrete(self):
+            indices = np.asarray(self.indices)
+            order, mode = kernel_order(indices, self.shape)
+            if order is None:
+                with jax.ensure_compile_time_eval():
+                    return build_pattern(indices, self.shape, mode, platform)
+        return self.replace(platform=platform)
 
     def padded(self) -> "Pattern":
         """With the last entry repeated up to a round count, so that similar patterns share programs."""
@@ -53,7 +88,7 @@ class Pattern(Pytree):
         room = size if size <= _TINY else round_up(count, 1 if count < _TINY else 5)
         indices = np.pad(np.asarray(self.indices), ((0, max(room - count, 0)), (0, 0)), "edge")
         mode = self.layout.mode if isinstance(self.layout, fibres.Fibres) else None
-        return build_pattern(indices, self.shape, mode).replace(platform=self.platform)
+        return build_pattern(indices, self.shape, mode, self.platform)
 
 
 def kernel_order(indices: np.ndarray, shape: Shape) -> tuple[np.ndarray | None, int | None]:
@@ -62,17 +97,35 @@ def kernel_order(indices: np.ndarray, shape: Shape) -> tuple[np.ndarray | None, 
     return sorting(indices, shape, sorted(range(len(shape)), key=lambda k: k == mode)), mode
 
 
-def build_pattern(indices: np.ndarray, shape: Shape, mode: int | None) -> Pattern:
+def sorted_pattern(
+    indices: np.ndarray, shape: Shape, platform: Platform = "auto"
+) -> tuple[Pattern, jax.Array | None]:
+    """The pattern of validated `indices`, and where each stands in it, or `None` if they were in order."""
+    (order, mode), place = kernel_order(indices, shape), None
+    if order is not None:
+        place = np.empty_like(order)
+        place[order] = np.arange(len(order), dtype=order.dtype)
+    indices = indices.copy() if order is None else np.take(indices, order, axis=0)
+    return build_pattern(indices, shape, mode, platform), jax.device_put(place)
+
+
+def build_pattern(indices: np.ndarray, shape: Shape, mode: int | None, platform: Platform) -> Pattern:
     """Lay out validated `indices` on one device. Their order and `mode` come from `kernel_order`."""
-    return Pattern(*jax.device_put((indices, _layout(indices, shape, mode, None, np.asarray))), shape, None)  # type: ignore[call-arg]
+    wanted = _is_for_cpu(platform, jax.default_backend())
+    layout = _layout(indices, shape, mode, None, np.asarray) if wanted else None
+    return Pattern(jax.device_put(indices), jax.device_put(layout), shape, None, platform)
 
 
-def shard_pattern(indices: np.ndarray, shape: Shape, mesh: Mesh) -> Pattern:
+def shard_pattern(indices: np.ndarray, shape: Shape, mesh: Mesh, platform: Platform) -> Pattern:
     """Lay out this process's share of sorted `indices`. Occupied fibres are not listed across devices."""
-    devices = len(mesh.local_devices)
+    devices, wanted = len(mesh.local_devices), _is_for_cpu(platform, mesh.local_devices[0].platform)
     mode = fibres.long_mode(shape) if fibres.suits(shape, len(indices) // devices) else None
-    layout = _layout(indices, shape, mode, devices, sharding.largest(mesh))
-    return Pattern(*sharding.distribute((indices, layout), mesh), shape, mesh)  # type: ignore[call-arg]
+    layout = _layout(indices, shape, mode, devices, sharding.largest(mesh)) if wanted else None
+    return Pattern(*sharding.distribute((indices, layout), mesh), shape, mesh, platform)  # type: ignore[call-arg]
+
+
+def _is_for_cpu(platform: Platform, backend: str) -> bool:
+    return (backend if platform == "auto" else platform) == "cpu"
 
 
 def _layout(

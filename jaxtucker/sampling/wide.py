@@ -1,4 +1,4 @@
-"""The two hot kernels for a GPU or TPU: a few large gathers, matrix products and sorted segment sums.
+"""The two hot kernels for a GPU or TPU: a few large gathers, matrix products and scatters.
 
 The modes are split in two halves. An entry is then lᵀGr, with G the core as a matrix, and l and r the
 Kronecker products of each half's rows. That takes more arithmetic than the arrangements for a CPU, but
@@ -14,7 +14,8 @@ from jax import lax
 
 from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.modes import gather, khatri_rao, matmul
-from jaxtucker.tensor.tucker import ACCELERATOR_CHUNK, TuckerTensor
+from jaxtucker.tensor.reading import ACCELERATOR_CHUNK
+from jaxtucker.tensor.tucker import TuckerTensor
 
 
 def read(indices: jax.Array, x: TuckerTensor) -> jax.Array:
@@ -33,7 +34,8 @@ def spread(indices: jax.Array, x: TuckerTensor, weights: jax.Array) -> TuckerTen
 
     def add(total: TuckerTensor, part: tuple[jax.Array, jax.Array]) -> tuple[TuckerTensor, None]:
         core, rows = jax.vjp(_contract, x.core, _rows(x, part[0]))[1](part[1])
-        factors = tuple(_add_rows(u, part[0][:, k], rows[k]) for k, u in enumerate(total.factors))
+        columns = zip(total.factors, part[0].astype(jnp.uint32).T, rows, strict=True)
+        factors = tuple(u.at[index].add(row, mode="promise_in_bounds") for u, index, row in columns)
         return total.replace(core=total.core + core, factors=factors), None
 
     parts = _chunks(indices, x.rank), _chunks(weights, x.rank)
@@ -48,11 +50,6 @@ def _contract(core: jax.Array, rows: Sequence[jax.Array]) -> jax.Array:
     half = _half(core.shape)
     left, right = khatri_rao(rows[:half]), khatri_rao(rows[half:])
     return jnp.sum(matmul(left, core.reshape(left.shape[1], -1)) * right, axis=1)
-
-
-def _add_rows(total: jax.Array, index: jax.Array, rows: jax.Array) -> jax.Array:
-    index, order = lax.sort_key_val(index.astype(jnp.uint32), jnp.arange(len(index), dtype=jnp.uint32))
-    return total.at[index].add(gather(rows, order), indices_are_sorted=True, mode="promise_in_bounds")
 
 
 def _width(rank: Shape, half: int) -> int:

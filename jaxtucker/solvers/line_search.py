@@ -142,6 +142,10 @@ class LineSearchSolver(Solver, kw_only=True):
             if self.step_size is not None:
                 accepted, following = finite, 0 * step
             elif f.error(state.value) is None:
+                # A step as short as the retraction's rounding gains or loses by chance.
+                noisy = step * length <= 100 * eps * size
+                accepted &= ~noisy | (gain >= step * slope / 4)
+                following = jnp.where(noisy, 0, following)
                 unresolved = finite & ~accepted & (jnp.abs(gain) <= rounding)
                 long = step * length > eps**0.5 * size
                 accepted = jax.lax.cond(
@@ -154,6 +158,7 @@ class LineSearchSolver(Solver, kw_only=True):
                 ideal = jnp.where((search.trials == 0) & (bend > 1), step / bend, ideal)
                 telling = jnp.abs(gain) > 100 * eps * jnp.abs(state.value)
                 probing = finite & ~search.met_nan & (search.trials < _PROBES) & telling
+                probing &= (following > 0) | (ratio > slack)
                 too_short = (ratio > slack) & (search.trials == 0) | (ratio == 100) & (state.steps == 1)
                 probing &= (ratio < 1 / slack) | too_short
                 accepted, following = accepted & ~probing, jnp.where(probing, ratio * step, following)

@@ -15,6 +15,7 @@ from jaxtucker.driver.run import is_plain, run, with_callback_errors
 from jaxtucker.driver.status import Status
 from jaxtucker.geometry.point import abstract_point, check_bound
 from jaxtucker.objectives.base import Function, as_objective, is_opaque
+from jaxtucker.objectives.entrywise import in_kernel_order
 from jaxtucker.objectives.unknowns import tensor_of
 from jaxtucker.sampling import sharding
 from jaxtucker.solvers.base import Solver, prepared, read_start, solve_dtype
@@ -95,6 +96,9 @@ def minimize(
         like = abstract_point(start[0], bound, solve_dtype(objective, start[0])).tensor
         measure = measure and measure.traced(like)
         watched = Fingerprint() if measure is None else fingerprint(lambda m, y: m(y), measure, like)
+    closes_over_tracer = any(found.closes_over_tracer for found in (*current, watched))
+    if is_plain(objective) and not closes_over_tracer:
+        objective = in_kernel_order(objective, like, start[1])
     job = Job(solver, objective, stopping, measure, (*current, watched))
 
     def solve(origin: Any, key: jax.Array) -> tuple[Solution, Any]:
@@ -114,9 +118,7 @@ def minimize(
         x0 if isinstance(x0, Solution) else start,
         (job, [found.mesh for found in (*current, watched)]),
     )
-    if any(found.closes_over_tracer for found in (*current, watched)) or not is_plain(
-        (job, origin, key, max_seconds)
-    ):
+    if closes_over_tracer or not is_plain((job, origin, key, max_seconds)):
         return with_callback_errors(
             lambda: differentiable(lambda: solve(origin, as_key(key))[0], objective), listener
         )

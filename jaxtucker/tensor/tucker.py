@@ -1,7 +1,5 @@
 """`TuckerTensor`: X = G ×₁ U₁ ⋯ ×_d U_d (Definition 2), and its arithmetic."""
 
-import math
-import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,7 +14,6 @@ from jaxtucker.tensor.decompositions import thin_qr
 from jaxtucker.tensor.modes import (
     adjoint,
     along,
-    khatri_rao,
     magnitude,
     matmul,
     mode_product,
@@ -24,10 +21,7 @@ from jaxtucker.tensor.modes import (
     safe_norm,
     times,
 )
-
-_CHUNK_ELEMENTS = 2**18
-# Elements in a chunk's widest temporary on a GPU or TPU: 256 MB in float32.
-ACCELERATOR_CHUNK = 2**26
+from jaxtucker.tensor.reading import Reading, read_entries, reading_at
 
 
 class TuckerTensor(Pytree):
@@ -100,7 +94,7 @@ class TuckerTensor(Pytree):
     def to_dense(self) -> jax.Array:
         """The full array. Raises `ValueError` from 2³¹ entries on."""
         checks.check_dense_size(check_single(self).shape)
-        return read_entries(self, _to_dense)
+        return read_entries(self, Reading(_to_dense))
 
     def norm(self) -> jax.Array:
         """The Frobenius norm. `(x - y).norm()` is accurate to rounding, also for close tensors."""
@@ -109,21 +103,10 @@ class TuckerTensor(Pytree):
     def entries(self, indices: ArrayLike) -> jax.Array:
         """The entries at `indices`, of shape (m, d) and counted from 0.
 
-        Indices out of range raise an error. Traced ones cannot, and give NaN. For a set of entries
-        that is read many times, `Observations.entries` is much faster.
+        Indices out of range raise an error. Traced ones cannot, and give NaN. Inside an objective, many
+        indices that it closes over are laid out once, and are then as fast as `Observations.entries`.
         """
-        check_single(self)
-        if is_concrete(indices):
-            checked = checks.check_indices(indices, self.shape, copy=True)
-            return read_entries(self, lambda x: _entries(x, checked), checked)
-        traced = jnp.asarray(indices)
-        if traced.shape[1:] != (self.ndim,) or not jnp.issubdtype(traced.dtype, jnp.integer):
-            raise ValueError(
-                f"indices must be integers of shape (m, {self.ndim}), not {traced.dtype}{list(traced.shape)}"
-            )
-        last = np.minimum([np.subtract(self.shape, 1)], min(np.iinfo(traced.dtype).max, 2**62))
-        inside = ((traced >= 0) & (traced <= last.astype(traced.dtype))).all(axis=1)
-        return jnp.where(inside, read_entries(self, lambda x: _entries(x, traced), traced), jnp.nan)
+        return read_entries(self, reading_at(check_single(self), indices))
 
     def mode_product(self, matrix: Any, mode: int) -> "TuckerTensor":
         """X ×ₖ M, for a dense or sparse matrix with as many columns as `mode` has slices."""
@@ -231,17 +214,6 @@ class TuckerTensor(Pytree):
         batch = self.core.shape[: -self.ndim]
         text = f"shape={self.shape}, rank={self.rank}, dtype={self.dtype}"
         return f"TuckerTensor({text}{f', batch={batch}' if batch else ''})"
-
-
-# The maker of a tensor may say here how its entries are read. A sum, for one, is read faster term by term.
-readers: weakref.WeakKeyDictionary[TuckerTensor, Callable[..., jax.Array]] = weakref.WeakKeyDictionary()
-
-
-def read_entries(
-    x: TuckerTensor, read: Callable[[TuckerTensor], jax.Array], indices: Any = None
-) -> jax.Array:
-    """`read(x)`, for a function that gives the entries at `indices`, or all of them."""
-    return readers[x](read, indices) if x in readers else read(x)
 
 
 def as_object(value: Any, dtype: Any) -> np.ndarray:
@@ -386,26 +358,3 @@ def _norm_jvp(primals: tuple[TuckerTensor], tangents: tuple[TuckerTensor]) -> tu
     norm += jax.lax.stop_gradient(jnp.maximum(floor - norm, 0))
     unit = balanced(x) / norm
     return norm, jax.jvp(lambda y: inner(balanced(y), unit).real, primals, tangents)[1]
-
-
-@jax.jit
-def _entries(x: TuckerTensor, indices: jax.Array) -> jax.Array:
-    half = x.ndim // 2
-    matrix = x.core.reshape(math.prod(x.rank[:half]), -1)
-
-    def read(index: jax.Array) -> jax.Array:
-        rows = [u[index[:, k]] for k, u in enumerate(x.factors)]
-        return jnp.sum(khatri_rao(rows[:half]) * matmul(khatri_rao(rows[half:]), matrix.T), axis=1)
-
-    def in_chunks(elements: int) -> jax.Array:
-        count, chunk = len(indices), max(1, elements // max(matrix.shape))
-        if count <= chunk:
-            return read(indices) if count else jnp.zeros(0, x.dtype)
-        padded = jnp.pad(indices, ((0, -count % chunk), (0, 0))).reshape(-1, chunk, x.ndim)
-        return jax.lax.map(jax.checkpoint(read), padded).reshape(-1)[:count]
-
-    if len(indices) * max(matrix.shape) <= _CHUNK_ELEMENTS:
-        return in_chunks(_CHUNK_ELEMENTS)
-    return jax.lax.platform_dependent(
-        cpu=lambda: in_chunks(_CHUNK_ELEMENTS), default=lambda: in_chunks(ACCELERATOR_CHUNK)
-    )
