@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-# `IterativeImputer` regresses each series on all others, or above so many series on the closest ones.
+# `IterativeImputer` regresses each series on all others, or above `_ALL` series on the closest ones.
 _ALL, _NEAREST = 400, 40
 
 

@@ -5,8 +5,10 @@ Unlike JAX's own cache, that of these programs is bounded: the one that was used
 
 import functools
 import os
+import weakref
 from collections.abc import Callable
-from typing import Any, TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Generic, TypeVar
 
 import jax
 
@@ -16,11 +18,13 @@ from jaxtucker._tracing import is_staging
 T = TypeVar("T")
 
 # Together these halve the time that a solver takes to compile for a CPU. Scatters can run slower, so a
-# program with more than so many elements in its arguments goes without.
+# program with more than `_LARGE` elements in its arguments goes without.
 _LARGE = 2**24
 # Each program holds hundreds of memory mappings, and Linux gives a process 65,530.
 _MOST_PROGRAMS = 48
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# The programs that have been called or lowered.
+_met: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 @functools.cache
@@ -56,19 +60,43 @@ def _compiled(
     return jax.jit(bound, compiler_options=_options() if quickly else None)
 
 
-def program(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
+class Program(Generic[T]):
+    """A function that is compiled when it is called, like one from `jax.jit`."""
+
+    def __init__(self, function: Callable[..., T], static: tuple[int, ...]) -> None:
+        self.function, self.static = function, static
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *args: Any) -> T:
+        jitted, traced = self._bound(args)
+        _met.add(jitted)
+        return jitted(*traced)
+
+    def lowered(self, *args: Any) -> jax.stages.Lowered | None:
+        """For these arguments or their shapes, or `None` if such a call has been made or lowered before."""
+        jitted, traced = self._bound(args)
+        if jitted in _met:
+            return None
+        _met.add(jitted)
+        return jitted.lower(*traced)
+
+    def _bound(self, args: tuple[Any, ...]) -> tuple[Any, list[Any]]:
+        traced = [None if i in self.static else a for i, a in enumerate(args)]
+        leaves, tree = jax.tree.flatten(traced)
+        kinds = tuple((getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves)
+        small = sum(getattr(leaf, "size", 0) for leaf in leaves) <= _LARGE
+        quickly = small and is_concrete(leaves) and not is_staging()
+        fixed = tuple((i, args[i]) for i in self.static)
+        return _compiled(self.function, fixed, quickly, (tree, kinds)), traced
+
+
+def program(*static: int) -> Callable[[Callable[..., T]], Program[T]]:
     """A decorator like `jax.jit`, with these arguments static. Only an outermost `jit` may have options."""
+    return lambda function: Program(function, static)
 
-    def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        @functools.wraps(function)
-        def call(*args: Any) -> T:
-            traced = [None if i in static else a for i, a in enumerate(args)]
-            leaves, tree = jax.tree.flatten(traced)
-            kinds = tuple((getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves)
-            small = sum(getattr(leaf, "size", 0) for leaf in leaves) <= _LARGE
-            quickly = small and is_concrete(leaves) and not is_staging()
-            return _compiled(function, tuple((i, args[i]) for i in static), quickly, (tree, kinds))(*traced)
 
-        return call
-
-    return decorate
+def compile_beside(lowered: jax.stages.Lowered, work: Callable[[], object]) -> None:
+    """Compile in a thread while this one does `work`. JAX keeps the result for the program's first call."""
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(lowered.compile)
+        work()

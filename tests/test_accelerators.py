@@ -12,6 +12,8 @@ import optax
 import pytest
 
 import jaxtucker as jt
+from jaxtucker.driver.listener import Listener
+from jaxtucker.solvers.callbacks import describe
 
 
 @functools.cache
@@ -94,3 +96,25 @@ def test_no_product_has_default_precision(name):
     dots = re.findall(r"stablehlo\.dot.*", module)
     assert dots
     assert [dot for dot in dots if "precision = [HIGHEST, HIGHEST]" not in dot] == []
+
+
+@pytest.mark.parametrize("shape", [(400,) * 3, (2000,) * 3], ids=str)
+def test_arranged_entries_hold_no_layout_for_a_cpu_and_are_not_sorted_again(shape):
+    obs = observations(shape, 640_000).with_kernels("accelerator")
+    assert sum(a.nbytes for a in jax.tree.leaves(obs)) <= 20 * obs.count
+    gradient = jax.grad(lambda x, obs: jt.completion_loss(obs)(x))
+    assert "stablehlo.sort" not in lowered(gradient, ["cuda"], start(shape, 6), obs)
+    again, original = obs.with_kernels("auto"), observations(shape, 640_000)
+    jax.tree.map(np.testing.assert_array_equal, again, original)
+
+
+def test_float64_on_a_tpu_is_warned_of(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    with pytest.warns(UserWarning, match="TPU has no float64"):
+        jax.eval_shape(lambda x: jt.minimize(jt.TuckerTensor.norm, x), start((3, 3), 1).astype(float))
+
+
+@pytest.mark.parametrize("callback", [None, print])
+def test_only_a_callback_gets_the_tensor(callback):
+    report = Listener(describe, callback, False, 1).wanted((1, start((3, 3), 1)))
+    assert report[0] == 1 and (report[1] is None) == (callback is None)

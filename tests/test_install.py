@@ -54,7 +54,7 @@ def test_a_name_that_has_moved_is_still_in_its_old_module(name):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_first_example_runs_when_installed_without_extras(source, tmp_path, user_environment):
+def test_the_first_examples_run_when_installed_without_extras(source, tmp_path, user_environment):
     copy, site, pip = tmp_path / "copy", tmp_path / "site", (sys.executable, "-m", "pip", "-q")
     shutil.copytree(ROOT / "jaxtucker", copy / "jaxtucker", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
@@ -73,10 +73,12 @@ def test_the_first_example_runs_when_installed_without_extras(source, tmp_path, 
     run(*pip, "install", *offline, "--target", site, target)
     assert (site / "jaxtucker/py.typed").exists()
 
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
+    example = "".join(
+        re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[:2]
+    )
     # None in sys.modules makes an import fail, as it would without the extras.
     code = f"import sys\nsys.modules.update(dict.fromkeys({OPTIONAL}))\n{example}\nprint(jt.__file__)"
     printed = run(
         sys.executable, "-c", code, cwd=site, env=user_environment | {"PYTHONPATH": os.fspath(site)}
     )
-    assert printed.splitlines() == ["(2, 3, 4)", str(site / "jaxtucker/__init__.py")]
+    assert printed.splitlines() == ["[2 3 4]", "(2, 3, 4)", str(site / "jaxtucker/__init__.py")]

@@ -5,7 +5,7 @@ import pytest
 import reference as ref
 
 import jaxtucker as jt
-from jaxtucker.objectives import completion
+from jaxtucker.sampling import pattern
 
 
 @pytest.mark.parametrize(("shape", "shares"), [((9, 8, 7), (0.6, 0.64)), ((60, 50, 25), (0.3, 0.31))])
@@ -34,8 +34,7 @@ def test_a_sample_that_misleads_about_the_curvature_does_no_harm(rng, monkeypatc
     f = jt.completion_loss(obs.with_weights(np.where(np.arange(obs.count) % 4, 1.0, 1e-4)))
     x0 = jt.spectral_start(obs, rank)
     exact = jt.minimize(f, x0, jt.RCG())
-    monkeypatch.setattr(completion, "_THINNED", obs.count // 4)
-    assert f._thinned().obs.count == -(-obs.count // 4)
+    monkeypatch.setattr(pattern, "_SAMPLE", obs.count // 4)
     sampled = jt.minimize(f, x0, jt.RCG(), metric=f)  # The metric makes it another program.
     assert sampled.history.step_size[1] != exact.history.step_size[1]
     assert sampled.status == jt.Status.SMALL_ERROR and int(sampled.steps) <= 1.25 * int(exact.steps)

@@ -114,6 +114,7 @@ def complete(
         reading = adapters.read(data, adapters.Request(mask, weights, index, value, duplicates))
     if max_seconds is not None and spans_processes(reading.obs):
         raise ValueError("max_seconds cannot be used across processes, whose clocks could disagree")
+    checks.warn_emulated(reading.obs.dtype)
     choices = check_options(reading.sample.shape, reading.completed(given))
     ended = threading.Event()
     with (

@@ -19,7 +19,7 @@ from jaxtucker.tensor.checks import others
 SCATTERED, IN_PIECES = 0.1, 0.15
 # Fibres that are filled more thinly are a matter of who was asked, not of how readings fail.
 THIN = 0.25
-# Small data are validated several times over, until about this many pieces have been held out.
+# Small data are validated several times over, in up to `_MOST_FOLDS` folds, to hold out `_ENOUGH` pieces.
 _ENOUGH, _MOST_FOLDS, _SMALL = 600, 5, 20_000
 
 
@@ -70,13 +70,13 @@ class Holdout:
 
 
 def fold_count(entries: int, pieces: int) -> int:
-    """How many folds to take, if each holds out so many pieces."""
+    """How many folds to take, if each holds out this number of `pieces`."""
     most = _MOST_FOLDS if entries < _SMALL else 2 if entries < 10 * _SMALL else 1
     return max(1, min(round(_ENOUGH / pieces), most))
 
 
 def empty_by_chance(empty: int, fibres: int, length: int, fill: float) -> bool:
-    """Whether scattered gaps could leave so many of the fibres empty, with this share of the cells known."""
+    """Whether scattered gaps could leave `empty` of the fibres empty, with the share `fill` known."""
     # The margin is for slices that differ in how full they are. It is on the rarer of the two counts.
     expected = fibres * (1 - fill) ** length
     return empty <= expected + min(expected, (fibres - expected) / 3) + 2

@@ -20,10 +20,10 @@ from jaxtucker.completion.holdout import Gaps, Holdout
 from jaxtucker.completion.neighbours import Positions, beyond, fibre_keys, time_mode
 from jaxtucker.sampling.sample import Sample
 
-# A kind with less than this share of the gaps counts as inner. One with more gets at least the second
-# share of the holdout.
+# A kind with less than the share `_RARE` of the gaps counts as inner. One with more gets at least the share
+# `_LEAST` of the holdout.
 _RARE, _LEAST = 0.05, 0.25
-# Copies are cut into blocks of so many times the gaps' own extent, which leaves most gaps whole.
+# Copies are cut into blocks of `_BLOCK` times the gaps' own extent, which leaves most gaps whole.
 _BLOCK = 3
 _MOST_COPIES = 20
 # For each step that is held out at the end, at least this many are known.

@@ -53,9 +53,9 @@ def around(known: Sample, mode: int, positions: np.ndarray | None, cells: np.nda
 def interpolate(known: Sample, mode: int, positions: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Straight lines between the neighbours, level past the last one, and NaN in an empty fibre."""
     near = around(known, mode, positions, cells)
-    pull = 1 / near.distances
+    weights = 1 / near.distances
     with np.errstate(invalid="ignore"):
-        return (pull * known.values[near.rows]).sum(axis=0) / pull.sum(axis=0)
+        return (weights * known.values[near.rows]).sum(axis=0) / weights.sum(axis=0)
 
 
 def beyond(seen: np.ndarray, mode: int, positions: np.ndarray) -> np.ndarray:

@@ -17,11 +17,11 @@ from jaxtucker.completion.scale import Scale
 from jaxtucker.sampling.sample import Sample
 
 FAR = 4.0
-# Along an ordered mode, so many entries on each side are near.
+# Along an ordered mode, the `_NEAR` entries on each side count as neighbours.
 _NEAR = 3
 # The length of the running median.
 _WINDOW = 21
-# Far from an entry in time, its series bears it out only if it is so restless in more than this share.
+# Distant entries of its series support a suspect only if more than this share of them are as far out.
 _RESTLESS = 0.02
 # Residuals of a nearly exact fit say more about that fit than about the entries.
 _LEAST_REACH = 0.02
@@ -97,7 +97,7 @@ def still_outliers(
 
 
 def _tail(hits: np.ndarray, trials: np.ndarray, rate: np.ndarray) -> np.ndarray:
-    """The binomial chance of at least so many hits."""
+    """The binomial chance of at least this number of `hits`."""
     return np.where(hits > 0, betainc(np.maximum(hits, 1), np.maximum(trials - hits, 0) + 1, rate), 1)
 
 

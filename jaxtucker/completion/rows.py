@@ -49,14 +49,14 @@ class Rows:
         gaps, result = np.isnan(table), table.astype(float)
         # The inverse covariance is I − WWᵀ, up to a factor.
         weights = self.basis * np.sqrt(self.variances / (self.variances + self.noise))
-        pulls = np.where(gaps, 0, (result - self.centre) / self.spread) @ weights
+        projections = np.where(gaps, 0, (result - self.centre) / self.spread) @ weights
         patterns, which = np.unique(gaps, axis=0, return_inverse=True)
         order = np.argsort(which := which.ravel())
         for gap, rows in zip(patterns, np.split(order, np.cumsum(np.bincount(which))[:-1]), strict=True):
             w = weights[gap]
             if len(w) <= w.shape[1]:
-                fills = np.linalg.solve(np.eye(len(w)) - w @ w.T, w @ pulls[rows].T)
+                fills = np.linalg.solve(np.eye(len(w)) - w @ w.T, w @ projections[rows].T)
             else:
-                fills = w @ np.linalg.solve(np.eye(w.shape[1]) - w.T @ w, pulls[rows].T)
+                fills = w @ np.linalg.solve(np.eye(w.shape[1]) - w.T @ w, projections[rows].T)
             result[np.ix_(rows, gap)] = self.centre[gap] + self.spread[gap] * fills.T
         return result

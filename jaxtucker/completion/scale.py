@@ -14,7 +14,7 @@ from jaxtucker.tensor.tucker import TuckerTensor
 
 # In spreads.
 _ROUNDING = 1e-5
-# So many equal entries show that a variable is constant.
+# A variable counts as constant once it has this number of entries, all equal.
 _STEADY = 10
 
 

@@ -62,30 +62,32 @@ def run(
     state, part = chunk(process, state if past is None else _reopened(process, state), np.int32(0))
     log, count = _Log(part, past, int(state.steps), rows, max_seconds is not None), 1
     start = microseconds()
-    late = past is None and max_seconds == 0
-    state = _settled(process, state, late, False)
+    out_of_time = past is None and max_seconds == 0
+    state = _settled(process, state, out_of_time, False)
     while int(state.status) == Status.RUNNING:
         began = time.perf_counter()
         state, part = chunk(process, state, np.int32(count))
         steps, seconds = int(state.steps), None if max_seconds is None else (microseconds() - start) / 1e6
-        late = max_seconds is not None and seconds is not None and seconds >= max_seconds
-        late, slowness = agree([late, 1e3 * (time.perf_counter() - began)])
+        out_of_time = max_seconds is not None and seconds is not None and seconds >= max_seconds
+        out_of_time, slowness = agree([out_of_time, 1e3 * (time.perf_counter() - began)])
         log.add(part, steps, seconds)
-        state = _settled(process, state, late, False)
+        state = _settled(process, state, out_of_time, False)
         if listener is not None:
-            state = _settled(process, state, False, agree([listener(process.report(state))])[0], False)
+            state = _settled(
+                process, state, False, agree([listener(listener.wanted(process.report(state)))])[0], False
+            )
         if not watched:
             count = int(np.clip(count * 1e3 * _SECONDS / max(slowness, 1e-3), 1, _MOST_STEPS))
     return state, log.history()
 
 
-def _settled(process: Process, state: Any, late: Any, stopped: Any, new: bool = True) -> Any:
+def _settled(process: Process, state: Any, out_of_time: Any, stopped: Any, new: bool = True) -> Any:
     """`state` with the verdict on a `new` status, and with the host's own reasons to stop."""
     if new and process.is_open(int(state.status)):
         state = _confirmed(process, state)
-    if int(state.status) != Status.RUNNING or not (late or stopped):
+    if int(state.status) != Status.RUNNING or not (out_of_time or stopped):
         return state
-    status = np.int32(Status.MAX_SECONDS if late else Status.STOPPED)
+    status = np.int32(Status.MAX_SECONDS if out_of_time else Status.STOPPED)
     place = (
         functools.partial(sharding.place_like, like=state.status)
         if state.status.committed

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxtucker._extras import require
 from jaxtucker.driver.status import Status
+from jaxtucker.tensor.tucker import TuckerTensor
 
 
 class Listener:
@@ -30,6 +31,10 @@ class Listener:
         self.tqdm = require("tqdm.auto", "progress").tqdm if progress else None
         self.bar: Any = None
         self.error: BaseException | None = None
+
+    def wanted(self, report: tuple[Any, ...]) -> tuple[Any, ...]:
+        """What of a report is to be brought to the host. Only a callback needs the tensor."""
+        return tuple(None if self.callback is None and isinstance(a, TuckerTensor) else a for a in report)
 
     def __call__(self, report: Any) -> bool:
         """Pass on a report, and say whether to stop."""

@@ -40,7 +40,7 @@ def _run(
             seconds = history.seconds[jnp.minimum(before.steps, rows - 1)] + whole + 1e-6 * micro
             state = _ended(state, seconds - earlier >= limit, Status.MAX_SECONDS)
         if listener is not None:
-            stop = _notify(listener, process.report(state), before.status == Status.RUNNING)
+            stop = _notify(listener, listener.wanted(process.report(state)), before.status == Status.RUNNING)
             state = _ended(state, stop, Status.STOPPED)
         return state, process.row(state).replace(seconds=seconds)
 

@@ -79,6 +79,7 @@ def evolve(
     _check_precision(rtol, linear, saved_at)
     max_steps = _MAX_STEPS + len(saved_at) if max_steps is None else min(operator.index(max_steps), 2**30)
     checks.check_range("max_steps", max_steps, 0, 2**30, closed=True)
+    checks.warn_emulated(x0.dtype)
     listener = Listener(describe, callback, progress, None) if callback is not None or progress else None
 
     flow, control, first = begin(x0.astype(dtype), linear, saved_at, jnp.asarray(rtol, real), bound)

@@ -48,11 +48,13 @@ class SmoothnessPenalty(TensorObjective):
         x = point.tensor
         mode, weight, rough = self._parts(x)
         energies = point.singular_values[mode][None, :] ** 2
-        (pull,) = jax.linear_transpose(self._differences, x.factors[mode])(times(rough, -weight))
+        (descent,) = jax.linear_transpose(self._differences, x.factors[mode])(times(rough, -weight))
         zero = TuckerTensor(
-            mode_product(x.core, matmul(adjoint(x.factors[mode]), pull), mode), [0 * u for u in x.factors]
+            mode_product(x.core, matmul(adjoint(x.factors[mode]), descent), mode), [0 * u for u in x.factors]
         )
-        return weight * jnp.sum(squares(rough) * energies) / 2, zero.with_factor(mode, times(pull, energies))
+        return weight * jnp.sum(squares(rough) * energies) / 2, zero.with_factor(
+            mode, times(descent, energies)
+        )
 
     def curvature(self, v: TangentVector) -> jax.Array:
         x = v.base

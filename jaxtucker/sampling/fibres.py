@@ -26,7 +26,7 @@ from jaxtucker.tensor.tucker import TuckerTensor
 _CHUNK, _PRODUCT_CHUNK = 4096, 2**17
 # A list of the occupied fibres pays if they hold this many entries on average.
 _CROWDED = 8
-# Below so many entries, tables save less than they take to compile.
+# For fewer entries than this, tables save less than they take to compile.
 _TABLED = 2**17
 # Up to this width XLA fuses a gather of whole rows with their sum.
 _FUSED_WIDTH = 12

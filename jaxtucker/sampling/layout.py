@@ -15,7 +15,7 @@ from jaxtucker._pytree import Pytree, static
 from jaxtucker.tensor.checks import Shape
 
 _SEGMENT_LENGTH = 2**20
-# Below so many slots, compiling costs far more than padding does.
+# For fewer slots than this, compiling costs far more than padding does.
 _SMALL = 2**18
 _BLOCK_SIZES = (1, 2, 4, 8, 16, 32, 64, 128, 256)
 # What a block costs beside its slots, in slots: its product with the core.
@@ -86,7 +86,7 @@ def index_dtype(n: int) -> type:
 
 
 def round_up(count: int, bits: int = 6) -> int:
-    """The next number with so many leading bits. It has many divisors, and serves similar counts too."""
+    """The next number with only `bits` leading bits. It has many divisors, and serves similar counts too."""
     unit = 2 ** max(count.bit_length() - bits, 0)
     return -(-count // unit) * unit
 

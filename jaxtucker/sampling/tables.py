@@ -16,7 +16,7 @@ from jaxtucker.sampling.layout import index_dtype, round_up
 from jaxtucker.tensor.checks import Shape, others
 from jaxtucker.tensor.modes import gather
 
-# What an entry of the list costs, in slots of the table. So many slots of a fibre are read in one pass.
+# An entry of the list costs `_LISTED` slots of the table. One pass reads `_PASS` slots of a fibre.
 _LISTED, _PASS = 8, 8
 _CHUNK = 4096
 # XLA compiles the scatter of rows up to this width into one loop, and interprets that of wider ones.

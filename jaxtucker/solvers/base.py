@@ -16,6 +16,7 @@ from jaxtucker.objectives.base import Function, Objective, as_objective
 from jaxtucker.objectives.model import Model, current
 from jaxtucker.objectives.unknowns import Direction, Others, others_of, params_of, tensor_of
 from jaxtucker.sampling.sharding import handed_back, on_devices
+from jaxtucker.solvers.memory import StoredMemory
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.modes import full_precision
 from jaxtucker.tensor.random import as_key
@@ -23,7 +24,7 @@ from jaxtucker.tensor.tucker import TuckerTensor
 
 
 class State(Pytree):
-    """What a solver carries from step to step.
+    """What a solver carries from step to step. It can be saved, and `minimize` goes on from it.
 
     Attributes:
         point: The iterate in padded form. `tensor` and `rank` are short for its fields.
@@ -151,6 +152,10 @@ class Solver(Pytree):
         with on_devices(objective, state) as state:
             x = state.tensor
             solver, objective, key_of_code = prepared(self, objective, args, x, state.others, x.rank)
+            if isinstance(state.memory, StoredMemory):
+                from jaxtucker.solvers.resume import with_memory  # It imports this module.
+
+                state = with_memory(state, solver, objective, key_of_code)
             state = _step(solver, objective, state, key_of_code)
         return handed_back(objective, state)
 

@@ -4,11 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtucker._closure import Closure
-from jaxtucker._program import program
+from jaxtucker._program import Program, compile_beside, program
 from jaxtucker._pytree import select, static
 from jaxtucker._tracing import Fingerprint, fingerprint
+from jaxtucker.driver.host import chunk
 from jaxtucker.driver.process import Process
 from jaxtucker.driver.status import Status, code
 from jaxtucker.objectives.base import Objective
@@ -74,7 +76,19 @@ def opening(
     solver: Solver, f: Objective, start: Start, key: jax.Array, bound: Shape, current: object
 ) -> State:
     """The first state, by the solver's own `init` if it has one."""
-    return (_overridden_init if _overrides(solver, "init") else begin)(solver, f, start, key, bound, current)
+    return _opener(solver)(solver, f, start, key, bound, current)
+
+
+def compile_ahead(job: Job, start: Start, key: jax.Array, bound: Shape, current: object) -> None:
+    """On a first call, compile `opening` in a thread while the loop is traced and compiled in this one."""
+    if (first := _opener(job.solver).lowered(job.solver, job.f, start, key, bound, current)) is not None:
+        compile_beside(
+            first, lambda: (loop := chunk.lowered(job, first.out_info, np.int32(0))) and loop.compile()
+        )
+
+
+def _opener(solver: Solver) -> Program[State]:
+    return _overridden_init if _overrides(solver, "init") else begin
 
 
 @program(4, 5)

@@ -18,11 +18,11 @@ from jaxtucker.objectives.base import Function, as_objective, is_opaque
 from jaxtucker.objectives.entrywise import in_kernel_order
 from jaxtucker.objectives.unknowns import tensor_of
 from jaxtucker.sampling import sharding
-from jaxtucker.solvers.base import Solver, prepared, read_start, solve_dtype
+from jaxtucker.solvers.base import Solver, State, prepared, read_start, solve_dtype
 from jaxtucker.solvers.callbacks import Callback, describe
 from jaxtucker.solvers.grap import GRAP
 from jaxtucker.solvers.implicit import differentiable
-from jaxtucker.solvers.job import Job, opening, overridden_code
+from jaxtucker.solvers.job import Job, compile_ahead, opening, overridden_code
 from jaxtucker.solvers.resume import resumable
 from jaxtucker.solvers.solution import Solution
 from jaxtucker.solvers.stopping import Stopping
@@ -58,8 +58,8 @@ def minimize(
         f: A function `f(x, *args)` that returns a real scalar, where `x` is like `x0`. It must depend
             only on the tensor that a `TuckerTensor` stands for, not on how that is factored.
         x0: The start: a `TuckerTensor` at the bound or below it, or a pytree with one and any arrays.
-            Given an earlier `Solution` and the same solver and objective, the solve goes on as if it had
-            not stopped, for `max_steps` more.
+            Given an earlier `Solution` or `State` and the same solver and objective, the solve goes on as if
+            it had not stopped, for `max_steps` more.
         solver: The method. The default is `GRAP()`.
         max_rank: The bound: one integer, or one for each mode. The default is `x0.rank`.
         max_steps: The most steps to take.
@@ -84,8 +84,9 @@ def minimize(
     stopping = Stopping(max_steps, error_tol, change_tol, gradient_tol)
     check_range("max_seconds", max_seconds, 0, math.inf, closed=True)
     listener = Listener(describe, callback, progress, max_steps) if callback is not None or progress else None
-    if isinstance(x0, Solution):
-        start, bound = (x0.tensor, x0.state.others), x0.tensor.rank
+    goes_on = isinstance(x0, Solution | State)
+    if goes_on:
+        start, bound = (x0.tensor, getattr(x0, "state", x0).others), x0.tensor.rank
     else:
         bound, start = check_bound(tensor_of(x0), max_rank), read_start(objective, x0)
         if (count := objective._count()) is not None and not solver.adapts:
@@ -94,6 +95,7 @@ def minimize(
         solver, objective, current = prepared(solver, objective, args, *start, bound)
         current += overridden_code(solver, objective, start, bound)
         like = abstract_point(start[0], bound, solve_dtype(objective, start[0])).tensor
+        checks.warn_emulated(like.dtype)
         measure = measure and measure.traced(like)
         watched = Fingerprint() if measure is None else fingerprint(lambda m, y: m(y), measure, like)
     closes_over_tracer = any(found.closes_over_tracer for found in (*current, watched))
@@ -102,7 +104,7 @@ def minimize(
     job = Job(solver, objective, stopping, measure, (*current, watched))
 
     def solve(origin: Any, key: jax.Array) -> tuple[Solution, Any]:
-        if isinstance(origin, Solution):
+        if goes_on:
             past = resumable(origin, solver, objective, max_rank, current)
             steps = int(past.steps) if is_plain(past.steps) else past.steps
             longer = job.replace(stopping=stopping.replace(max_steps=max_steps + steps))
@@ -115,7 +117,7 @@ def minimize(
         return Solution(state, history), flawed
 
     origin, data = (
-        x0 if isinstance(x0, Solution) else start,
+        x0 if goes_on else start,
         (job, [found.mesh for found in (*current, watched)]),
     )
     if closes_over_tracer or not is_plain((job, origin, key, max_seconds)):
@@ -123,6 +125,8 @@ def minimize(
             lambda: differentiable(lambda: solve(origin, as_key(key))[0], objective), listener
         )
     with sharding.on_devices(data, (origin, as_key(key))) as placed:
+        if not goes_on and sharding.mesh_of(data) is None:
+            compile_ahead(job, *placed, bound, current)
         solution, flawed = solve(*placed)
     if flawed:
         warnings.warn(Status.DEPENDS_ON_FACTORS.message, stacklevel=2)

@@ -225,3 +225,12 @@ def check_indices(indices: Any, shape: Shape, copy: bool = False) -> np.ndarray:
     refuse(indices < 0, "negative")
     refuse(indices >= np.array(shape), "out of range")
     return indices.astype(np.int32, copy=copy)
+
+
+def warn_emulated(dtype: Any) -> None:
+    """Warn of a solve in double precision on a TPU, which has none."""
+    if jax.default_backend() == "tpu" and np.finfo(dtype).bits == 64:
+        warn_user(
+            f"a TPU has no {np.dtype(dtype)}: it is emulated, slowly and with fewer digits, and the "
+            "decompositions may not compile; convert the data and the start to single precision"
+        )

@@ -20,7 +20,7 @@ from jaxtucker.tensor.subspaces import leading_vectors
 from jaxtucker.tensor.truncation import truncate
 from jaxtucker.tensor.tucker import TuckerTensor, balanced, check_same_shape, promoted
 
-# The bases have so many columns beyond the rank, from so many random fibres for each column.
+# The bases have spare columns beyond the rank, and are sketched from several random fibres for each.
 _OVERSAMPLING, _FIBRES = 10, 4
 # The most elements in the temporaries of one batch.
 _BATCH_SIZE = 2**18

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-# A window holds the frequencies within this share of its own, and enough more for so many coefficients.
+# Smoothing pools the frequencies within the share `_WIDTH`, and enough more to have `_COEFFICIENTS`.
 _WIDTH, _COEFFICIENTS = 0.01, 60
 # A high peak hides the lower ones in its window until it is taken out.
 _PASSES = 3

@@ -41,9 +41,9 @@ class Transform:
         unit = np.where(usual > 0, np.where(positive, small, usual), 1)
         moved /= unit[groups]
         # Box and Cox: the normal likelihood of the transformed values, with the Jacobian.
-        stretch = _moments(np.log1p(np.abs(moved)), groups, count)[0]
+        log_size = _moments(np.log1p(np.abs(moved)), groups, count)[0]
         likelihoods = [
-            (p - 1) * stretch - np.log(_moments(_bend(moved, p), groups, count)[1]) for p in _POWERS
+            (p - 1) * log_size - np.log(_moments(_bend(moved, p), groups, count)[1]) for p in _POWERS
         ]
         power = 1 + strength * (_POWERS[np.argmax(likelihoods, axis=0)] - 1)
         mean, spread = _moments(_bend(moved, power[groups]), groups, count)

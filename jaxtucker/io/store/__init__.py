@@ -10,19 +10,21 @@ from typing import Any
 
 from jaxtucker.completion.result import Completion
 from jaxtucker.io.atomic import PathLike
-from jaxtucker.io.store import archive, completion_record, solution_record, tensor_record
+from jaxtucker.io.store import archive, completion_record, solution_record, state_record, tensor_record
+from jaxtucker.solvers.base import State
 from jaxtucker.solvers.solution import Solution
 from jaxtucker.tensor.tucker import TuckerTensor
 
 _KINDS: dict[str, tuple[type, Any]] = {
     "tensor": (TuckerTensor, tensor_record),
     "solution": (Solution, solution_record),
+    "state": (State, state_record),
     "completion": (Completion, completion_record),
 }
 
 
-def save(path: PathLike, x: TuckerTensor | Solution | Completion) -> None:
-    """Write a tensor, a solution or a fitted model to exactly `path`, for `load` in any later release.
+def save(path: PathLike, x: TuckerTensor | Solution | State | Completion) -> None:
+    """Write a tensor, a solution, a state or a fitted model to exactly `path`, for any later `load`.
 
     An existing file is replaced only once the new one is whole, and known to load. A model's file
     includes the known entries and the labels.
@@ -34,13 +36,13 @@ def save(path: PathLike, x: TuckerTensor | Solution | Completion) -> None:
             content = {"kind": kind, "content": record.write(x)}
             return archive.write(path, content, lambda stored: _read(stored, archive.Placer()))
     raise TypeError(
-        f"save takes a TuckerTensor, a Solution or a Completion, not {type(x).__name__}; "
+        f"save takes a TuckerTensor, a Solution, a State or a Completion, not {type(x).__name__}; "
         "for Observations use write_tns"
     )
 
 
 def load(path: PathLike) -> Any:
-    """The `TuckerTensor`, `Solution` or `Completion` that `save` wrote. No code in the file is run.
+    """The `TuckerTensor`, `Solution`, `State` or `Completion` that `save` wrote. No code in it is run.
 
     A damaged, foreign or newer file raises `ValueError`. While x64 is off, float64 is rounded to
     float32 with a warning.

@@ -27,7 +27,7 @@ _CLEAR = 8
 # Until the first fit is clear, it is tried from a spectral start in each mode, and then from this many random
 # ones.
 _RANDOM_STARTS = 4
-# Sweeps end once one raises the gain by less than this factor, or less than the second once it is clear.
+# Sweeps end once one raises the gain by less than the factor `_RISE`, or `_CLEAR_RISE` once it is clear.
 _RISE, _CLEAR_RISE = 1.01, 1.1
 # A further component, or a further mode of one, is taken along if it has this share of the strongest.
 _PEER = 0.25

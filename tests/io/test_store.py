@@ -27,7 +27,7 @@ from jaxtucker.solvers.resume import resumable
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
-FORMAT_1 = Path(__file__).parent / "fixtures/format1"
+FORMAT_1 = Path(__file__).parents[1] / "fixtures/format1"
 
 
 @pytest.fixture
@@ -338,3 +338,17 @@ def test_foreign_files(path):
         jt.read_tns(FORMAT_1 / "tensor.jt")
     with pytest.raises(FileNotFoundError):
         jt.load(path.with_name("absent.jt"))
+
+
+def test_the_state_of_a_loop_is_saved_and_goes_on(tmp_path):
+    f, solver = small.loss(), jt.RCG()
+    state = solver.step(f, solver.step(f, solver.init(f, small.start())))
+    jt.save(tmp_path / "state.jt", state)
+    loaded, whole = jt.load(tmp_path / "state.jt"), jt.minimize(f, small.start(), solver, max_steps=5)
+    assert_close(solver.step(f, loaded).value, np.asarray(whole.history.value[3]), 1e-9)
+    for start in (state, loaded):
+        rest = jt.minimize(f, start, solver, max_steps=3)
+        assert rest.steps == 5
+        assert_close(rest.history.value[2:], np.asarray(whole.history.value[2:]), 1e-9)
+    with pytest.raises(ValueError, match="another solver"):
+        jt.minimize(f, loaded, jt.GRAP())

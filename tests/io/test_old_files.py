@@ -18,7 +18,7 @@ import jaxtucker as jt
 # xarray 2025.1 warns of any other unit of time.
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Converting non-nanosecond")
 
-FORMAT_1 = Path(__file__).parent / "fixtures/format1"
+FORMAT_1 = Path(__file__).parents[1] / "fixtures/format1"
 FORMAT_2, FORMAT_3 = FORMAT_1.with_name("format2"), FORMAT_1.with_name("format3")
 
 

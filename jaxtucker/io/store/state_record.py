@@ -1,0 +1,76 @@
+"""A solver's `State` in a saved file. The stored names are fixed, whatever becomes of the classes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtucker.geometry.point import Point
+from jaxtucker.io.store import others_record, tensor_record
+from jaxtucker.io.store.archive import Placer, Record
+from jaxtucker.solvers.base import State
+from jaxtucker.solvers.memory import StoredMemory, named_memory
+
+_STATE = (
+    "value",
+    "stationarity",
+    "step_size",
+    "steps",
+    "status",
+    "met_nan",
+    "may_stop",
+    "stalled",
+    "gradient_tol",
+    "key",
+)
+
+
+def write(state: State) -> Record:
+    """The stored fields of `state`."""
+    return {
+        "tensor": tensor_record.write(state.tensor),
+        "rank": jnp.asarray(state.rank),
+        "singular_values": list(state.point.singular_values),
+        "descent": tensor_record.write(state.descent),
+        "start_norm": jnp.asarray(state.start_norm),
+        "others": state.others and others_record.write(state.others),
+        "state": {name: _write_leaf(getattr(state, name)) for name in _STATE},
+        "memory": {name: _write_leaf(leaf) for name, leaf in named_memory(state.memory).items()},
+    }
+
+
+def read(record: Record, place: Placer) -> State:
+    """The state, with its solver's memory as arrays by name."""
+    point = Point(
+        tensor=tensor_record.read(record["tensor"], place),
+        rank=place(record["rank"]),
+        singular_values=tuple(map(place, record["singular_values"])),
+    )
+    return State(
+        point=point,
+        descent=tensor_record.read(record["descent"], place),
+        memory=StoredMemory({name: _read_leaf(leaf, place) for name, leaf in record["memory"].items()}),
+        others=record.get("others") and others_record.read(record["others"], place),
+        start_norm=place(
+            record["start_norm"] if "start_norm" in record else np.zeros_like(record["state"]["value"])
+        ),
+        **{name: _read_leaf(record["state"][name], place) for name in _STATE},
+    )
+
+
+def _write_leaf(leaf: Any) -> Any:
+    array = jnp.asarray(leaf)
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return {"generator": str(jax.random.key_impl(array)), "bits": jax.random.key_data(array)}
+    if array.dtype == jnp.bfloat16:  # Optax may keep moments in it, and .npy has no name for it.
+        return {"bfloat16": array.astype(jnp.float32)}
+    return array
+
+
+def _read_leaf(stored: Any, place: Placer) -> jax.Array:
+    if not isinstance(stored, dict):
+        return place(stored)
+    if "bfloat16" in stored:
+        return place(stored["bfloat16"]).astype(jnp.bfloat16)
+    return jax.random.wrap_key_data(place(stored["bits"]), impl=stored["generator"])
