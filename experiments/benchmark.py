@@ -11,13 +11,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxtucker as jt
-from experiments import workloads
+from experiments import compression, flows, workloads
 from experiments.compare import compare
 from experiments.problems import indian_pines, synthetic, training_mask
 from experiments.timing import Unit, in_new_process, machine, seconds
 
 LARGE = (15000, 15000, 10000)
-PARTS = ("speed", "kernels", "scaling", "memory")
+PARTS = ("speed", "waiting", "evolve", "hooi", "kernels", "scaling", "memory")
 
 
 def table(*columns: str) -> None:
@@ -56,9 +56,13 @@ def speed(unit: Unit, movielens: Path | None) -> None:
         kept = np.random.default_rng(0).random(ratings.count) < 0.8
         train = jt.Observations.from_coo(ratings.indices[kept], ratings.values[kept], ratings.shape)
         row("One GRAP step on MovieLens 1M at rank 9", workloads.step_time(train, 9))
-    for function in (workloads.paper_solves, workloads.small_completions):
-        for name, time in in_new_process(function).items():
-            print(f"| In a new process: {name} | {time:.3g} | {time / unit.seconds():.3g} |", flush=True)
+
+
+def waiting(hangzhou: Path | None, wind: Path | None) -> None:
+    table("In a new process", "Seconds")
+    for function, args in workloads.waits(hangzhou, wind):
+        for name, time in in_new_process(function, *args).items():
+            print(f"| {name} | {time:.3g} |", flush=True)
 
 
 def kernels(unit: Unit) -> None:
@@ -138,13 +142,12 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the plot")
     parser.add_argument("--against", metavar="COMMIT", help="only compare waiting times with this commit's")
     parser.add_argument("--repeats", type=int, default=3, help="of each pair in that comparison")
-    parser.add_argument(
-        "--hangzhou", type=Path, help="for it too: hangzhou_tensor.mat, see experiments.accuracy"
-    )
+    parser.add_argument("--hangzhou", type=Path, help="hangzhou_tensor.mat, see experiments.accuracy")
+    parser.add_argument("--wind", type=Path, help="wind.npz, see experiments.maps_and_forecasts")
     options = parser.parse_args(argv)
     print(f"JAX {jax.__version__} on {machine()}")
     if options.against:
-        return compare(options.against, options.repeats, options.hangzhou)
+        return compare(options.against, options.repeats, options.hangzhou, options.wind)
     jax.config.update("jax_enable_x64", True)
     # The rows on scaling time a step, and do not mind that their entries are too few for the rank.
     warnings.filterwarnings("ignore", "rank .* free parameters")
@@ -152,6 +155,9 @@ def main(argv: list[str] | None = None) -> None:
     print(f"U = {unit.seconds(7):.3f} s")
     parts: dict[str, Callable[[], None]] = {
         "speed": lambda: speed(unit, options.data),
+        "waiting": lambda: waiting(options.hangzhou, options.wind),
+        "evolve": lambda: flows.speed(192),
+        "hooi": lambda: compression.main([]),
         "kernels": lambda: kernels(unit),
         "scaling": lambda: scaling(unit, options.out),
         "memory": memory,

@@ -5,7 +5,6 @@ import io
 import subprocess
 import tarfile
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 
 from experiments import workloads
@@ -14,21 +13,15 @@ from experiments.timing import in_new_process
 ROOT = Path(__file__).parents[1]
 
 
-def compare(commit: str, repeats: int, hangzhou: Path | None) -> None:
+def compare(commit: str, repeats: int, hangzhou: Path | None, wind: Path | None) -> None:
     """Run the two versions in turn, and print the best time of each."""
     archive = subprocess.run(["git", "archive", commit, "jaxtucker"], cwd=ROOT, capture_output=True)
     if archive.returncode:
         raise SystemExit(f"git cannot read {commit!r}: {archive.stderr.decode().strip()}")
-    work: list[tuple[Callable[..., dict[str, float]], tuple[str, ...]]] = [
-        (workloads.paper_solves, ()),
-        (workloads.small_completions, ()),
-        *([(workloads.real_completion, (str(hangzhou.resolve()),))] if hangzhou else []),
-        (workloads.real_completion, ()),
-    ]
     print(f"\n| Work | {commit}, seconds | Now, seconds | Share |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
-        for function, args in work:
+        for function, args in workloads.waits(hangzhou, wind):
             run = functools.partial(in_new_process, function, *args)
             pairs = [(run(library=folder), run()) for _ in range(repeats)]
             for name in pairs[0][0]:

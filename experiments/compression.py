@@ -35,7 +35,7 @@ def main(argv: list[str] | None = None) -> None:
     argparse.ArgumentParser(description=__doc__).parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     data = np.ascontiguousarray(indian_pines())
-    print("| Rank | Method | Error | Time | Share of TensorLy's |\n|---|---|---|---|---|")
+    print("\n| Rank | Method | Error | Time | Share of TensorLy's |\n|---|---|---|---|---|")
     for rank in (10, 30):
         results = measure(data, rank)
         for name, (error, time) in results.items():

@@ -121,7 +121,7 @@ def errors(n: int) -> None:
 
 def speed(n: int) -> None:
     print(
-        "| Equation | A first call, s | A whole solve, compiled, s | One dense step, s |\n|---|---|---|---|"
+        "\n| Equation | A first call, s | A whole solve, compiled, s | One dense step, s |\n|---|---|---|---|"
     )
     for name in ("Reaction", "Schrödinger"):
         equation = EQUATIONS[name](n)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -64,18 +65,53 @@ def peak_memory(shape: Shape, count: int) -> float:
 
 def paper_solves() -> dict[str, float]:
     """Seconds for the paper's problem with RCG. The first call has the layout, the start and compiling."""
-    given = synthetic().train
-    indices, values = np.asarray(given.indices), np.asarray(given.values)
+    first, later = _first_and_compiled(jt.RCG(), 6, 6, [0])
+    return {"RCG on `completion_loss`, compiled": later, "The same on a first call": first}
+
+
+def tram_solves() -> dict[str, float]:
+    """The same for TRAM, whose path varies more from one draw of the problem to the next."""
+    first, later = _first_and_compiled(jt.TRAM(), 1, 12, [0, 1, 2])
+    return {"TRAM from rank 1 under bound 12, compiled, on three draws": later, "TRAM on a first call": first}
+
+
+def _first_and_compiled(solver: jt.Solver, rank: int, bound: int, seeds: list[int]) -> tuple[float, float]:
+    """The time of a first call, and the sum over the draws of the best later time."""
+    draws = [synthetic(seed=seed).train for seed in seeds]
+    indices, values, shape = np.asarray(draws[0].indices), np.asarray(draws[0].values), draws[0].shape
     jax.clear_caches()
-    made = functools.cache(
-        lambda: (jt.Observations.from_coo(indices, values, given.shape), start(given.shape, 6))
-    )
 
-    def work() -> None:
-        assert jt.minimize(jt.completion_loss(made()[0]), made()[1], jt.RCG()).status == jt.Status.SMALL_ERROR
+    def work(obs: jt.Observations) -> None:
+        sol = jt.minimize(jt.completion_loss(obs), start(shape, rank), solver, max_rank=bound)
+        assert sol.status == jt.Status.SMALL_ERROR
 
-    first, *later = (seconds(work) for _ in range(6))
-    return {"The paper's problem to 1e-12 with RCG, compiled": min(later), "The same on a first call": first}
+    first = seconds(lambda: work(jt.Observations.from_coo(indices, values, shape)))
+    return first, sum(_best(functools.partial(work, obs.sorted()), 6 // len(seeds)) for obs in draws)
+
+
+def _best(work: Callable[[], Any], repeats: int) -> float:
+    return min(seconds(work) for _ in range(repeats))
+
+
+def plain_solves() -> dict[str, float]:
+    """Seconds for the paper's problem with RCG, compiled, for three ways to write its sum of squares."""
+    obs = synthetic().train
+    indices, values, x0 = np.asarray(obs.indices), np.asarray(obs.values), start(obs.shape, 6)
+
+    def loss(x: jt.TuckerTensor, indices: Any, values: Any) -> jax.Array:
+        return jnp.sum((x.entries(indices) - values) ** 2) / 2
+
+    def work(f: Callable[..., jax.Array], *args: Any) -> None:
+        assert 2 * jt.minimize(f, x0, jt.RCG(), args=args).value < 1e-22 * (values @ values)
+
+    ways: dict[str, tuple[Any, ...]] = {
+        "RCG on a lambda with `obs.entries`, compiled": (
+            lambda x: jnp.sum((obs.entries(x) - obs.values) ** 2) / 2,
+        ),
+        "With `x.entries` of indices that it closes over": (lambda x: loss(x, indices, values),),
+        "With `x.entries` of indices in `args`": (loss, obs.indices, obs.values),
+    }
+    return {name: _best(functools.partial(work, *way), 3) for name, way in ways.items()}
 
 
 def _completion_time(data: np.ndarray) -> float:
@@ -91,12 +127,24 @@ def small_completions() -> dict[str, float]:
     return {name: _completion_time(np.where(draws < share, data, np.nan)) for name, share in shares.items()}
 
 
-def real_completion(hangzhou: str | None = None) -> dict[str, float]:
-    """Seconds for `complete` on Indian Pines, or on the Hangzhou file, split as in `accuracy.py`."""
-    name, keep = ("Hangzhou", 0.6) if hangzhou else ("Indian Pines", 0.1)
-    data = loadmat(hangzhou)["tensor"].astype(float) if hangzhou else indian_pines()
-    data[data == 0] = np.nan
-    return {f"`complete` on {name}": _completion_time(np.where(training_mask(data, keep), data, np.nan))}
+def real_completion(name: str, file: str | None = None) -> dict[str, float]:
+    """Seconds for `complete` on "Indian Pines", "Hangzhou" or "the wind map", split as for its accuracy."""
+    if file is not None and file.endswith(".npz"):
+        data = np.where(np.load(file)["hidden"], np.nan, np.load(file)["x"].astype(float))
+    else:
+        data = indian_pines() if file is None else loadmat(file)["tensor"].astype(float)
+        data = np.where(training_mask(data, 0.1 if file is None else 0.6) & (data != 0), data, np.nan)
+    return {f"`complete` on {name}": _completion_time(data)}
+
+
+def waits(
+    hangzhou: Path | None, wind: Path | None
+) -> list[tuple[Callable[..., dict[str, float]], tuple[str, ...]]]:
+    """The work whose waiting time is measured in a new process, each with its arguments."""
+    files = {"the wind map": wind, "Hangzhou": hangzhou}
+    real = [*((name, str(file.resolve())) for name, file in files.items() if file), ("Indian Pines",)]
+    made_up = paper_solves, plain_solves, tram_solves, small_completions
+    return [*((function, ()) for function in made_up), *((real_completion, args) for args in real)]
 
 
 def kernels(obs: jt.Observations, rank: int) -> dict[str, Callable[[], Any]]:

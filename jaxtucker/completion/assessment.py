@@ -57,15 +57,15 @@ def assess(
     errors = {name: scale.spread * np.sqrt(held.errors_by_variable(guess)) for name, guess in guesses.items()}
     height = np.split(heights(scale, held.indices, predictions), np.cumsum([f.sum() for f in holdout.folds]))
     splits = zip(holdout.splits(sample), height, strict=False)
-    found = np.vstack([features(training, positions, cells, h) for (training, cells), h in splits])
+    covariates = np.vstack([features(training, positions, cells, h) for (training, cells), h in splits])
     # A hopeless gap may hold any reading. The few that were held out may by chance have been mild ones.
     readings = np.where(held.hopeless[held.kinds], rng.permutation(held.values), held.values)
-    calibration = calibrate(held, predictions - readings, found, sample.shape)
-    sizes = calibration.sizes(held.indices, found)
+    calibration = calibrate(held, predictions - readings, covariates, sample.shape)
+    sizes = calibration.sizes(held.indices, covariates)
     deviates = calibration.deviates(held.variables, (predictions - held.values) / sizes)
     usual = rough.quantiles(sizes, held.variables, len(scale.spread), 0.5)[held.variables]
     dependence = Dependence.of(held.indices, deviates, np.minimum(sizes / usual, 4), positions)
-    keywords, notes = _keywords(choices, scale.mode, bool(fitted.shares)), _notes(fitted, given, holdout)
+    keywords, notes = _keywords(choices, scale.mode, fitted.is_blend), _notes(fitted, given, holdout)
     return Assessment(positions, outliers, fitted.shares, errors, calibration, keywords, dependence, notes)
 
 
@@ -77,14 +77,14 @@ def _notes(fitted: Fitted, given: Given, holdout: Holdout) -> list[str]:
             f"{holdout.shares[kind]:.0%} of the gaps ({holdout.gaps[kind]}) cannot be inferred from the "
             "entries: their fills are hardly better than the mean"
         )
+    if fitted.is_blend and not fitted.mixture.is_exported:
+        notes.append("the blend fits no array, so `tensor` holds only its low-rank part")
     if time is None:
-        return []
+        return notes
     if fitted.lacks_kriging:
         notes.append("kriging was left out, since the array is too large for the entries that are known")
-        if fitted.shares:
+        if fitted.is_blend:
             warn_user(f"{notes[-1]}; complete a smaller part of it for a better fill")
-    if fitted.shares and not fitted.mixture.is_exported:
-        notes.append("the blend fits no array, so `tensor` holds only its low-rank part")
     if (
         1.5
         < around(given.sample.known(), time, given.positions[time], fitted.held.indices).distances.min()

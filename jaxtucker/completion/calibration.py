@@ -44,9 +44,9 @@ class Calibration:
     quantiles: np.ndarray
     least: np.ndarray | float = -np.inf
 
-    def sizes(self, cells: np.ndarray, found: np.ndarray) -> np.ndarray:
+    def sizes(self, cells: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         """The modelled size of the error at `cells`, from their `features`."""
-        return np.exp(self.effects.at(cells) + np.maximum(found, self.least) @ self.slopes)
+        return np.exp(self.effects.at(cells) + np.maximum(covariates, self.least) @ self.slopes)
 
     def deviates(self, variables: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Errors over their `sizes`, mapped to standard normal ones."""
@@ -65,11 +65,11 @@ class Calibration:
     def half_widths(self, level: float, given: Given, cells: np.ndarray, fills: np.ndarray) -> np.ndarray:
         """For standard `fills` at `cells`."""
         known, positions, scale = given.sample.known(), given.positions, given.scale
-        deviate, found = (
+        deviate, covariates = (
             float(ndtri((1 + level) / 2)),
             features(known, positions, cells, heights(scale, cells, fills)),
         )
-        widths = self.multiples(level)[scale.variable(cells)] * self.sizes(cells, found)
+        widths = self.multiples(level)[scale.variable(cells)] * self.sizes(cells, covariates)
         # Powers do not hold for ever: no gap is less certain than the whole range of the data.
         widths = np.minimum(widths, max(deviate, 1) * max(np.ptp(known.values), 1))
         blind = deviate * np.hypot(1, fills)
@@ -118,24 +118,24 @@ def features(known: Sample, positions: Positions, cells: np.ndarray, heights: np
     return np.column_stack(columns)
 
 
-def calibrate(held: Held, errors: np.ndarray, found: np.ndarray, shape: Shape) -> Calibration:
+def calibrate(held: Held, errors: np.ndarray, covariates: np.ndarray, shape: Shape) -> Calibration:
     """From the held-out entries' errors and their `features`."""
     rows, variables = slice(None, None, 1 + len(errors) // _PLENTY), len(held.scale.spread)
     # The kinds that have no say in choices still set their own widths, but not the quantiles.
     weights = (held.importance / held.weights + 1e-6 / len(errors))[rows]
-    cells, found, which = held.indices[rows], found[rows], held.variables[rows]
+    cells, covariates, which = held.indices[rows], covariates[rows], held.variables[rows]
     errors, pieces = np.abs(errors[rows]) + 1e-15, np.unique(held.pieces[rows], return_inverse=True)[1]
     part = pieces % _PARTS
-    effects, slopes = _regress(cells, found, errors, shape)
-    scores = errors / np.exp(effects.at(cells) + found @ slopes)
+    effects, slopes = _regress(cells, covariates, errors, shape)
+    scores = errors / np.exp(effects.at(cells) + covariates @ slopes)
     # Sizes that were fitted to an error would flatter it.
     for own in (part == k for k in range(_PARTS) if part.max() >= _PARTS - 1):
-        their_effects, their_slopes = _regress(cells[~own], found[~own], errors[~own], shape)
-        scores[own] = errors[own] / np.exp(their_effects.at(cells[own]) + found[own] @ their_slopes)
+        their_effects, their_slopes = _regress(cells[~own], covariates[~own], errors[~own], shape)
+        scores[own] = errors[own] / np.exp(their_effects.at(cells[own]) + covariates[own] @ their_slopes)
     quantiles = np.tile(_quantiles(scores, weights, pieces), (variables, 1))
     for variable in np.flatnonzero(np.bincount(which) >= _ENOUGH):
         quantiles[variable] = _quantiles(*(a[which == variable] for a in (scores, weights, pieces)))
-    return Calibration(effects, slopes, quantiles, found.min(axis=0))
+    return Calibration(effects, slopes, quantiles, covariates.min(axis=0))
 
 
 def _quantiles(scores: np.ndarray, weights: np.ndarray, pieces: np.ndarray) -> np.ndarray:
@@ -149,16 +149,17 @@ def _quantiles(scores: np.ndarray, weights: np.ndarray, pieces: np.ndarray) -> n
 
 
 def _regress(
-    cells: np.ndarray, found: np.ndarray, errors: np.ndarray, shape: Shape
+    cells: np.ndarray, covariates: np.ndarray, errors: np.ndarray, shape: Shape
 ) -> tuple[Offsets, np.ndarray]:
     """Backfitting for the logarithm of the errors' size, with slopes from 0 to 1."""
-    centre, count = found.mean(axis=0), found.shape[1]
-    centred = found - centre
+    centre, count = covariates.mean(axis=0), covariates.shape[1]
+    centred = covariates - centre
     root = np.linalg.cholesky(centred.T @ centred + _RIDGE * np.eye(count))
     modes, slopes, level = [np.zeros(n) for n in shape], np.zeros(count), float(np.log(errors).mean())
     fitted = np.full(len(errors), level)
     for _ in range(_ROUNDS):
-        # An error near 0 says little, so the size so far is added to it.
+        # The logarithm of an error near 0 says little, so half of the size so far is added to the error.
+        # With the 1.5s, the residual is still 0 and has slope 1 where the error equals that size.
         residual = np.log((errors * np.exp(-fitted) + 0.5) / 1.5) * 1.5
         target = fitted + residual
         level += residual.mean()

@@ -58,7 +58,7 @@ class Candidate:
 
 
 class Validated(NamedTuple):
-    """A candidate's predictions for the `held`-out entries, made without them, and its `refit` on all."""
+    """A candidate's out-of-fold predictions for the `held`-out entries, and its `refit` on all."""
 
     kind: type[Candidate]
     held: np.ndarray

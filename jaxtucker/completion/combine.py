@@ -42,7 +42,7 @@ def stack(held: Held, predictions: np.ndarray, groups: np.ndarray, counts: tuple
     """Shares of shape (*counts, candidates), for `predictions` of shape (entries, candidates).
 
     Row k of `groups` divides the entries into `counts[k]` groups, within those of the rows before it.
-    The first group of all stands above the others, and takes nothing from them.
+    The prior at the top comes from the first group of row 0 alone, which is the gaps inside a series.
     """
     errors = predictions - held.values[:, None]
     misses = np.abs(errors @ best_mean(errors.T * held.weights @ errors))

@@ -77,7 +77,8 @@ def complete(
         max_rank: The largest rank of the model, before offsets: one integer, or one for each mode.
         key: A JAX key or a seed. The same key gives the same result, unless `max_seconds` is reached.
         mask: For an array or a wide table, True where an entry is observed.
-        weights: How much each entry counts, in the shape of the array, or one for each observation.
+        weights: How much each entry counts in the low-rank model and in all choices: in the shape of the
+            array, or one for each observation.
         variables: The mode whose slices have units of their own, or False if all have one unit.
         bounds: `(low, high)` for the fills: each a number, or one for each variable. `None` on a side
             takes the declared valid range, or 0 below a variable that is never negative.
@@ -90,7 +91,8 @@ def complete(
         power: Fixes that penalty's power, as in `singular_value_penalty`.
         ordered: The modes along which neighbours are alike. By default, dates and those that look so.
         smoothness: Fixes the weight on squared differences, for each mode in it. With weight 1 a
-            difference between neighbours costs as much as an error, on average over the tensor.
+            difference between neighbours costs as much as an error, on average over the tensor. The ordered
+            modes are then these and those in `ordered`.
         offsets: Whether to fit a mean and an offset for each slice first.
         flat: The modes along which the model is constant, apart from offsets. By default, very
             sparse data are tried with the mode that matters least.
@@ -140,8 +142,8 @@ def complete(
 
 def _run_stages(reading: adapters.Reading, choices: Choices, work: Work) -> Completion:
     sample, dtype = reading.sample, reading.obs.dtype
-    if choices.exact and not any(choices.penalty or ()):
-        checks.warn_too_few(int(np.count_nonzero(sample.weights)), sample.shape, choices.limit)
+    if choices.rank_is_fixed and not any(choices.penalty or ()):
+        checks.warn_too_few(int(np.count_nonzero(sample.weights)), sample.shape, choices.max_rank)
 
     variables, positions, outliers = describe(sample, reading.coordinates, choices)
     inliers = sample.without(outliers)
@@ -159,13 +161,14 @@ def _run_stages(reading: adapters.Reading, choices: Choices, work: Work) -> Comp
 
     given = Given(scale.standard(inliers), positions, scale)
     fitted = fit_blend(given, reading.obs, holdout, choices, work)
+    timed_out = work.out_of_time()
     model, scale, fitted = export(fitted, given, holdout, choices)
-    mixture = fitted.mixture.around(model, len(scale.spread)) if fitted.shares else None
+    mixture = fitted.mixture.with_model(model, len(scale.spread)) if fitted.is_blend else None
 
     held, error = fitted.held, fitted.held.error(fitted.predictions)
     outliers = still_outliers(sample, outliers, scale, model, error + held.floor)
     assessment = assess(fitted, given, holdout, choices, np.flatnonzero(outliers), work.rng)
-    error = (error / held.size) ** 0.5 if fitted.shares else fitted.low_rank.path[-1].error
+    error = (error / held.size) ** 0.5 if fitted.is_blend else fitted.low_rank.path[-1].error
     gaps = holdout.gaps[int(np.bincount(held.kinds, held.importance).argmax())]
-    public = scale.tensor(model, dtype), error, fitted.low_rank.path, gaps, work.out_of_time()
+    public = scale.tensor(model, dtype), error, fitted.low_rank.path, gaps, timed_out
     return Completion(*public, sample, model, scale, assessment, mixture)

@@ -146,6 +146,7 @@ class Margins:
         np.minimum.at(step, self.variables[heights > 0], heights[heights > 0])
         mostly = np.bincount(self.variables, np.where(heights > 0, -1, 1), count) > 0
         whole = np.bincount(self.variables, self.known % 1 != 0, count) == 0
+        whole &= np.bincount(self.variables, minlength=count) > 0
         return whole, np.where(mostly & np.isfinite(step), step, 0)
 
     def _errors(self, deviates: np.ndarray) -> np.ndarray:

@@ -23,24 +23,28 @@ def export(fitted: Fitted, given: Given, holdout: Holdout, choices: Choices) -> 
     error = np.nanmin(held.errors_by_variable(fitted.predictions)) / len(scale.spread)
     rounding = math.sqrt(10 * held.floor * math.prod(sample.shape))
     tolerance = math.hypot(math.sqrt(1e-3 * error * math.prod(sample.shape)), rounding)
-    if fitted.shares and sample.fits_array:
+    if fitted.is_blend and sample.fits_array:
         cells = np.indices(sample.shape, np.int32).reshape(len(sample.shape), -1).T
         means = fitted.mixture.mean(given, cells, 0 if holdout.cells is None else holdout.cells.ravel())
         array = (means + scale.levels[scale.variable(cells)]).reshape(sample.shape)
-        model = Model.of(array, tolerance, choices.cap) if choices.cap else scale.fold(array, tolerance)
-        if choices.cap:
+        model = (
+            Model.of(array, tolerance, choices.max_blend_rank)
+            if choices.max_blend_rank
+            else scale.fold(array, tolerance)
+        )
+        if choices.max_blend_rank:
             lost = np.mean((model.dense() - array) ** 2, where=~sample.mask() | sample.mask().all())
             growth = math.sqrt(1 + lost / (held.error(fitted.predictions) or math.inf))
             fitted = fitted._replace(predictions=held.values + growth * (fitted.predictions - held.values))
         alone = held.bounded(fitted.low_rank.candidate.held)
-        if not choices.cap or held.error(fitted.predictions) < held.error(alone):
+        if not choices.max_blend_rank or held.error(fitted.predictions) < held.error(alone):
             return fill_empty(model, sample, positions, ordered=False), scale, fitted
         fitted = fitted._replace(predictions=alone, shares={})
     assert isinstance(first, LowRank)
-    model = first.model if choices.exact else first.model.compressed(rounding)
+    model = first.model if choices.rank_is_fixed else first.model.compressed(rounding)
     if sample.fits_array:
         # An exact model knows better than the entries' signs whether a gap is negative.
         scale = scale.allowing(model, np.isnan(choices.low)) if fitted.low_rank.is_exact else scale
-        if not (choices.cap or choices.exact or scale.admits(model)):
+        if not (choices.max_blend_rank or choices.rank_is_fixed or scale.admits(model)):
             model = scale.fold(model.dense(), 0.0)
     return model, scale, fitted

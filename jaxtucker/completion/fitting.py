@@ -17,7 +17,7 @@ from jaxtucker.completion.local.kriging import VARIANTS, fit_kriging
 from jaxtucker.completion.local.regression import Regression
 from jaxtucker.completion.local.seasons import Seasons
 from jaxtucker.completion.lowrank.candidate import LowRankChoice, fit_low_rank
-from jaxtucker.completion.mixture import FORECAST, PLACES, Mixture, groups_of
+from jaxtucker.completion.mixture import FORECAST, PLACES, Mixture, blend_groups
 from jaxtucker.completion.options import Choices
 from jaxtucker.sampling.observations import Observations
 
@@ -42,11 +42,16 @@ class Fitted(NamedTuple):
     low_rank: LowRankChoice
     lacks_kriging: bool
 
+    @property
+    def is_blend(self) -> bool:
+        """Whether there is more to it than the low-rank model."""
+        return bool(self.shares)
+
 
 def fit_blend(given: Given, obs: Observations, holdout: Holdout, choices: Choices, work: Work) -> Fitted:
     """The blend of all candidates if that is clearly better, and else the low-rank model."""
     is_dense = given.sample.fits_array
-    may_blend, has_kinds = choices.blend and (is_dense or not choices.cap), len(holdout.shares) > 1
+    may_blend, has_kinds = choices.blend and (is_dense or not choices.max_blend_rank), len(holdout.shares) > 1
     blender = _Blender(given, holdout, work, may_blend)
 
     # 1. With an order, or with gaps of several kinds, the other candidates start at once, in threads.
@@ -56,10 +61,10 @@ def fit_blend(given: Given, obs: Observations, holdout: Holdout, choices: Choice
 
     # 2. The low-rank search ends early if their blend is clearly ahead.
     rival = functools.cache(lambda: blender.stacked(held, blender.candidates())[1])
-    races = may_blend and given.positions and not choices.cap
+    races = may_blend and given.positions and not choices.max_blend_rank
     low_rank = fit_low_rank(given, obs, holdout, held, choices, work, rival if races else None)
 
-    # 3. Blend. Without an order or kinds, the others would only estimate what a clear rank has found.
+    # 3. Blend. Skip it if no mode is ordered, the gaps are of one kind, and the data are clearly low-rank.
     chosen, alone = [low_rank.candidate], held.bounded(low_rank.candidate.held)
     shares, predictions = np.ones(1), alone
     if may_blend and (given.positions or has_kinds or not low_rank.has_clear_rank):
@@ -77,7 +82,7 @@ def fit_blend(given: Given, obs: Observations, holdout: Holdout, choices: Choice
     # 4. Refit those with a share. The low-rank model is also needed where the blend may not be exported.
     used = [k for k in range(1, len(chosen)) if shares[..., k].any()]
     refits = [work.pool.submit(chosen[k].refit) for k in used]
-    first = chosen[0].refit() if shares[..., 0].any() or choices.cap or not is_dense else Mean()
+    first = chosen[0].refit() if shares[..., 0].any() or choices.max_blend_rank or not is_dense else Mean()
     mixture = Mixture((first, *(refit.result() for refit in refits)), shares[..., [0, *used]], is_dense)
     by_name = blender.mean_shares(held, chosen, shares) if len(chosen) > 1 else {}
     return Fitted(
@@ -121,7 +126,7 @@ class _Blender:
     @functools.cached_property
     def groups(self) -> np.ndarray:
         given, kinds, folds = self.given, self.holdout.kinds, self.holdout.folds
-        return np.hstack([groups_of(given.without(f), given.sample.indices[f], kinds[f]) for f in folds])
+        return np.hstack([blend_groups(given.without(f), given.sample.indices[f], kinds[f]) for f in folds])
 
     def candidates(self) -> list[Validated]:
         return self._quick + [job.result() for job in self.krigings]

@@ -50,14 +50,20 @@ def fold_in(
     if assessment is None:
         return Parts(sample, model, scale, None, None)
 
+    # Kriging can take in new steps, but knows nothing of new series. Its fills so far are in `model`.
+    if (
+        mixture
+        and mixture.is_exported
+        and not mode == time_mode(positions) == time_mode(assessment.positions)
+    ):
+        mixture = None
+
     def candidates(model: Model) -> list[Candidate]:
-        blend: list[Candidate] = [] if mixture is None else [mixture.around(model, len(scale.spread))]
+        blend: list[Candidate] = [] if mixture is None else [mixture.with_model(model, len(scale.spread))]
         if mixture is not None and not mixture.is_exported:
             return blend
-        # Kriging can take in new steps, but knows nothing of new series.
-        goes_on = mode == time_mode(positions) == time_mode(assessment.positions)
         return [
-            *blend * goes_on,
+            *blend,
             LowRank(model),
             *(_Corrected(model, k) for k in positions if assessment.shares),
         ]
@@ -79,7 +85,7 @@ def fold_in(
         model = scale.fold(array, 0.0)
     errors = {k: np.r_[e, np.full(len(scale.spread) - len(e), np.nan)] for k, e in assessment.errors.items()}
     grown = dataclasses.replace(assessment, positions=positions, errors=errors, calibration=calibration)
-    return Parts(sample, model, scale, grown, mixture and mixture.around(model, len(scale.spread)))
+    return Parts(sample, model, scale, grown, mixture and mixture.with_model(model, len(scale.spread)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from jaxtucker.tensor.checks import others
 
 # The fraction to hold out, if it is not given.
 SCATTERED, IN_PIECES = 0.1, 0.15
-# Fibres that are filled more thinly are a matter of who was asked, not of how readings fail.
+# Below this density, gaps count as sparse sampling, and not as outages.
 THIN = 0.25
 # Small data are validated several times over, in up to `_MOST_FOLDS` folds, to hold out `_ENOUGH` pieces.
 _ENOUGH, _MOST_FOLDS, _SMALL = 600, 5, 20_000

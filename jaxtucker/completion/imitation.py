@@ -98,7 +98,7 @@ def _can_be_spared(
     """Which `cells` can be held out and leave no slice thinner than the thinnest, or half the usual.
 
     Such a slice would be harder to fill than all gaps, and its errors would drown the others. One of an
-    ordered mode still has its neighbours.
+    ordered mode still has its neighbours. If no cell qualifies, all do, so that the fold is not empty.
     """
     spare = np.ones(len(cells), bool)
     for mode, n in ((k, n) for k, n in enumerate(seen.shape) if k not in positions):

@@ -63,7 +63,7 @@ def _blocks(known: Sample) -> Iterator[tuple[tuple[int, np.ndarray], tuple[int, 
 
 
 def fill_empty(model: Model, sample: Sample, positions: Positions, ordered: bool = True) -> Model:
-    """`model` with each empty slice the mean slice, or if `ordered` interpolated along the ordered modes."""
+    """`model` with each empty slice the mean slice. Ordered modes are interpolated, but only if `ordered`."""
     for mode, factor in enumerate(model.factors):
         if (seen := sample.counts(mode) > 0).all() or (mode in positions and not ordered):
             continue

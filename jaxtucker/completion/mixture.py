@@ -13,7 +13,7 @@ from jaxtucker.completion.neighbours import around, time_mode
 INSIDE, OUTSIDE, FORECAST = PLACES = range(3)
 
 
-def groups_of(given: Given, cells: np.ndarray, kinds: np.ndarray | int = 0) -> np.ndarray:
+def blend_groups(given: Given, cells: np.ndarray, kinds: np.ndarray | int = 0) -> np.ndarray:
     """Three rows that index `Mixture.shares`: each cell's place in time, its kind of gap and its variable."""
     places = np.full(len(cells), INSIDE)
     if (time := time_mode(given.positions)) is not None:
@@ -25,11 +25,12 @@ def groups_of(given: Given, cells: np.ndarray, kinds: np.ndarray | int = 0) -> n
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Mixture(Candidate):
-    """Its first part is the low-rank model.
+    """Its first part is a Tucker tensor: the low-rank model, until the blend is exported.
 
     Attributes:
         shares: The weights, of shape (places in time, kinds of gap, variables, parts).
-        is_exported: Whether the first part has been replaced by the mean of the whole blend.
+        is_exported: Whether the data fit an array. The blend's mean is then exported to one Tucker tensor,
+            which serves all later fills, and takes the place of the first part.
     """
 
     parts: tuple[Candidate, ...]
@@ -37,7 +38,7 @@ class Mixture(Candidate):
     is_exported: bool = False
 
     def mean(self, given: Given, cells: np.ndarray, kinds: np.ndarray | int = 0) -> np.ndarray:
-        groups, total = groups_of(given, cells, kinds), np.zeros(len(cells))
+        groups, total = blend_groups(given, cells, kinds), np.zeros(len(cells))
         for part, share in zip(self.parts, np.moveaxis(self.shares, -1, 0), strict=True):
             if share.any():
                 total += share[*groups] * given.scale.bounded(part.mean(given, cells), cells)
@@ -46,7 +47,7 @@ class Mixture(Candidate):
             total[ahead] = given.scale.bounded(Seasons().mean(given, cells[ahead]), cells[ahead])
         return total
 
-    def around(self, model: Model, variables: int) -> "Mixture":
+    def with_model(self, model: Model, variables: int) -> "Mixture":
         """The same blend with another low-rank model. Further variables get the mean of the weights."""
         shares = np.pad(self.shares, [(0, 0), (0, 0), (0, variables - self.shares.shape[2]), (0, 0)], "mean")
         return Mixture((LowRank(model), *self.parts[1:]), shares, self.is_exported)

@@ -18,15 +18,15 @@ class Choices:
     """What the caller has fixed. `None` leaves a choice open.
 
     Attributes:
-        limit: The largest rank of the low-rank model, which is its rank if `exact`.
-        cap: The largest rank of a blend, or `None` if it may be any.
+        max_rank: That of the low-rank model, which is its rank if `rank_is_fixed`.
+        max_blend_rank: That of a blend, or `None` if it may be any.
         variables: One mode, or none.
         low, high: The bounds, with NaN where there is none given.
     """
 
-    limit: checks.Shape
-    exact: bool
-    cap: checks.Shape | None
+    max_rank: checks.Shape
+    rank_is_fixed: bool
+    max_blend_rank: checks.Shape | None
     blend: bool
     penalty: tuple[float, ...] | None
     power: float | None
@@ -142,5 +142,5 @@ def parse_bounds(bounds: Any, declared: tuple[Any, Any] = (np.nan, np.nan)) -> t
             f"bounds must be (low, high), each None, a number or one for each variable, not {bounds!r}"
         ) from None
     if low.ndim > 1 or (low > high).any():
-        raise ValueError(f"bounds must be (low, high) with low <= high, not {bounds or declared!r}")
+        raise ValueError(f"bounds must be (low, high) with low <= high, not {(low.tolist(), high.tolist())}")
     return low, high

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtucker._process import warn_user
 from jaxtucker._pytree import is_concrete
 from jaxtucker.adapters.array import read_slices
 from jaxtucker.adapters.labels import Axes
@@ -73,7 +74,7 @@ class Completion:
 
     @property
     def wild(self) -> np.ndarray:
-        """The indices of the readings that were left out of the fit as outliers, of shape (m, d)."""
+        """The indices of the outliers, of shape (m, d): readings left out of the fit, and far from it."""
         return self._sample.indices[[] if self._assessment is None else self._assessment.wild]
 
     @property
@@ -102,6 +103,8 @@ class Completion:
         cells, dtype = self._locate(indices), self.tensor.dtype
         if is_concrete(cells):
             return jnp.asarray(self._fills(check_indices(cells, self.tensor.shape)), dtype)
+        if self._mixture is not None and not self._mixture.is_exported:
+            warn_user("traced indices read only the low-rank part of this blend; call predict outside jit")
         which = 0 if self.variables is None else jnp.asarray(cells)[:, self.variables]
         return jnp.clip(
             self.tensor.entries(cells),

@@ -88,7 +88,7 @@ class Scale:
 
     @property
     def levels(self) -> np.ndarray:
-        """What turns standard values into those of a model."""
+        """Each variable's mean over its spread. Adding it turns standard values into those of a model."""
         return self.centre / self.spread
 
     def offsets(self, shape: checks.Shape) -> Offsets:

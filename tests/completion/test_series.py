@@ -263,3 +263,13 @@ def test_what_was_never_measured_does_not_spoil_the_other_gaps(never, rng):
     assert rms((fit.filled() - truth)[cloud & ~absent]) < 0.06
     low, high = fit.interval()
     assert ((low <= data) & (data <= high))[absent].mean() > 0.7
+
+
+@pytest.mark.parametrize("modes", [(0, 1), (2, 1), (1, 0)], ids=str)
+def test_a_blend_grows_along_one_mode_after_another(station, modes, rng):
+    truth, _, fit = station
+    for mode in modes:
+        more = np.take(truth, [-1], mode)
+        truth, gap = np.concatenate([truth, more], mode), rng.random(more.shape) < 0.3
+        fit = fit.fold_in(np.where(gap, np.nan, more), mode)
+    assert rms(((np.take(fit.filled(), [-1], mode) - more) / truth.std(axis=(0, 1)))[gap]) < 0.4

@@ -45,29 +45,29 @@ def fit_low_rank(
         sizes = [np.std(offset[sample.indices[:, k]]) for k, offset in enumerate(offsets)]
         forms.append(Form(forms[-1].offsets, (int(np.argmin(sizes)),)))
 
-    # A slice that is held out whole is filled by a fixed rule, so it has no say in the search either.
+    # A slice that is held out whole is filled by a fixed rule, so it does not count, unless all are.
     trained = [
         np.all([training.counts(k)[column] > 0 for k, column in enumerate(cells.T)], axis=0)
         for training, cells in holdout.splits(sample)
     ]
-    judges = (held.importance > 0) & (
+    selects = (held.importance > 0) & (
         np.concatenate(trained) | (held.importance @ np.concatenate(trained) == 0)
     )
-    # Entries with no say stay in the training set of the search, and are predicted by fits of their own.
-    judging = np.isin(np.arange(len(sample.values)), holdout.rows[judges])
-    folds = [fold & judging for fold in holdout.folds if (fold & judging).any()]
+    # Entries that do not count stay in the training set of the search, and get fits of their own.
+    selecting = np.isin(np.arange(len(sample.values)), holdout.rows[selects])
+    folds = [fold & selecting for fold in holdout.folds if (fold & selecting).any()]
     search = Search(
-        given, padded(obs), folds, held.take(judges), choices, work, rival and (lambda: rival()[judges])
+        given, padded(obs), folds, held.take(selects), choices, work, rival and (lambda: rival()[selects])
     )
-    fit, predictions = search.run(forms), np.zeros(len(judging))
-    predictions[holdout.rows[judges]] = fit.predictions
+    fit, predictions = search.run(forms), np.zeros(len(selecting))
+    predictions[holdout.rows[selects]] = fit.predictions
     for fold in holdout.folds:
-        if (rest := fold & ~judging).any():
+        if (rest := fold & ~selecting).any():
             predictions[rest] = LowRank(search.repeated(fit, fold)).mean(given, sample.indices[rest])
 
     def refit() -> LowRank:
         whole, x = (
-            Problem.build(given, search.obs, fit.problems[0].form, np.zeros_like(judging)),
+            Problem.build(given, search.obs, fit.problems[0].form, np.zeros_like(selecting)),
             fit.tensors[0],
         )
         return LowRank(whole.restore(whole.solve(x, fit.penalties, x.dtype, tolerance=1e-7)))

@@ -98,15 +98,15 @@ class Search:
         start = self._start(forms[0])
         fit = self._cut(self._descend(start))
         for form in forms[1:]:
-            if self._is_over(fit, 1 / 2) or fit.has_clear_rank:
+            if self._should_stop(fit, 1 / 2) or fit.has_clear_rank:
                 break
             if self._better(other := self._start(form), start):
                 other = self._cut(self._descend(other))
                 fit = other if self._better(other, fit, clearly=True) else fit
-        if not self._is_over(fit, 1 / 2):
+        if not self._should_stop(fit, 1 / 2):
             fit = self._tune(fit)
         first = fit.bound
-        while not (self.choices.exact or self._is_over(fit, 1)):
+        while not (self.choices.rank_is_fixed or self._should_stop(fit, 1)):
             if not self._better(larger := self._grow(fit, first), fit):
                 break
             if not self._better(larger := self._cut(larger), fit):
@@ -116,12 +116,13 @@ class Search:
         if (
             self.choices.penalty is None
             and fit.bound == first
-            and not (fit.has_clear_rank or self._is_over(fit, 1))
+            and not (fit.has_clear_rank or self._should_stop(fit, 1))
         ):
             for mode in (*range(len(fit.bound)), None):
                 fit = self._walk("penalty", fit, functools.partial(self._scaled, mode=mode), [1 / 3, 3])
         fit = self._truncated(
-            fit, fit.rank if self.choices.exact else fit.needed(_NEGLIGIBLE * fit.error + self.held.floor)
+            fit,
+            fit.rank if self.choices.rank_is_fixed else fit.needed(_NEGLIGIBLE * fit.error + self.held.floor),
         )
         self._record("choice", fit)
         return fit
@@ -133,7 +134,7 @@ class Search:
             fit.penalties.levels,
         )
         x = bounds.resized(problem.start(), fit.bound, fit.tensors[0].dtype, self.work.rng)
-        for level in np.geomspace(_FIRST_LEVEL, np.clip(max(levels), 1e-6, _FIRST_LEVEL), 3):
+        for level in np.geomspace(_FIRST_LEVEL, np.clip(levels, 1e-6, _FIRST_LEVEL), 3):
             x = problem.solve(x, fit.penalties._replace(levels=tuple(np.maximum(levels, level))), x.dtype)
         return problem.restore(x)
 
@@ -141,7 +142,9 @@ class Search:
         """The fit under the first bound and a strong penalty."""
         problems, choices = [Problem.build(self.given, self.obs, form, f) for f in self.folds], self.choices
         bound = self._limit(problems[0])
-        bound = bound if choices.exact else bounds.first_bound(problems[0].obs.shape, self._count, bound)
+        bound = (
+            bound if choices.rank_is_fixed else bounds.first_bound(problems[0].obs.shape, self._count, bound)
+        )
         levels = tuple(np.maximum(choices.penalty or 0, np.full(len(bound), _FIRST_LEVEL)).tolist())
         smoothness = {k: choices.smoothness.get(k, 0.0) for k in self.given.positions}
         starts = [bounds.resized(p.start(), bound, self.obs.dtype, self.work.rng) for p in problems]
@@ -158,15 +161,15 @@ class Search:
             best = fit = self._solved(fit.problems, fit.tensors, fit.penalties._replace(levels=levels))
             self._record("penalty", fit)
         first = best
-        while not self._is_over(best):
+        while best.error > self.held.floor and not self.work.out_of_time():
             # The best level is a fraction of the error, so a level above that can jump.
             level, last = max(fit.penalties.levels), fit
             weaker = self._scaled(fit.penalties, min(1 / 3, fit.error / 2 / level)) if fixed is None else None
             fit = self._solved(fit.problems, fit.tensors, weaker or fit.penalties)
             if self._record("penalty", fit, self._better(fit, best)):
                 best = fit
-                # Once the penalty hides little, would three more gains like this one catch up?
-                if level < last.error / 4 and self._is_over(fit, (fit.error / last.error) ** 1.5 / 2):
+                # Once shrinkage is small, stop if the rival would win even after three more such gains.
+                if level < last.error / 4 and self._should_stop(fit, (fit.error / last.error) ** 1.5 / 2):
                     break
             elif (misses := misses + 1) > 2 or fit.error < _FIRST_LEVEL or self._better(best, fit):
                 # Only near the error of the mean may the penalty still be hiding everything.
@@ -199,10 +202,12 @@ class Search:
 
     def _cut(self, fit: Fit) -> Fit:
         """Cut the rank at a narrow gap if that is no worse, and at a wide one if not clearly."""
-        for gap in () if self.choices.exact else (_NARROW, _WIDE):
+        for gap in () if self.choices.rank_is_fixed else (_NARROW, _WIDE):
             # Near an exact fit the error comes from the spurious components, so they can be as large.
             rank = fit.at_gaps((1 if fit.error < _NEARLY_EXACT else 0.15) * fit.error + self.held.floor, gap)
-            if rank != fit.rank and not self._is_over(fit, 1 / 2):
+            if rank != fit.rank and (
+                self.held.is_exact(fit.predictions) or not self._should_stop(fit, 1 / 2)
+            ):
                 cut = self._solved(fit.problems, [x.truncated(rank) for x in fit.tensors], fit.penalties)
                 if self._record("rank", cut, not self._better(fit, cut, clearly=gap == _WIDE)):
                     fit = self._descend(cut)
@@ -239,7 +244,7 @@ class Search:
         """Repeat the first of `moves` that helps, for as long as it does."""
         start = fit
         for move in moves:
-            while not self._is_over(fit) and (penalties := change(fit.penalties, move)) != fit.penalties:
+            while not self._should_stop(fit) and (penalties := change(fit.penalties, move)) != fit.penalties:
                 new = self._solved(fit.problems, fit.tensors, penalties)
                 if not self._record(stage, new, self._better(new, fit)):
                     break
@@ -275,14 +280,23 @@ class Search:
     def _better(self, new: Fit, old: Fit, clearly: bool = False) -> bool:
         return self.held.better(new.predictions, old.predictions, clearly)
 
-    def _is_over(self, fit: Fit, hope: float = 0) -> bool:
-        """Whether time is up, `fit` is exact, or the rival clearly beats even `hope` times its errors."""
-        if self.work.out_of_time() or fit.error <= self.held.floor:
+    def _should_stop(self, fit: Fit, residual_factor: float | None = None) -> bool:
+        """Whether time is up, or `fit` is exact, or the rival is out of reach.
+
+        That is if it would be clearly better even once later moves had scaled the residuals by this factor.
+        """
+        if self.work.out_of_time() or self.held.is_exact(fit.predictions):
             return True
         # A rival that is nearly exact may only show that the data are, and that the path should go on.
-        if not hope or self.rival is None or self.held.error(rival := self.rival()) < _NEARLY_EXACT:
+        if (
+            residual_factor is None
+            or self.rival is None
+            or self.held.error(rival := self.rival()) < _NEARLY_EXACT
+        ):
             return False
-        return self.held.better(rival, self.held.values + hope * (fit.predictions - self.held.values), True)
+        return self.held.better(
+            rival, self.held.values + residual_factor * (fit.predictions - self.held.values), True
+        )
 
     def _record(self, stage: str, fit: Fit, accepted: bool = True) -> bool:
         """Add `fit` to the path, and return `accepted`."""
@@ -295,7 +309,7 @@ class Search:
         return accepted
 
     def _limit(self, problem: Problem) -> Shape:
-        return possible_rank(np.minimum(self.choices.limit, problem.obs.shape).tolist())
+        return possible_rank(np.minimum(self.choices.max_rank, problem.obs.shape).tolist())
 
     @property
     def _count(self) -> int:

@@ -57,8 +57,8 @@ def pruned(
     return rank, following, cost
 
 
-def before_hidden(model: Model, value: jax.Array, curvature: jax.Array) -> jax.Array:
-    """The rank that ends before the first hidden component of each mode.
+def identified_rank(model: Model, value: jax.Array, curvature: jax.Array) -> jax.Array:
+    """The rank that ends before the first hidden, or poorly identified, component of each mode.
 
     The objective has less than half of the usual curvature along such a one, as when it lies between the
     observed entries, or it lives on a single slice. It can be large and fit the entries exactly, and all

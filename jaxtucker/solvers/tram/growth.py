@@ -57,7 +57,7 @@ def grow(
     Each later one leaves the span of all before it in one mode, so they need no refit in between.
     """
     point, order = model.point, model.point.tensor.ndim
-    clearly = _CLEAR * levels.by_chance(order) * sum(point.tensor.shape) + levels.rounding
+    clear_gain = _CLEAR * levels.by_chance(order) * sum(point.tensor.shape) + levels.rounding
 
     def add(carry: tuple[Growth, jax.Array]) -> tuple[Growth, jax.Array]:
         (wider, rank, strongest), is_first = carry[0], (carry[0].rank == point.rank).all()
@@ -75,15 +75,15 @@ def grow(
             draw = seed + (32 * rank.sum(dtype=jnp.int32) + number).astype(seed.dtype)
             start, signs = _start(model, spans, draw, number, is_first & (number < order))
             first_mode = jnp.where(is_first, number + spectral_modes(order), leaving)
-            found = _fit(fibres, allowed, levels.curvature, sweeps, start, signs, first_mode, clearly)
+            found = _fit(fibres, allowed, levels.curvature, sweeps, start, signs, first_mode, clear_gain)
             return number + 1, *select(~(found[0] <= best[1]), found, best[1:])
 
         def unclear(best: tuple[Any, ...]) -> jax.Array:
-            return (best[0] < jnp.where(is_first, order + _RANDOM_STARTS, 1)) & ~(best[1] > clearly)
+            return (best[0] < jnp.where(is_first, order + _RANDOM_STARTS, 1)) & ~(best[1] > clear_gain)
 
-        nothing = jnp.int32(0), -jnp.ones_like(clearly), tuple(u[:, :1] for u in spans)
+        nothing = jnp.int32(0), -jnp.ones_like(clear_gain), tuple(u[:, :1] for u in spans)
         _, gain, vectors = jax.lax.while_loop(unclear, attempt, nothing)
-        clear = (gain > clearly) & (gain >= _PEER * strongest)
+        clear = (gain > clear_gain) & (gain >= _PEER * strongest)
         higher = jnp.where(is_first | clear, _raised(rank, room, spans, vectors), rank)
         plenty = (levels.fitted > 0) & (parameters(point.tensor, higher + 1) < _FEW * levels.data)
         placed = [
@@ -94,7 +94,7 @@ def grow(
         growth = Growth(wider, higher, jnp.where(is_first, gain, strongest))
         return growth, clear & plenty & (higher > rank).any() & has_room(wider.replace(rank=higher), limit)
 
-    start = Growth(point, point.rank, jnp.zeros_like(clearly)), jnp.array(True)
+    start = Growth(point, point.rank, jnp.zeros_like(clear_gain)), jnp.array(True)
     return jax.lax.while_loop(lambda carry: carry[1], add, start)[0]
 
 
@@ -146,7 +146,7 @@ def _fit(
     start: Vectors,
     signs: Vectors,
     first_mode: jax.Array,
-    clearly: jax.Array,
+    clear_gain: jax.Array,
 ) -> tuple[jax.Array, Vectors]:
     """The gain and the unit vectors of one fit. `allowed` projects a mode's vector to where it may lie."""
     order = len(start)
@@ -159,7 +159,7 @@ def _fit(
             diagonal = jnp.maximum((image[k] * z).real * len(z), 0) + curvature / 2
             diagonal = jnp.where(curvature > 0, diagonal, 1)
             v = _unit(allowed(k, divide(allowed(k, g), diagonal)))
-            # The ridge is a third of a typical diagonal, and is taken out of the gain again.
+            # The gain is (gᵀv)² / (2 vᵀHv), with H taken as 2/3 of the diagonal, whose other third is ridge.
             gains.append(divide(dot(g, v), jnp.sqrt(4 / 3 * jnp.sum(diagonal * squares(v)))) ** 2)
             better.append(jnp.where((k == mode) & (gains[-1] > 0), v, vectors[k]))
         return jnp.stack(gains)[mode], tuple(better)
@@ -169,7 +169,7 @@ def _fit(
         return carry[0] + 1, carry[2], gain, vectors
 
     def rising(carry: tuple[Any, ...]) -> jax.Array:
-        rise = jnp.where(carry[2] > clearly, _CLEAR_RISE, _RISE)
+        rise = jnp.where(carry[2] > clear_gain, _CLEAR_RISE, _RISE)
         return (carry[0] == 0) | (carry[0] < sweeps) & (carry[2] > rise * carry[1])
 
     start = tuple(_unit(allowed(k, v)) for k, v in enumerate(start))

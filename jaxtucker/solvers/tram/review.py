@@ -2,7 +2,18 @@
 
 A review first cuts what the rule does not ask for even without a refit. If there is nothing of that kind, it
 makes the next `Proposal` as a *trial*: steps go on from the changed point, and return to the best one unless
-they beat it.
+they beat it. The steps are *at rest* if they have stalled, or gain less than noise would. A review has one
+outcome, the first of these that applies:
+
+| Outcome | When | Next proposal |
+|---|---|---|
+| `lost` | A trial is behind, and cannot grow on. Return to the best point. | The following one |
+| `prune` | The weakest components cost less to cut than their price | The same |
+| `won` | A trial is ahead | `GROW` |
+| `rise` | A new component promises more than its price and the next step, or all is at rest | `GROW` |
+| `rebuild` | Nothing grows, the steps are at rest or crawl, and a component is poorly identified | `REBUILD` |
+| `drop` | The same, but none is, and a refit might make up for the weakest | `DROP_WEAKEST` |
+| `idle` | The same, and there is nothing to try | `NONE` |
 """
 
 import jax
@@ -15,14 +26,14 @@ from jaxtucker.objectives.base import Objective
 from jaxtucker.objectives.levels import size_of
 from jaxtucker.objectives.probes import Fibres, fibres_of
 from jaxtucker.solvers.base import State
-from jaxtucker.solvers.tram.cuts import before_hidden, pruned
+from jaxtucker.solvers.tram.cuts import identified_rank, pruned
 from jaxtucker.solvers.tram.growth import has_room
 from jaxtucker.solvers.tram.rules import Rule
 from jaxtucker.solvers.tram.search import Proposal, Search
 
 # For `_is_promising`: the share of the tensor's energy that is much, and the noise's fall for each component.
 _MUCH, _FALL = 0.05, 0.85
-# A refit is taken to win back at most this many times the fitted share of a cut's cost.
+# A refit is assumed to recover at most `_REFIT` × (parameters / data) of a cut's cost.
 _REFIT = 20
 
 
@@ -64,8 +75,8 @@ def _review(f: Objective, rule: Rule, search: Search, best: State, fibres: Fibre
     # One that the new levels put ahead must become the best point before the next one starts.
     won = search.in_trial & ~behind
 
-    # 2. Cut what is cheap. The last component stays unless it does harm, or is the start's: left there, that
-    # would hide between the observed entries.
+    # 2. Cut what is cheap. Cut to rank 0 only if the objective does not rise, or at step 1, since a start
+    # may lie mostly on unobserved entries.
     def is_cheap(lower: jax.Array, higher: jax.Array, cost: jax.Array) -> jax.Array:
         return rule.is_cheap(search, lower, higher, cost) & (lower.all() | (cost <= 0) | (work.steps == 1))
 
@@ -91,11 +102,12 @@ def _review(f: Objective, rule: Rule, search: Search, best: State, fibres: Fibre
     inspect = may_cut & ((proposal <= Proposal.REBUILD) | (work.steps >= 2 * search.inspected))
     visible = jax.lax.cond(
         inspect,
-        lambda: before_hidden(model, work.value, search.levels.curvature),
+        lambda: identified_rank(model, work.value, search.levels.curvature),
         lambda: work.rank,
     )
     rebuild = (visible < work.rank).any()
-    # The more data there are for each parameter, the less of a cut's cost a refit can win back.
+    # The more data there are for each parameter, the less of a cut's cost a refit can win back. A trial
+    # settles the matter, so half of the remaining cost is enough to try.
     in_doubt = rule.is_cheap(search, weaker, work.rank, cost * (1 - _REFIT * search.levels.fitted) / 2)
     drop = may_cut & ~rebuild & (proposal <= Proposal.DROP_WEAKEST) & weaker.all() & in_doubt
 

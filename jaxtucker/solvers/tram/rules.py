@@ -17,8 +17,11 @@ from jaxtucker.tensor.modes import divide, safe_norm
 class Significance(NamedTuple):
     """A component must lower the objective by more than its parameters could by fitting noise.
 
-    As in Hurvich and Tsai's correction of Akaike's criterion, the price rises as the parameters use up the
-    data. It is up to doubled where a single slice is the only evidence for a component.
+    The price of one parameter is significance · (1 + log(d/2)) · σ² / (1 − p/m), for a tensor of order d.
+    σ² is `Levels.noise`, which for half a sum of squares is the variance of the noise, and p/m is
+    `Levels.fitted`, the parameters over the data. As in Hurvich and Tsai's correction of Akaike's criterion,
+    it rises as the parameters use up the data. It is up to doubled where
+    a single slice is the only evidence for a component.
     """
 
     significance: float
@@ -29,7 +32,7 @@ class Significance(NamedTuple):
         """What the step from one rank to a higher one must gain. From a higher rank it is negative."""
         x, levels = search.work.tensor, search.levels
         added = parameters(x, higher) - parameters(x, lower)
-        # The higher rank knows the noise better, since to the lower one the rest of the truth is noise.
+        # The lower rank's estimate of the noise includes unfitted signal, so use the smaller estimate.
         share = jnp.where(
             search.in_trial & (added < 0), jnp.minimum(divide(search.best_noise, levels.noise), 1), 1
         )

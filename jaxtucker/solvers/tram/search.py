@@ -39,9 +39,10 @@ class Search(Pytree):
     Attributes:
         work: The state that steps are taken from. Outside a trial it is at the best point.
         rank: The rank for the next step.
-        levels: The model's, at the last review.
+        levels: Estimates at the last review: the variance of the noise, the parameters over the data, and
+            what any rank could still gain.
         gain: What the last step gained.
-        outlook: What the next one may gain, by how far the gradient has fallen.
+        outlook: The predicted gain of the next one, from how far the gradient has fallen.
         radius: How far the model is trusted.
         since: Steps since the last review.
         in_trial: Whether `work` has a rank that has yet to prove better.

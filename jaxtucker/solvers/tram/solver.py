@@ -113,7 +113,7 @@ class TRAM(RCG, kw_only=True):
         return state.replace(memory=search, may_stop=no)
 
     def _migrated(self, stored: dict[str, Any]) -> dict[str, Any] | None:
-        """Formats 1 and 2 hold the records of another search."""
+        """Files in formats 1 and 2 hold a search state that does not fit this one."""
         return None if ".trial" in stored else stored
 
     def _refresh(self, f: Objective, state: State) -> State:
@@ -170,7 +170,7 @@ class TRAM(RCG, kw_only=True):
         )
 
     def _rescaled(self, f: Objective, state: State) -> State:
-        """After the start, `_step` has done that to the state that it steps from."""
+        """Only the first state is rescaled here. After that, `_step` rescales `work` itself."""
         return super()._rescaled(f, state) if state.memory is None else state
 
 
