@@ -162,7 +162,7 @@ def _run_stages(reading: adapters.Reading, choices: Choices, work: Work) -> Comp
     given = Given(scale.standard(inliers), positions, scale)
     fitted = fit_blend(given, reading.obs, holdout, choices, work)
     timed_out = work.out_of_time()
-    model, scale, fitted = export(fitted, given, holdout, choices)
+    model, scale, fitted = export(fitted, given, holdout, choices, work.pool)
     mixture = fitted.mixture.with_model(model, len(scale.spread)) if fitted.is_blend else None
 
     held, error = fitted.held, fitted.held.error(fitted.predictions)

@@ -1,6 +1,7 @@
 """The blend as one Tucker tensor, within the bounds on its values and on its rank."""
 
 import math
+from concurrent.futures import Executor
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from jaxtucker.completion.options import Choices
 from jaxtucker.completion.scale import Scale
 
 
-def export(fitted: Fitted, given: Given, holdout: Holdout, choices: Choices) -> tuple[Model, Scale, Fitted]:
+def export(
+    fitted: Fitted, given: Given, holdout: Holdout, choices: Choices, pool: Executor
+) -> tuple[Model, Scale, Fitted]:
     """The model, its units and bounds, and `fitted` with any error that a cap on the rank adds.
 
     A blend of data that fit no array cannot be exported, so there this is its low-rank part.
@@ -25,7 +28,9 @@ def export(fitted: Fitted, given: Given, holdout: Holdout, choices: Choices) -> 
     tolerance = math.hypot(math.sqrt(1e-3 * error * math.prod(sample.shape)), rounding)
     if fitted.is_blend and sample.fits_array:
         cells = np.indices(sample.shape, np.int32).reshape(len(sample.shape), -1).T
-        means = fitted.mixture.mean(given, cells, 0 if holdout.cells is None else holdout.cells.ravel())
+        means = fitted.mixture.mean(
+            given, cells, 0 if holdout.cells is None else holdout.cells.ravel(), pool.map
+        )
         array = (means + scale.levels[scale.variable(cells)]).reshape(sample.shape)
         model = (
             Model.of(array, tolerance, choices.max_blend_rank)

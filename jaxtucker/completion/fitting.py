@@ -16,7 +16,7 @@ from jaxtucker.completion.local.grid import WINDOW, Grid
 from jaxtucker.completion.local.kriging import VARIANTS, fit_kriging
 from jaxtucker.completion.local.regression import Regression
 from jaxtucker.completion.local.seasons import Seasons
-from jaxtucker.completion.lowrank.candidate import LowRankChoice, fit_low_rank
+from jaxtucker.completion.lowrank.candidate import LowRankChoice, fit_low_rank, warm_up
 from jaxtucker.completion.mixture import FORECAST, PLACES, Mixture, blend_groups
 from jaxtucker.completion.options import Choices
 from jaxtucker.sampling.observations import Observations
@@ -57,6 +57,9 @@ def fit_blend(given: Given, obs: Observations, holdout: Holdout, choices: Choice
     # 1. With an order, or with gaps of several kinds, the other candidates start at once, in threads.
     if given.positions or has_kinds:
         blender.start_kriging(_ALWAYS)
+    if has_kinds and blender.krigings:
+        # Their errors must show which kinds count before the search can begin.
+        warm_up(given, obs, choices)
     held = Held.of(given, holdout, obs.dtype, blender.guesses() if has_kinds else [])
 
     # 2. The low-rank search ends early if their blend is clearly ahead.

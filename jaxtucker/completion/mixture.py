@@ -1,6 +1,8 @@
 """The blend: a weighted mean of candidates, with weights for each group of cells."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -37,11 +39,13 @@ class Mixture(Candidate):
     shares: np.ndarray
     is_exported: bool = False
 
-    def mean(self, given: Given, cells: np.ndarray, kinds: np.ndarray | int = 0) -> np.ndarray:
-        groups, total = blend_groups(given, cells, kinds), np.zeros(len(cells))
-        for part, share in zip(self.parts, np.moveaxis(self.shares, -1, 0), strict=True):
-            if share.any():
-                total += share[*groups] * given.scale.bounded(part.mean(given, cells), cells)
+    def mean(
+        self, given: Given, cells: np.ndarray, kinds: np.ndarray | int = 0, each: Callable[..., Any] = map
+    ) -> np.ndarray:
+        """`each` maps a function over the parts, as a thread pool's `map` does."""
+        means = each(lambda part: given.scale.bounded(part.mean(given, cells), cells), self.parts)
+        groups = blend_groups(given, cells, kinds)
+        total = sum((self.shares[*groups, k] * mean for k, mean in enumerate(means)), np.zeros(len(cells)))
         # Seasons are fitted to all past steps, which say more than the one end that could be held out.
         if (ahead := groups[0] == FORECAST).any() and Seasons.are_in(given):
             total[ahead] = given.scale.bounded(Seasons().mean(given, cells[ahead]), cells[ahead])

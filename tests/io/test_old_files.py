@@ -114,3 +114,14 @@ def test_format_3_completion_draws():
     fit, (truth, gap) = jt.load(FORMAT_3 / "draws.jt"), small.drifting()
     low, high = np.quantile(fit.sample(400), [0.005, 0.995], axis=0)
     assert ((low <= truth) & (truth <= high))[gap].mean() > 0.9 and (high - low)[gap].min() > 0
+
+
+def test_format_3_blend_takes_in_new_steps():
+    fit, (truth, gap) = jt.load(FORMAT_3 / "blend.jt"), small.drifting()
+    filled = fit.fold_in(np.where(gap, np.nan, truth)[40:], 0).filled()
+    assert "kriging" in fit.summary() and np.abs((filled - truth) / truth.std(axis=0)).max() < 0.7
+
+
+def test_format_3_state_goes_on():
+    rest = jt.minimize(small.loss(), jt.load(FORMAT_3 / "state.jt"), jt.RCG())
+    assert_close(rest.tensor.to_dense(), TRUTH, 1e-6)

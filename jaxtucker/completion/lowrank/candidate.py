@@ -10,7 +10,7 @@ from jaxtucker.completion.candidate import Given, LowRank, Validated, Work
 from jaxtucker.completion.held import Held
 from jaxtucker.completion.holdout import Holdout
 from jaxtucker.completion.lowrank.problem import Form, Problem
-from jaxtucker.completion.lowrank.search import Search
+from jaxtucker.completion.lowrank.search import Search, first_settings
 from jaxtucker.completion.lowrank.trials import Trial
 from jaxtucker.completion.offsets import fit_offsets
 from jaxtucker.completion.options import Choices
@@ -77,3 +77,10 @@ def fit_low_rank(
         search.held.is_exact(fit.predictions),
     )
     return LowRankChoice(validated, tuple(search.path), is_exact, fit.has_clear_rank)
+
+
+def warm_up(given: Given, obs: Observations, choices: Choices) -> None:
+    """Compile the search's first program, which does not depend on the entries that will be held out."""
+    none = np.zeros(len(given.sample.values), bool)
+    problem = Problem.build(given, padded(obs), Form(False, choices.flat or ()), none)
+    problem.solve(*first_settings(problem, choices, np.random.default_rng(0)), obs.dtype, tolerance=1.0)

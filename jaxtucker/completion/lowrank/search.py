@@ -60,14 +60,14 @@ class Fit(NamedTuple):
         """The lowest rank that cuts off a mean square of at most `loss` in each mode."""
         return possible_rank([max(int(np.sum(np.cumsum(s[::-1]) > loss)), 1) for s in self._spectra()])
 
-    def at_gaps(self, loss: float, gap: float) -> Shape:
-        """The rank at each mode's last ratio of singular values above `gap`, with at most `loss` below it."""
-        rank = []
+    def gaps(self, loss: float, ratio: float) -> list[list[int]]:
+        """For each mode, the ranks at which singular values fall by `ratio`, with at most `loss` below."""
+        ranks = []
         for squares, least, most in zip(self._spectra(), self.needed(loss), self.rank, strict=True):
             # Negligible components have died out, and their ratios mean nothing.
             ratios = squares[least - 1 : most - 1] / (squares[least:most] + _NEGLIGIBLE * self.error)
-            rank.append(max((least + np.flatnonzero(ratios > gap**2)).tolist(), default=most))
-        return possible_rank(rank)
+            ranks.append((least + np.flatnonzero(ratios > ratio**2)).tolist() or [most])
+        return ranks
 
     def _spectra(self) -> list[np.ndarray]:
         x = self.tensors[0]
@@ -140,15 +140,11 @@ class Search:
 
     def _start(self, form: Form) -> Fit:
         """The fit under the first bound and a strong penalty."""
-        problems, choices = [Problem.build(self.given, self.obs, form, f) for f in self.folds], self.choices
-        bound = self._limit(problems[0])
-        bound = (
-            bound if choices.rank_is_fixed else bounds.first_bound(problems[0].obs.shape, self._count, bound)
+        problems = [Problem.build(self.given, self.obs, form, fold) for fold in self.folds]
+        starts, penalties = zip(
+            *(first_settings(p, self.choices, self.work.rng) for p in problems), strict=True
         )
-        levels = tuple(np.maximum(choices.penalty or 0, np.full(len(bound), _FIRST_LEVEL)).tolist())
-        smoothness = {k: choices.smoothness.get(k, 0.0) for k in self.given.positions}
-        starts = [bounds.resized(p.start(), bound, self.obs.dtype, self.work.rng) for p in problems]
-        fit = self._solved(problems, starts, Penalties(levels, smoothness, choices.power or 0.0))
+        fit = self._solved(problems, starts, penalties[0])
         self._record("start", fit)
         return fit
 
@@ -201,10 +197,11 @@ class Search:
         return fit
 
     def _cut(self, fit: Fit) -> Fit:
-        """Cut the rank at a narrow gap if that is no worse, and at a wide one if not clearly."""
-        for gap in () if self.choices.rank_is_fixed else (_NARROW, _WIDE):
-            # Near an exact fit the error comes from the spurious components, so they can be as large.
-            rank = fit.at_gaps((1 if fit.error < _NEARLY_EXACT else 0.15) * fit.error + self.held.floor, gap)
+        """Cut at the last narrow gap if that is no worse, and at the first wide one unless clearly worse."""
+        for gap, choose in () if self.choices.rank_is_fixed else ((_NARROW, max), (_WIDE, min)):
+            # Near an exact fit, spurious components hide between the entries, and can far exceed the error.
+            loss = (100 if fit.error < _NEARLY_EXACT else 0.15) * (fit.error + self.held.floor)
+            rank = possible_rank(list(map(choose, fit.gaps(loss, gap))))
             if rank != fit.rank and (
                 self.held.is_exact(fit.predictions) or not self._should_stop(fit, 1 / 2)
             ):
@@ -222,8 +219,12 @@ class Search:
             return next((r for r, cut in cuts if not self._better(fit, cut)), fit.rank[mode])
 
         # A mode whose bound has shrunk does not grow again.
-        limit = tuple(np.where(np.less(fit.bound, first), fit.bound, self._limit(fit.problems[0])).tolist())
-        following = functools.partial(bounds.next_bound, fit.tensors[0].shape, self._count, limit, fit.bound)
+        limit = tuple(
+            np.where(np.less(fit.bound, first), fit.bound, _limit(fit.problems[0], self.choices)).tolist()
+        )
+        following = functools.partial(
+            bounds.next_bound, fit.tensors[0].shape, len(self.given.sample.values), limit, fit.bound
+        )
         # The modes that the held-out entries ask for come first, and then those with strong components.
         bound = following(tuple(map(used, range(len(first))))) or following(fit.needed(0.01 * fit.error))
         if bound is None and not fit.has_clear_rank:
@@ -308,9 +309,18 @@ class Search:
         self.work.report(self.path[-1])
         return accepted
 
-    def _limit(self, problem: Problem) -> Shape:
-        return possible_rank(np.minimum(self.choices.max_rank, problem.obs.shape).tolist())
 
-    @property
-    def _count(self) -> int:
-        return len(self.given.sample.values)
+def first_settings(problem: Problem, choices: Choices, rng: np.random.Generator) -> tuple[Model, Penalties]:
+    """Where the path begins: an iterate under the first bound, and a strong penalty."""
+    bound, obs = _limit(problem, choices), problem.obs
+    if not choices.rank_is_fixed:
+        bound = bounds.first_bound(obs.shape, len(problem.given.sample.values), bound)
+    levels = tuple(np.maximum(choices.penalty or 0, np.full(len(bound), _FIRST_LEVEL)).tolist())
+    smoothness = {k: choices.smoothness.get(k, 0.0) for k in problem.given.positions}
+    return bounds.resized(problem.start(), bound, obs.dtype, rng), Penalties(
+        levels, smoothness, choices.power or 0.0
+    )
+
+
+def _limit(problem: Problem, choices: Choices) -> Shape:
+    return possible_rank(np.minimum(choices.max_rank, problem.obs.shape).tolist())

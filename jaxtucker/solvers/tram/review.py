@@ -10,8 +10,8 @@ outcome, the first of these that applies:
 | `lost` | A trial is behind, and cannot grow on. Return to the best point. | The following one |
 | `prune` | The weakest components cost less to cut than their price | The same |
 | `won` | A trial is ahead | `GROW` |
-| `rise` | A new component promises more than its price and the next step, or all is at rest | `GROW` |
-| `rebuild` | Nothing grows, the steps are at rest or crawl, and a component is poorly identified | `REBUILD` |
+| `rise` | A new component promises more than its price and the next step, or the steps are at rest | `GROW` |
+| `rebuild` | Nothing grows, the steps rest or crawl, and a component is poorly identified | `REBUILD` |
 | `drop` | The same, but none is, and a refit might make up for the weakest | `DROP_WEAKEST` |
 | `idle` | The same, and there is nothing to try | `NONE` |
 """
