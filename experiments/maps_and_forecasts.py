@@ -10,6 +10,7 @@ It reads these files from --data, each with an array x:
 """
 
 import argparse
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -56,7 +57,10 @@ def forecast(file: Path) -> str:
 def daily_means(file: Path) -> str:
     case = SERIES["beijing-outages"](file.parent)
     days = len(case.data), -1, 24, case.data.shape[2]
-    draws, truth = np.array(jt.complete(case.data).sample(200, key=0)), case.truth.reshape(days).mean(axis=2)
+    with tempfile.TemporaryDirectory() as folder:
+        jt.save(Path(folder) / "fit.jt", jt.complete(case.data))
+        draws = np.array(jt.load(Path(folder) / "fit.jt").sample(200, key=0))
+    truth = case.truth.reshape(days).mean(axis=2)
 
     def coverage(draws: np.ndarray) -> float:
         low, high = np.quantile(draws.reshape(200, *days).mean(axis=3), [0.05, 0.95], axis=0)

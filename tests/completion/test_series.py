@@ -273,3 +273,8 @@ def test_a_blend_grows_along_one_mode_after_another(station, modes, rng):
         truth, gap = np.concatenate([truth, more], mode), rng.random(more.shape) < 0.3
         fit = fit.fold_in(np.where(gap, np.nan, more), mode)
     assert rms(((np.take(fit.filled(), [-1], mode) - more) / truth.std(axis=(0, 1)))[gap]) < 0.4
+
+
+def test_offsets_are_tried_where_levels_dwarf_the_signal_even_behind_kriging(station):
+    last = station[2].path[-1]
+    assert last.offsets and last.error < 1

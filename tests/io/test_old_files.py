@@ -119,7 +119,7 @@ def test_format_3_completion_draws():
 def test_format_3_blend_takes_in_new_steps():
     fit, (truth, gap) = jt.load(FORMAT_3 / "blend.jt"), small.drifting()
     filled = fit.fold_in(np.where(gap, np.nan, truth)[40:], 0).filled()
-    assert "kriging" in fit.summary() and np.abs((filled - truth) / truth.std(axis=0)).max() < 0.7
+    assert "kriging" in fit.summary() and np.abs((filled - truth) / truth.std(axis=0)).max() < 0.15
 
 
 def test_format_3_state_goes_on():

@@ -97,8 +97,10 @@ class Search:
         """The best fit. A later one of `forms` is followed if it starts better than the first."""
         start = self._start(forms[0])
         fit = self._cut(self._descend(start))
+        # A start that does not beat the mean may only lack offsets, so the rival's lead on it shows nothing.
+        is_telling = self.held.better(start.predictions, np.zeros_like(start.predictions), clearly=True)
         for form in forms[1:]:
-            if self._should_stop(fit, 1 / 2) or fit.has_clear_rank:
+            if self._should_stop(fit, 1 / 2 if is_telling else None) or fit.has_clear_rank:
                 break
             if self._better(other := self._start(form), start):
                 other = self._cut(self._descend(other))
