@@ -104,7 +104,7 @@ class Search:
                 break
             if self._better(other := self._start(form), start):
                 other = self._cut(self._descend(other))
-                fit = other if self._better(other, fit, clearly=True) else fit
+                fit = other if self._better(other, fit) else fit
         if not self._should_stop(fit, 1 / 2):
             fit = self._tune(fit)
         first = fit.bound
