@@ -137,6 +137,7 @@ def complete(
         finally:
             # After Ctrl-C, this ends the threads.
             ended.set()
+            pool.shutdown(cancel_futures=True)
     return fit if reading.labels is None else with_labels(fit, reading.labels)
 
 

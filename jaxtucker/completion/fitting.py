@@ -51,7 +51,9 @@ class Fitted(NamedTuple):
 def fit_blend(given: Given, obs: Observations, holdout: Holdout, choices: Choices, work: Work) -> Fitted:
     """The blend of all candidates if that is clearly better, and else the low-rank model."""
     is_dense = given.sample.fits_array
-    may_blend, has_kinds = choices.blend and (is_dense or not choices.max_blend_rank), len(holdout.shares) > 1
+    # Without an array, only straight lines could join a blend, and its rank could not be capped.
+    may_blend = choices.blend and (is_dense or bool(given.positions and not choices.max_blend_rank))
+    has_kinds = len(holdout.shares) > 1
     blender = _Blender(given, holdout, work, may_blend)
 
     # 1. With an order, or with gaps of several kinds, the other candidates start at once, in threads.
@@ -72,10 +74,9 @@ def fit_blend(given: Given, obs: Observations, holdout: Holdout, choices: Choice
     shares, predictions = np.ones(1), alone
     if may_blend and (given.positions or has_kinds or not low_rank.has_clear_rank):
         blender.start_kriging(_ALWAYS)
-        if (
-            given.positions
-            and not blender.krigings
-            and held.better_somewhere(blender.stacked(held, chosen + blender.candidates())[1], alone)
+        is_postponed = given.positions and not blender.krigings
+        if is_postponed and held.better_somewhere(
+            blender.stacked(held, chosen + blender.candidates())[1], alone
         ):
             blender.start_kriging(_AT_MOST)
         blend = blender.stacked(held, everyone := chosen + blender.candidates())

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
 from jaxtucker._closure import Closure
 from jaxtucker._pytree import is_concrete, static
@@ -124,22 +125,24 @@ def _sorted(function: Closure, count: int, x: TuckerTensor, others: Others | Non
     """`function` with its vectors of this length in the kernels' order, if that cannot change its value."""
     places: list[Any] = []
 
-    def value(entries: jax.Array, x: TuckerTensor, others: Others | None, arrays: Any) -> jax.Array:
+    def value(entries: jax.Array, x: TuckerTensor, others: Others | None, traced: Closure) -> jax.Array:
         def stand_in(reading: Reading) -> jax.Array:
             if _length(reading) != count:
                 return reading.as_asked(reading.read(x))
-            # The arguments are traced, as they will be in the solve.
-            given = zip(arrays, function.arrays, strict=True)
-            places.append(
-                next((known for a, known in given if a is reading.place is not None), reading.place)
-            )
+            place, arguments = reading.place, zip(traced.arrays, function.arrays, strict=True)
+            places.append(next((known for a, known in arguments if a is place is not None), place))
             return entries
 
         readers[twin := x.replace()] = stand_in
-        return function.replace(arrays=arrays, constants=())(params_of(twin, others))
+        return traced(params_of(twin, others))
 
-    like = jax.ShapeDtypeStruct((count,), x.dtype)
-    closed = jax.make_jaxpr(jax.value_and_grad(value))(like, x, others, function.arrays)
+    # The function's arrays are traced, as they will be in the solve. Any vector that is then left as a
+    # constant, as in a rule for the derivative, could not be sorted.
+    closed = jax.make_jaxpr(jax.value_and_grad(value))(
+        jax.ShapeDtypeStruct((count,), x.dtype), x, others, function
+    )
+    if any(count in np.shape(c) for c in closed.consts):
+        return None
     own = [*x.shape, *(np.size(a) for a in jax.tree.leaves(others))]
     if not places or any(place is not places[0] for place in places) or max(own) >= count:
         return None
@@ -157,8 +160,9 @@ def _sorted(function: Closure, count: int, x: TuckerTensor, others: Others | Non
 def _is_symmetric(equation: Any, count: int) -> bool:
     """Whether an operation leaves vectors of this length alone, or treats all their elements alike."""
     shapes = {getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars)}
-    # An inner program's own constants cannot be sorted.
+    # Nor can literals be sorted, or an inner program's own constants.
     constants = [c for inner in equation.params.values() for c in getattr(inner, "consts", ())]
+    constants += [v.val for v in equation.invars if isinstance(v, Literal)]
     if any(count in np.shape(c) for c in constants):
         return False
     if not any(count in shape for shape in shapes):

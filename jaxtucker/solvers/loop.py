@@ -126,7 +126,7 @@ def minimize(
         )
     with sharding.on_devices(data, (origin, as_key(key))) as placed:
         if not goes_on and sharding.mesh_of(data) is None:
-            compile_ahead(job, *placed, bound, current)
+            compile_ahead(job, placed[0], placed[1], bound, current)
         solution, flawed = solve(*placed)
     if flawed:
         warnings.warn(Status.DEPENDS_ON_FACTORS.message, stacklevel=2)

@@ -95,3 +95,10 @@ def test_a_call_in_a_thread_warns_at_its_own_line_and_changes_no_filter():
         thread.join()
         assert warnings.filters == filters
     assert [w.filename for w in caught if "slice 0 of mode 0" in str(w.message)] == [__file__]
+
+
+@pytest.mark.parametrize("options", [{}, {"index": small.INDEX, "value": "ozone"}], ids=["wide", "long"])
+def test_a_table_of_dask_is_told_how_to_convert(options):
+    table = pytest.importorskip("dask.dataframe").from_pandas(small.frame(), 1)
+    with pytest.raises((TypeError, ValueError), match=r"to pandas first, with data\.compute\(\)"):
+        jt.complete(table, **options)

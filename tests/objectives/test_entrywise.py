@@ -32,6 +32,13 @@ def squares(residual):
     return jnp.sum(residual**2)
 
 
+@jax.custom_jvp
+def with_own_rule(entries):
+    return squares(entries - VALUES)
+
+
+with_own_rule.defjvp(lambda at, change: (with_own_rule(*at), 2 * (at[0] - VALUES) @ change[0]))
+
 SYMMETRIC = {
     "observations": (lambda x: squares(OBS.entries(x) - OBS.values), ()),
     "observations in args": (lambda x, obs: squares(obs.entries(x) - obs.values), (OBS,)),
@@ -47,6 +54,7 @@ ORDERED = {
     "features": lambda x: squares(OBS.entries(x) @ jnp.stack([VALUES, WEIGHTS], axis=1)),
     "the indices": lambda x: squares(OBS.entries(x) * OBS.indices[:, 0].astype(float) - VALUES),
     "constants of an inner jit": lambda x: jax.jit(lambda e: squares(e - VALUES))(OBS.entries(x)),
+    "data in a derivative's rule": lambda x: with_own_rule(OBS.entries(x)),
     "a derived tensor": lambda x: squares(OBS.entries(x) * OBS.entries(2 * x) - VALUES),
 }
 
