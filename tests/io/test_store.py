@@ -214,7 +214,7 @@ def test_the_labels_of_a_data_array_are_kept(again, kind):
     assert_close(loaded.filled(), TRUTH, 1e-5)
 
 
-@pytest.mark.skipif(pd.__version__ == "2.2.2", reason="that pandas fails on these zones by itself")
+@pytest.mark.skipif(pd.__version__.startswith("2.2."), reason="that pandas fails on these zones by itself")
 def test_a_zone_of_dateutil_comes_back_by_its_name(again):
     days = DAYS.tz_convert("dateutil/Asia/Tokyo")
     loaded = again(small.complete_frame(small.frame(axes=(SITES, days, LEVELS)))).labels["day"]

@@ -60,14 +60,15 @@ class Fit(NamedTuple):
         """The lowest rank that cuts off a mean square of at most `loss` in each mode."""
         return possible_rank([max(int(np.sum(np.cumsum(s[::-1]) > loss)), 1) for s in self._spectra()])
 
-    def gaps(self, loss: float, ratio: float) -> list[list[int]]:
-        """For each mode, the ranks at which singular values fall by `ratio`, with at most `loss` below."""
-        ranks = []
+    def at_gaps(self, loss: float, gap: float) -> Shape:
+        """The rank at each mode's last narrow gap or widest gap, of those with at most `loss` below them."""
+        rank = []
         for squares, least, most in zip(self._spectra(), self.needed(loss), self.rank, strict=True):
             # Negligible components have died out, and their ratios mean nothing.
             ratios = squares[least - 1 : most - 1] / (squares[least:most] + _NEGLIGIBLE * self.error)
-            ranks.append((least + np.flatnonzero(ratios > ratio**2)).tolist() or [most])
-        return ranks
+            needed = max(gap**2, ratios.max(initial=0) if gap == _WIDE else 0)
+            rank.append(max((least + np.flatnonzero(ratios >= needed)).tolist(), default=most))
+        return possible_rank(rank)
 
     def _spectra(self) -> list[np.ndarray]:
         x = self.tensors[0]
@@ -199,11 +200,11 @@ class Search:
         return fit
 
     def _cut(self, fit: Fit) -> Fit:
-        """Cut at the last narrow gap if that is no worse, and at the first wide one unless clearly worse."""
-        for gap, choose in () if self.choices.rank_is_fixed else ((_NARROW, max), (_WIDE, min)):
-            # Near an exact fit, spurious components hide between the entries, and can far exceed the error.
-            loss = (100 if fit.error < _NEARLY_EXACT else 0.15) * (fit.error + self.held.floor)
-            rank = possible_rank(list(map(choose, fit.gaps(loss, gap))))
+        """Cut at the last narrow gap if that is no worse, and at the widest one unless clearly worse."""
+        for gap in () if self.choices.rank_is_fixed else (_NARROW, _WIDE):
+            # Near an exact fit, spurious components are as large as the error, and up to 100 times rounding.
+            loss = (1 if fit.error < _NEARLY_EXACT else 0.15) * fit.error + 100**2 * self.held.floor
+            rank = fit.at_gaps(loss, gap)
             if rank != fit.rank and (
                 self.held.is_exact(fit.predictions) or not self._should_stop(fit, 1 / 2)
             ):

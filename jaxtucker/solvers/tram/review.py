@@ -122,7 +122,11 @@ def _review(f: Objective, rule: Rule, search: Search, best: State, fibres: Fibre
     work = jax.lax.cond(changed, move, lambda: work)
     following = jnp.select(
         [lost, behind, rebuild, drop, idle],
-        [search.proposal + 1, search.proposal, Proposal.REBUILD, Proposal.DROP_WEAKEST, Proposal.NONE],
+        [
+            search.proposal + 1,
+            search.proposal,
+            *map(jnp.int32, (Proposal.REBUILD, Proposal.DROP_WEAKEST, Proposal.NONE)),
+        ],
         proposal,
     )
     noise = jnp.where(_is_exact(search, best), 0, search.levels.noise)
