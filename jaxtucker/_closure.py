@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker._pytree import Pytree, static
-from jaxtucker._tracing import Static, identity, refuse_refs
+from jaxtucker._tracing import Static, refuse_refs
+from jaxtucker.programs.key import key_of
 
 
 class _Code:
@@ -72,7 +73,7 @@ class Closure(Pytree):
         refuse_refs(closed.consts)
         # Arrays are recognized by their contents, so it matters which of them are equal.
         twins = tuple(_position(c, closed.consts) for c in closed.consts)
-        key = identity(closed.jaxpr), twins, jax.tree.structure(result)
+        key = key_of(closed.jaxpr, 2), twins, jax.tree.structure(result)
         constants = tuple(c if isinstance(c, jax.Array) else jnp.array(c) for c in closed.consts)
         return Closure(self.arrays, _Code(self.code.tree, self.code.rest, key, closed.consts), constants)
 

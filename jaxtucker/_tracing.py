@@ -5,18 +5,14 @@ therefore trace the user's functions at each call, which is quick, and add the `
 """
 
 import dataclasses
-import hashlib
-import types
-import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Literal
 
-# Jaxprs of inner jitted functions come back unchanged from call to call.
-_digests: weakref.WeakKeyDictionary[Any, bytes] = weakref.WeakKeyDictionary()
+from jaxtucker.programs.key import _array_key, equations, key_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,22 +32,7 @@ def fingerprint(function: Callable[..., Any], *args: Any) -> Fingerprint:
     if any(isinstance(c, jax.core.Tracer) for c in closed.consts):
         return Fingerprint(object(), True)
     mesh = next((m for m in meshes if m is not None and m.size > 1), None)
-    return Fingerprint((identity(closed.jaxpr), *map(_array_digest, closed.consts)), False, mesh)
-
-
-def identity(jaxpr: Any) -> tuple[Any, ...]:
-    """What a jaxpr computes, whatever its constants: its operations, and the host functions it calls."""
-    calls = [e.params["callback"] for e in equations(jaxpr) if "callback" in e.params]
-    return _joined(list(_parts(jaxpr))), *(_host_function(getattr(c, "callback_func", c)) for c in calls)
-
-
-def _host_function(function: Any) -> Any:
-    """A key that is equal for two lambdas with the same code, which close over the same objects."""
-    if not isinstance(function, types.FunctionType):
-        return Static(function)
-    cells = [cell.cell_contents for cell in function.__closure__ or ()]
-    given = [*cells, *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-    return function.__code__, id(function.__globals__), *map(Static, given)
+    return Fingerprint((key_of(closed.jaxpr, 0), *map(_array_key, closed.consts)), False, mesh)
 
 
 class Static:
@@ -79,61 +60,8 @@ def refuse_refs(constants: Sequence[Any]) -> None:
         )
 
 
-def equations(value: Any) -> Iterator[Any]:
-    """Those of a jaxpr and of all jaxprs inside it."""
-    if isinstance(value, tuple | list):
-        for item in value:
-            yield from equations(item)
-    elif isinstance(value, Jaxpr | ClosedJaxpr):
-        for equation in value.eqns:
-            yield equation
-            yield from equations(list(equation.params.values()))
-
-
 def _is_array(value: Any) -> bool:
     return isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
-
-
-def _digest(value: Any) -> bytes:
-    if isinstance(value, ClosedJaxpr) and value.jaxpr is not value:
-        return _joined([_digest(value.jaxpr), *map(_array_digest, value.consts)])
-    if isinstance(value, Jaxpr):
-        if value not in _digests:
-            _digests[value] = _joined([*_parts(value), *map(_array_digest, getattr(value, "consts", ()))])
-        return _digests[value]
-    if isinstance(value, tuple | list):
-        return _joined(list(map(_digest, value)))
-    if isinstance(value, np.ndarray):
-        return _array_digest(value)
-    # Other parameters, such as derivative rules, show in the jaxpr of the gradient.
-    plain = isinstance(value, bool | int | float | str | np.dtype | np.generic)
-    return repr(value).encode() if plain else type(value).__name__.encode()
-
-
-def _parts(jaxpr: Any) -> Iterator[bytes]:
-    numbers = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-
-    def name(v: Any) -> bytes:
-        return _array_digest(v.val) if isinstance(v, Literal) else f"{numbers[v]}{v.aval}".encode()
-
-    for equation in jaxpr.eqns:
-        numbers.update({v: len(numbers) + i for i, v in enumerate(equation.outvars)})
-        yield _joined([equation.primitive.name.encode(), *map(name, equation.invars)])
-        yield _digest(list(equation.params.values()))
-    yield from map(name, jaxpr.outvars)
-
-
-def _array_digest(array: Any) -> bytes:
-    if isinstance(array, jax.core.Tracer):
-        return str(id(array)).encode()
-    if _is_array(array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
-    array = np.asarray(array)
-    return _joined([f"{array.dtype}{array.shape}".encode(), array.tobytes()])
-
-
-def _joined(parts: list[bytes]) -> bytes:
-    return hashlib.sha1(b"|".join(parts), usedforsecurity=False).digest()
 
 
 def is_staging() -> bool:

@@ -14,9 +14,9 @@ from jax.extend.core import Literal
 
 from jaxtucker._closure import Closure
 from jaxtucker._pytree import is_concrete, static
-from jaxtucker._tracing import equations
 from jaxtucker.objectives.base import Objective, PlainFunction, Sum
 from jaxtucker.objectives.unknowns import Others, params_of, tensor_of
+from jaxtucker.programs.key import equations
 from jaxtucker.tensor.reading import Reading, read_entries, readers
 from jaxtucker.tensor.tucker import TuckerTensor
 

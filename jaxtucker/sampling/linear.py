@@ -5,6 +5,7 @@ which turns gathers into slow scatters. This primitive keeps both modes fast, an
 `vmap` and higher derivatives.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,27 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 Flat = Callable[[Sequence[Any], Sequence[Any]], list[Any]]
+
+
+# The maps are parameters of the primitive. As dataclasses they compare by value, so that two traces of one
+# function are seen to be the same.
+@dataclasses.dataclass(frozen=True)
+class _OnLeaves:
+    function: Callable[[Any, Any], Any]
+    trees: tuple[Any, Any]
+
+    def __call__(self, fixed: Sequence[Any], operand: Sequence[Any]) -> list[Any]:
+        return jax.tree.leaves(self.function(*map(jax.tree.unflatten, self.trees, (fixed, operand))))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Batched:
+    function: Flat
+    axes: tuple[int | None, ...]
+
+    def __call__(self, fixed: Sequence[Any], operand: Sequence[Any]) -> list[Any]:
+        return jax.vmap(self.function, (list(self.axes), 0))(list(fixed), list(operand))
+
 
 _linear_p = Primitive("jaxtucker_linear")
 _linear_p.multiple_results = True
@@ -30,13 +52,7 @@ def linear_map(
     constants, fixed_tree = jax.tree.flatten(fixed)
     operands, operand_tree = jax.tree.flatten(operand)
     outputs, output_tree = jax.tree.flatten(like)
-
-    def flat(function: Callable[[Any, Any], Any], tree: Any) -> Flat:
-        return lambda a, b: jax.tree.leaves(
-            function(jax.tree.unflatten(fixed_tree, a), jax.tree.unflatten(tree, b))
-        )
-
-    maps = (flat(forward, operand_tree), flat(transpose, output_tree))
+    maps = _OnLeaves(forward, (fixed_tree, operand_tree)), _OnLeaves(transpose, (fixed_tree, output_tree))
     return jax.tree.unflatten(output_tree, _bind(constants, operands, maps, outputs))
 
 
@@ -82,12 +98,9 @@ def _batch(args: Any, axes: Any, *, maps: tuple[Flat, Flat], split: int, avals: 
         jnp.broadcast_to(a, (size, *a.shape)) if axis is None else jnp.moveaxis(a, axis, 0)
         for a, axis in zip(args[split:], axes[split:], strict=True)
     ]
-
-    def batched(function: Flat) -> Flat:
-        return lambda a, b: jax.vmap(function, (list(axes[:split]), 0))(list(a), list(b))
-
+    forward, transpose = (_Batched(function, tuple(axes[:split])) for function in maps)
     like = [jax.ShapeDtypeStruct((size, *a.shape), a.dtype) for a in avals]
-    return _bind(args[:split], operands, (batched(maps[0]), batched(maps[1])), like), [0] * len(avals)
+    return _bind(args[:split], operands, (forward, transpose), like), [0] * len(avals)
 
 
 _linear_p.def_impl(_apply)

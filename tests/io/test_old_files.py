@@ -125,3 +125,9 @@ def test_format_3_blend_takes_in_new_steps():
 def test_format_3_state_goes_on():
     rest = jt.minimize(small.loss(), jt.load(FORMAT_3 / "state.jt"), jt.RCG())
     assert_close(rest.tensor.to_dense(), TRUTH, 1e-6)
+
+
+def test_format_3_tram_goes_on_with_its_other_unknowns():
+    rest = jt.minimize(small.loss(), jt.load(FORMAT_3 / "params.jt"), jt.TRAM())
+    assert rest.success and rest.steps > 3 and rest.params["rest"][0] == 1.5
+    assert_close(rest.tensor.to_dense(), TRUTH, 1e-6)
