@@ -31,18 +31,20 @@ from jaxtucker.objectives.smoothness import smoothness_penalty
 from jaxtucker.objectives.spectrum import singular_value_penalty
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.spectral import spectral_start
-from jaxtucker.solvers.base import Solver, State
+from jaxtucker.solvers.base import Solver
 from jaxtucker.solvers.callbacks import Progress
+from jaxtucker.solvers.derivatives import cone_gradient, riemannian_hessian, stationarity
 from jaxtucker.solvers.gauss_newton import GaussNewton
 from jaxtucker.solvers.grap import GRAP
-from jaxtucker.solvers.loop import minimize
+from jaxtucker.solvers.line_search import LineSearchSolver
+from jaxtucker.solvers.minimize import minimize
 from jaxtucker.solvers.optax import Optax
 from jaxtucker.solvers.rank_change import decrease_rank, increase_rank
 from jaxtucker.solvers.rcg import RCG
 from jaxtucker.solvers.rfgrap import RFGRAP
 from jaxtucker.solvers.rgd import RGD
 from jaxtucker.solvers.solution import History, Solution
-from jaxtucker.solvers.stationarity import stationarity
+from jaxtucker.solvers.state import State
 from jaxtucker.solvers.tram.solver import TRAM
 from jaxtucker.solvers.trust_region import TrustRegion
 from jaxtucker.tensor.hooi import hooi
@@ -63,6 +65,7 @@ __all__ = [
     "GaussNewton",
     "History",
     "KroneckerSum",
+    "LineSearchSolver",
     "Objective",
     "Observations",
     "Optax",
@@ -81,6 +84,7 @@ __all__ = [
     "compact",
     "complete",
     "completion_loss",
+    "cone_gradient",
     "datasets",
     "decrease_rank",
     "evolve",
@@ -100,6 +104,7 @@ __all__ = [
     "read_tns",
     "retract",
     "riemannian_gradient",
+    "riemannian_hessian",
     "save",
     "singular_value_penalty",
     "smoothness_penalty",

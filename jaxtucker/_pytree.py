@@ -14,7 +14,8 @@ def static(**kwargs: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **kwargs)
 
 
-def _assemble(cls: type[T], fields: dict[str, Any]) -> T:
+def assemble(cls: type[T], fields: dict[str, Any]) -> T:
+    """An instance with these fields, which are not validated."""
     self = object.__new__(cls)
     self.__dict__.update(fields)
     return self
@@ -35,19 +36,23 @@ class Pytree:
         data = tuple(f.name for f in fields if not f.metadata.get("static"))
 
         def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in data]
-            return children, tuple(getattr(self, name) for name in fixed)
+            values = self.__dict__
+            return [values[name] for name in data], tuple([values[name] for name in fixed])
+
+        def flatten_with_keys(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = flatten(self)
+            return list(zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)), structure
 
         def unflatten(aux: tuple[Any, ...], children: Any) -> Any:
-            return _assemble(cls, dict(zip(fixed + data, (*aux, *children), strict=True)))
+            return assemble(cls, dict(zip(fixed + data, (*aux, *children), strict=True)))
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed. The new values are not validated."""
         if unknown := changes.keys() - self.__dict__.keys():
             raise TypeError(f"{type(self).__name__} has no field {sorted(unknown)[0]!r}")
-        return _assemble(type(self), self.__dict__ | changes)
+        return assemble(type(self), self.__dict__ | changes)
 
     def __repr__(self) -> str:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]

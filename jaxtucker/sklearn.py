@@ -105,7 +105,7 @@ class TuckerImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self, "rows_")
         table = self._validated(X, reset=False)
         # The model knows nothing of a feature that was empty, so its values would only mislead.
-        given = np.where(getattr(self, "empty_", False), np.nan, table)
+        given = np.where(self.empty_, np.nan, table)
         if self.ordered and self.completion_ is not None:
             fills = self.completion_.fold_in(self._as_tensor(given), 0).filled()[-len(table) :]
         else:

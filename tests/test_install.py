@@ -1,6 +1,5 @@
 """The package works away from the checkout, and importing it has no side effects."""
 
-import importlib
 import os
 import re
 import shutil
@@ -29,28 +28,6 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 assert not set({OPTIONAL}) & set(sys.modules)
 """
     run(sys.executable, "-c", code, env=user_environment)
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "io.complete.complete",
-        "completion.complete.complete",
-        "io.convert.as_observations",
-        "io.convert.as_tucker",
-        "io.convert.to_pyttb",
-        "io.convert.to_tensorly",
-        "io.labelled.LabelledCompletion",
-        "io.store.load",
-        "io.store.save",
-        "io.tns.read_tns",
-        "io.tns.write_tns",
-        "completion.trials.Trial",
-    ],
-)
-def test_a_name_that_has_moved_is_still_in_its_old_module(name):
-    module, _, attribute = f"jaxtucker.{name}".rpartition(".")
-    assert getattr(importlib.import_module(module), attribute).__name__ == attribute
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

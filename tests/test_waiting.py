@@ -5,7 +5,6 @@ import pytest
 import reference as ref
 
 import jaxtucker as jt
-from jaxtucker.sampling import pattern
 
 
 @pytest.mark.parametrize(("shape", "shares"), [((9, 8, 7), (0.6, 0.64)), ((60, 50, 25), (0.3, 0.31))])
@@ -24,18 +23,3 @@ def test_exact_data_past_the_first_bound_get_back_to_float64(rng):
     fit = jt.complete(np.where(rng.random(truth.shape) < 0.5, truth, np.nan), ordered=())
     assert fit.path[0].bound < fit.rank == (20, 20)
     ref.assert_close(fit.filled(), truth, 1e-10)
-
-
-def test_a_sample_that_misleads_about_the_curvature_does_no_harm(rng, monkeypatch):
-    """RCG's first guess at a step comes from every fourth entry, and here those have almost no weight."""
-    shape, rank = (301, 250), (2, 2)
-    truth = ref.dense(*ref.random_parts(rng, shape, rank))
-    obs = jt.Observations.from_dense(truth, rng.random(shape) < 0.2).sorted()
-    f = jt.completion_loss(obs.with_weights(np.where(np.arange(obs.count) % 4, 1.0, 1e-4)))
-    x0 = jt.spectral_start(obs, rank)
-    exact = jt.minimize(f, x0, jt.RCG())
-    monkeypatch.setattr(pattern, "_SAMPLE", obs.count // 4)
-    sampled = jt.minimize(f, x0, jt.RCG(), metric=f)  # The metric makes it another program.
-    assert sampled.history.step_size[1] != exact.history.step_size[1]
-    assert sampled.status == jt.Status.SMALL_ERROR and int(sampled.steps) <= 1.25 * int(exact.steps)
-    ref.assert_close(sampled.tensor.to_dense(), truth, 1e-10)

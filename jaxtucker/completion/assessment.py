@@ -37,8 +37,8 @@ class Assessment:
     errors: dict[str, np.ndarray]
     calibration: Calibration
     keywords: dict[str, Any]
-    dependence: Dependence | None = None
-    notes: Sequence[str] = ()
+    dependence: Dependence | None
+    notes: Sequence[str]
 
 
 def assess(

@@ -42,7 +42,7 @@ class Calibration:
     effects: Offsets
     slopes: np.ndarray
     quantiles: np.ndarray
-    least: np.ndarray | float = -np.inf
+    least: np.ndarray | float
 
     def sizes(self, cells: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         """The modelled size of the error at `cells`, from their `features`."""

@@ -1,5 +1,6 @@
 """`evolve`: checks its arguments, and hands the integration to the driver."""
 
+import functools
 import operator
 import warnings
 from collections.abc import Callable
@@ -10,20 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxtucker._closure import Closure
 from jaxtucker._pytree import is_concrete
+from jaxtucker.driver.history import MAX_HISTORY
 from jaxtucker.driver.listener import Listener
-from jaxtucker.driver.process import MAX_HISTORY
-from jaxtucker.driver.run import is_plain, run, with_callback_errors
+from jaxtucker.driver.run import run, with_callback_errors
 from jaxtucker.evolution.exponential import norm_of, table_levels
 from jaxtucker.evolution.forward import forward_only
-from jaxtucker.evolution.integration import Integration, Moment, State, begin, describe, widths
+from jaxtucker.evolution.integration import Integration, Moment, State, begin, describe, widths, with_table
 from jaxtucker.evolution.method import NODES, stage_width
 from jaxtucker.evolution.trajectory import Trajectory
 from jaxtucker.objectives.kronecker import KroneckerSum
+from jaxtucker.programs.closure import Call, Closure
+from jaxtucker.programs.flow import is_plain
+from jaxtucker.programs.stage import stage
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.modes import full_precision
-from jaxtucker.tensor.tucker import TuckerTensor, check_single
+from jaxtucker.tensor.tucker import TuckerTensor, check_single, tensor_shapes
 
 # The steps allowed beyond one for each time.
 _MAX_STEPS = 10_000
@@ -73,7 +75,7 @@ def evolve(
     bound = checks.cap_rank(max_rank, x0.shape, x0.shape, "max_rank")
     checks.check_core_size((len(NODES) + 1, *stage_width(x0.shape, bound)), f"a step at max_rank {bound}")
     dtype = x0.dtype if linear is None else checks.joined(x0.dtype, _checked_dtype(linear, x0.shape))
-    function, dtype = _read_field(field, args, x0.shape, bound, dtype)
+    field_at, dtype = _read_field(field, args, x0.shape, bound, dtype)
     real = jnp.finfo(dtype).dtype
     saved_at = _read_times(times, real)
     _check_precision(rtol, linear, saved_at)
@@ -82,27 +84,37 @@ def evolve(
     checks.warn_emulated(x0.dtype)
     listener = Listener(describe, callback, progress, None) if callback is not None or progress else None
 
-    flow, control, first = begin(x0.astype(dtype), linear, saved_at, jnp.asarray(rtol, real), bound)
+    flow, control, first = begin(x0.astype(dtype), linear, saved_at, jnp.asarray(rtol, real), bound=bound)
     processes = [
-        Integration(function, flow, saved_at, control, jnp.int32(max_steps), w) for w in widths(bound)
+        Integration(field_at(w), flow, saved_at, control, jnp.int32(max_steps), w) for w in widths(bound)
     ]
     rows = min(max_steps, MAX_HISTORY) + 1
-    state, history = with_callback_errors(lambda: _run_in_turn(processes, first, rows, listener), listener)
-    saved = state.saved
-    path = Trajectory(saved_at, saved.tensors, saved.rank, saved.count, state.steps, history, state.status)
+    if is_plain((processes, first)):
+        state, history = jax.device_put(_run_in_turn(processes, first, listener, rows=rows))
+    elif listener is None:
+        state, history = _traced_run(processes, first, None, rows=rows)
+    else:
+        # No cache of ours holds a listener, so it lives only as long as the caller's own program.
+        watched = jax.jit(lambda processes, first: _run_in_turn(processes, first, listener, rows=rows))
+        state, history = with_callback_errors(lambda: watched(processes, first), listener)
+    tensors, ranks = state.saved
+    path = Trajectory(saved_at, tensors, ranks, state.reached, state.steps, history, state.status)
     return path if is_plain(path) else forward_only(path)
 
 
-def _run_in_turn(processes: list[Integration], state: State, rows: int, listener: Listener | None) -> Any:
+def _run_in_turn(processes: list[Integration], state: State, listener: Listener | None, *, rows: int) -> Any:
     """The last state and the history. A plain call compiles only the widths that it comes to need."""
-    history = None
+    history, state = None, with_table(state, len(processes[0].times))
     for process in processes:
         plain = is_plain((process, state))
         if plain and history is not None and not state.outgrown:
             break
         if not (plain and process.cuts(state)):
-            state, history = run(process, state, history, rows, None, listener)
+            state, history = run(process, process.opened(state), history, rows, None, listener)
     return state, history
+
+
+_traced_run = stage(_run_in_turn)
 
 
 def _checked_dtype(linear: KroneckerSum, shape: checks.Shape) -> np.dtype:
@@ -113,34 +125,31 @@ def _checked_dtype(linear: KroneckerSum, shape: checks.Shape) -> np.dtype:
     return np.result_type(*(a.dtype for a in linear.matrices))
 
 
-@full_precision
 def _read_field(
     field: Callable[..., Any],
     args: tuple[Any, ...],
     shape: checks.Shape,
     bound: checks.Shape,
     dtype: np.dtype,
-) -> tuple[Closure, np.dtype]:
-    """The field, traced, and the path's dtype: the precision of `dtype`, and complex if the field is."""
+) -> tuple[Callable[[checks.Shape], Closure], np.dtype]:
+    """A function that traces the field at a width, and the path's dtype, which is complex if the field is."""
 
-    def like(dtype: np.dtype) -> Any:
-        def zeros() -> tuple[jax.Array, TuckerTensor]:
-            factors = [jnp.zeros(sides, dtype) for sides in zip(shape, bound, strict=True)]
-            return jnp.zeros((), jnp.finfo(dtype).dtype), TuckerTensor(jnp.zeros(bound, dtype), factors)
-
-        return jax.eval_shape(zeros)
-
-    def checked(at: tuple[jax.Array, TuckerTensor], *args: Any) -> TuckerTensor:
-        result = field(*at, *args)
+    def checked(call: Call, time: jax.Array, x: TuckerTensor) -> TuckerTensor:
+        result = call(time, x)
         if not isinstance(result, TuckerTensor):
             raise TypeError(f"field must return a TuckerTensor, not {type(result).__name__}")
         if result.shape != shape:
             raise ValueError(f"field returned a tensor of shape {result.shape}, but x0 has shape {shape}")
         return result
 
-    function = Closure.of(checked, tuple(args))
-    dtype = checks.joined(dtype, jax.eval_shape(lambda at: function(at), like(dtype)).dtype)
-    return function.traced(like(dtype)), dtype
+    @functools.cache
+    def traced(width: checks.Shape, dtype: np.dtype) -> Closure:
+        function = jax.tree_util.Partial(checked, Call.of(field, *args))
+        time = jax.ShapeDtypeStruct((), jnp.finfo(dtype).dtype)
+        return Closure.of(function, time, tensor_shapes(shape, width, dtype), derivatives=2)
+
+    dtype = checks.joined(dtype, traced(bound, dtype).code.jaxpr.outvars[0].aval.dtype)
+    return lambda width: traced(width, dtype), dtype
 
 
 def _read_times(times: Any, dtype: np.dtype) -> jax.Array:

@@ -6,19 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtucker._closure import Closure
-from jaxtucker._program import program
 from jaxtucker._pytree import Pytree, all_finite, select, static
-from jaxtucker.driver.process import Process
+from jaxtucker.driver import history
 from jaxtucker.driver.status import Status, code
 from jaxtucker.evolution import method
 from jaxtucker.evolution.control import Control
 from jaxtucker.evolution.exponential import Exponential
 from jaxtucker.evolution.source import Trend
-from jaxtucker.evolution.trajectory import Saved, Steps
+from jaxtucker.evolution.trajectory import Steps
 from jaxtucker.objectives.kronecker import KroneckerSum
+from jaxtucker.programs.closure import Closure
+from jaxtucker.programs.flow import when
+from jaxtucker.programs.stage import stage
 from jaxtucker.tensor.checks import Shape
-from jaxtucker.tensor.modes import divide, full_precision
+from jaxtucker.tensor.modes import divide
 from jaxtucker.tensor.truncation import truncate_within
 from jaxtucker.tensor.tucker import TuckerTensor, leading_block, widen
 
@@ -45,7 +46,8 @@ class State(Pytree):
         trend: That of the field in the last step.
         lost: The sum of the relative errors of all truncations.
         unresolved: The sum of the absolute errors of the steps that were too long, yet could not be shorter.
-        saved: The results so far.
+        saved: A table of the tensors and their ranks at the user's times.
+        reached: How many of its rows are filled.
         outgrown: Whether the next step needs a greater width.
     """
 
@@ -59,12 +61,13 @@ class State(Pytree):
     trend: Trend
     lost: jax.Array
     unresolved: jax.Array
-    saved: Saved
+    saved: Any
+    reached: jax.Array
     outgrown: jax.Array
 
 
-class Integration(Process):
-    """All that `evolve` needs but its state. `field` takes a pair of a time and a tensor.
+class Integration(Pytree):
+    """All that `evolve` needs but its state. The methods are those of the driver's `Process`.
 
     Steps are taken on factors of `width` columns, which sets their cost. Below the bound, the run stops where
     they need more, and one of a greater width goes on from there.
@@ -77,9 +80,20 @@ class Integration(Process):
     max_steps: jax.Array
     width: Shape = static()
 
-    @full_precision
     def step(self, state: State) -> State:
-        control, target = self.control, self.times[state.saved.count]
+        new, is_saved = self._stepped(state.replace(saved=None))
+        saved = when(
+            is_saved, lambda saved: history.written(saved, state.reached, (new.tensor, new.rank)), state.saved
+        )
+        return new.replace(saved=saved)
+
+    def confirmed(self, state: State) -> State:
+        return state
+
+    @stage
+    def _stepped(self, state: State) -> tuple[State, jax.Array]:
+        """The next state, and whether it is at one of the user's times."""
+        control, target = self.control, self.times[state.reached]
         x = leading_block(state.tensor, self.width)
 
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -115,27 +129,31 @@ class Integration(Process):
             (jnp.where(lands, target, state.time + h), h, rank, widen(step.tensor, state.tensor.rank)),
             (state.time, zero, state.rank, state.tensor),
         )
-        saved = state.saved.appended(taken & lands, tensor, rank)
+        reached = state.reached + (taken & lands).astype(jnp.int32)
         trend = _resized(step.trend.continued(), tensor)
-        new = State(state.steps + 1, time, h, rank, failure, tensor, wish, trend, lost, unresolved, saved, no)
+        new = State(
+            state.steps + 1, time, h, rank, failure, tensor, wish, trend, lost, unresolved, None, reached, no
+        )
         if self.width == state.tensor.rank:
-            return self.opened(new)
+            return self.opened(new), taken & lands
         outgrown = control.is_cramped(step, h) | (failure == Status.RANK_LIMIT) | self.cuts(state)
-        return select(outgrown, state.replace(status=code(Status.RANK_LIMIT), outgrown=~no), self.opened(new))
+        stopped = state.replace(status=code(Status.RANK_LIMIT), outgrown=~no)
+        return select(outgrown, stopped, self.opened(new)), taken & lands & ~outgrown
 
     def cuts(self, state: State) -> jax.Array:
         """Whether the tensor has a rank above the width."""
         return (state.rank > np.array(self.width, np.int32)).any()
 
-    def reopened(self, state: State) -> State:
-        status = jnp.where(state.outgrown, code(Status.RUNNING), state.status)
-        return state.replace(status=status, outgrown=jnp.array(False))
-
+    @stage
     def opened(self, state: State) -> State:
+        """The state with its status. One that had outgrown a smaller width may go on."""
+        state = state.replace(
+            status=jnp.where(state.outgrown, code(Status.RUNNING), state.status), outgrown=jnp.array(False)
+        )
         status = jnp.select(
             [
                 state.status != Status.RUNNING,
-                state.saved.count == len(self.times),
+                state.reached == len(self.times),
                 state.steps >= self.max_steps,
             ],
             [state.status, code(Status.FINISHED), code(Status.MAX_STEPS)],
@@ -150,10 +168,9 @@ class Integration(Process):
         return jax.lax.stop_gradient(tuple(getattr(state, name) for name in (*Moment._fields, "outgrown")))
 
 
-@program(4)
-@full_precision
+@stage
 def begin(
-    x0: TuckerTensor, linear: KroneckerSum | None, times: jax.Array, rtol: jax.Array, bound: Shape
+    x0: TuckerTensor, linear: KroneckerSum | None, times: jax.Array, rtol: jax.Array, *, bound: Shape
 ) -> tuple[tuple[Exponential, ...] | None, Control, State]:
     """The exponentials, the control and the first state."""
     control = jax.lax.stop_gradient(Control(rtol, times[-1] - times[0]))
@@ -172,12 +189,35 @@ def begin(
         [code(Status.NON_FINITE), code(Status.RANK_LIMIT)],
         code(Status.RUNNING),
     )
-    saved = Saved.empty(x, len(times)).appended(jnp.array(True), x, rank)
     trend, no = Trend.none(x.shape, method.stage_width(x.shape, bound), x.dtype), jnp.array(False)
     first = State(
-        jnp.int32(0), times[0], zero, rank, status, x, control.first(), trend, lost, zero, saved, no
+        jnp.int32(0),
+        times[0],
+        zero,
+        rank,
+        status,
+        x,
+        control.first(),
+        trend,
+        lost,
+        zero,
+        None,
+        jnp.int32(1),
+        no,
     )
     return flow, control, first
+
+
+def with_table(first: State, rows: int) -> State:
+    """The first state with room for the results. Those that are not reached keep cores of NaN."""
+    table = history.repeated(_unreached(first.tensor, first.rank), rows)
+    return first.replace(saved=history.written(table, 0, (first.tensor, first.rank)))
+
+
+@stage
+def _unreached(x: TuckerTensor, rank: jax.Array) -> tuple[TuckerTensor, jax.Array]:
+    x, rank = jax.tree.map(jnp.zeros_like, (x, rank))
+    return x.replace(core=jnp.full_like(x.core, jnp.nan)), rank
 
 
 def widths(bound: Shape) -> list[Shape]:

@@ -71,7 +71,7 @@ def stage_width(shape: Shape, bound: Shape) -> Shape:
 
 
 def step(
-    field: Callable[[tuple[jax.Array, TuckerTensor]], TuckerTensor],
+    field: Callable[[jax.Array, TuckerTensor], TuckerTensor],
     flow: Sequence[Exponential] | None,
     time: jax.Array,
     x: TuckerTensor,
@@ -111,7 +111,7 @@ def step(
             )
             missed += more
         y, rank = truncate_within(terms.combination(weights[number]), x.rank, tolerance)
-        slope, place = Terms.of(field((time + node * h, y)).astype(x.dtype)), places[number + 1]
+        slope, place = Terms.of(field(time + node * h, y).astype(x.dtype)), places[number + 1]
         new = [(slope, h * place)]
         if flow is not None:
             predicted = known.predicted.mixed(source.shift(node)[:1])

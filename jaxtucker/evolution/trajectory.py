@@ -1,4 +1,4 @@
-"""What `evolve` saves and returns."""
+"""What `evolve` returns."""
 
 import operator
 from typing import Any
@@ -19,29 +19,6 @@ class Steps(Pytree):
     step_size: jax.Array
     rank: jax.Array
     seconds: None = None
-
-
-class Saved(Pytree):
-    """The tensors at the user's times, as a batch. Those after the first `count` have cores of NaN."""
-
-    tensors: TuckerTensor
-    rank: jax.Array
-    count: jax.Array
-
-    @classmethod
-    def empty(cls, like: TuckerTensor, rows: int) -> "Saved":
-        """Room for `rows` tensors."""
-        tensors = jax.tree.map(lambda a: jnp.zeros((rows, *a.shape), a.dtype), like)
-        tensors = tensors.replace(core=jnp.full_like(tensors.core, jnp.nan))
-        return cls(tensors, jnp.zeros((rows, like.ndim), jnp.int32), jnp.int32(0))
-
-    def appended(self, wanted: jax.Array, x: TuckerTensor, rank: jax.Array) -> "Saved":
-        """With one more tensor, if it is `wanted`."""
-        row = jnp.where(wanted, self.count, len(self.rank))
-        tensors, ranks = jax.tree.map(
-            lambda rows, new: rows.at[row].set(new, mode="drop"), (self.tensors, self.rank), (x, rank)
-        )
-        return Saved(tensors, ranks, self.count + wanted.astype(jnp.int32))
 
 
 class Trajectory(Pytree):

@@ -7,6 +7,7 @@ values that does not hold for its derivative, so differentiable code puts `inver
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -93,6 +94,11 @@ def make_possible(rank: jax.Array) -> jax.Array:
     return jnp.minimum(rank, other_ranks(rank))
 
 
+def has_room(rank: jax.Array, limit: jax.Array) -> jax.Array:
+    """Whether the rank can rise without passing `limit`."""
+    return (make_possible(jnp.minimum(rank + 1, limit)) > rank).any()
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def canonical(x: TuckerTensor, last_done: bool = False) -> Point:
     """The padded form of a tensor with orthonormal factors.
@@ -150,19 +156,6 @@ def check_bound(x: TuckerTensor, max_rank: checks.RankLike | None) -> checks.Sha
     return bound
 
 
-def abstract_point(x: TuckerTensor, bound: checks.Shape, dtype: Any = None) -> Point:
-    """The shapes of the padded form of `x`, to trace a function with."""
-
-    dtype = x.dtype if dtype is None else dtype
-
-    def like(*shape: int) -> Any:
-        return jax.ShapeDtypeStruct(shape, dtype)
-
-    tensor = x.replace(core=like(*bound), factors=tuple(map(like, x.shape, bound)))
-    rank: Any = jax.ShapeDtypeStruct((x.ndim,), jnp.int32)
-    return Point(tensor, rank, tuple(jax.ShapeDtypeStruct((r,), jnp.finfo(dtype).dtype) for r in bound))  # type: ignore[misc]
-
-
 @functools.partial(jax.jit, static_argnums=1)
 def as_point(x: TuckerTensor, bound: checks.Shape) -> Point:
     """The padded form of any tensor within the bound. Its spare columns are arbitrary."""
@@ -179,13 +172,17 @@ def with_spare(point: Point, candidates: list[jax.Array]) -> Point:
     return point.replace(tensor=TuckerTensor(x.core, factors))
 
 
+def filled(point: Point, draw: Callable[..., list[jax.Array]], seed: jax.Array) -> Point:
+    """Line 1 of Algorithm 1: random spare columns, from `draw(seed, shapes, dtype)`."""
+    x = point.tensor
+    return jax.lax.cond(
+        (point.rank < point.bound).any(),
+        lambda: with_spare(point, draw(seed, [u.shape for u in x.factors], x.dtype)),
+        lambda: point,
+    )
+
+
 @jax.jit
 def draw_spare(point: Point, key: jax.Array) -> Point:
-    """Line 1 of Algorithm 1: random spare columns."""
-
-    def draw() -> Point:
-        return with_spare(
-            point, normal_arrays(key, [u.shape for u in point.tensor.factors], point.tensor.dtype)
-        )
-
-    return jax.lax.cond((point.rank < point.bound).any(), draw, lambda: point)
+    """The point with spare columns that are uniformly random."""
+    return filled(point, normal_arrays, key)

@@ -86,11 +86,6 @@ def keep_term(v: V, term: jax.Array | int) -> V:
     return v.replace(core=jnp.where(term == 0, v.core, 0), factors=factors)
 
 
-def largest_partial_projection(point: Point, partials: TuckerTensor) -> TangentVector:
-    """P̂ of section 5.2."""
-    return longest_term(partial_projections(point, partials))
-
-
 def longest_term(v: TangentVector) -> TangentVector:
     """`v` with all terms zero but the longest."""
     lengths = [safe_norm(a) for a in jax.tree.leaves(v._coordinates())]

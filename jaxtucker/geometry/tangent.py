@@ -28,6 +28,7 @@ class TangentVector(Pytree):
     With Sₖ = [Uₖ Uₖ,₁] the factors of `base`, it is V = C ×ₖ Sₖ + Σₖ G ×ₖ Wₖ ×_{j≠k} Uⱼ. The d + 1
     terms of a projection are orthogonal. Vectors can be scaled, and added if they belong to one point and
     one choice of Uₖ,₁, however the point was factored. Other sums raise `ValueError`, or are NaN in `jit`.
+    The sum of a vector and a `TuckerTensor` is a `TuckerTensor`.
 
     Attributes:
         point: The foot point in padded form.
@@ -56,16 +57,6 @@ class TangentVector(Pytree):
         """The change of `base`'s core and factors that moves the tensor along V, for `jax.jvp`."""
         return self.base.replace(core=self.core, factors=self.factors)
 
-    def term_products(self, other: "TangentVector") -> jax.Array:
-        """⟨Vₖ, Wₖ⟩ for the d + 1 terms of two vectors. `other` must be one that could be added."""
-        v, w = self._aligned(other)
-        left, right = v._coordinates(), w._coordinates()
-        terms = [jnp.sum(left.core.conj() * right.core)]
-        for mode, (a, b) in enumerate(zip(left.factors, right.factors, strict=True)):
-            rows = v.point.rows(mode)
-            terms.append(jnp.sum(a.conj() * matmul(b, matmul(rows, adjoint(rows)))))
-        return jnp.stack(terms)
-
     def inner(self, other: "TangentVector") -> jax.Array:
         """The inner product with any vector of the same shape. It conjugates this one."""
         if not isinstance(other, TangentVector):
@@ -84,12 +75,7 @@ class TangentVector(Pytree):
 
     def added_to(self, core: jax.Array) -> TuckerTensor:
         """V + `core` ×ₖ Sₖ."""
-        x, core, moving = check_single(self.base), core + self.core, list[jax.Array | None](self.factors)
-        for mode, (u, w) in enumerate(zip(x.factors, self.factors, strict=True)):
-            if u.shape[0] == u.shape[1]:
-                # A square factor spans its mode, so W needs no columns of its own.
-                core, moving[mode] = core + mode_product(x.core, matmul(adjoint(u), w), mode), None
-        return product_rule(x, core, moving)
+        return plus_velocity(check_single(self.base), core, self.velocity)
 
     def to_dense(self) -> jax.Array:
         """The full array."""
@@ -120,13 +106,20 @@ class TangentVector(Pytree):
     def __neg__(self) -> "TangentVector":
         return self * -1
 
-    def __add__(self, other: "TangentVector") -> "TangentVector":
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, TuckerTensor):
+            return self.to_tucker() + other
         return (
             TangentVector._plus(*self._aligned(other)) if isinstance(other, TangentVector) else NotImplemented
         )
 
-    def __sub__(self, other: "TangentVector") -> "TangentVector":
-        return self + -other if isinstance(other, TangentVector) else NotImplemented
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -other if isinstance(other, TangentVector | TuckerTensor) else NotImplemented
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return as_object(self, dtype)
@@ -201,6 +194,16 @@ class TangentVector(Pytree):
         batch = self.core.shape[: -len(self.factors)]
         text = f"shape={self.shape}, max_rank={self.base.rank}, dtype={self.core.dtype}"
         return f"TangentVector({text}{f', batch={batch}' if batch else ''})"
+
+
+def plus_velocity(x: TuckerTensor, core: jax.Array, velocity: TuckerTensor) -> TuckerTensor:
+    """`core` ×ₖ Uₖ, plus the change of `x` under this `velocity`. The factors of `x` are orthonormal."""
+    core, moving = core + velocity.core, list[jax.Array | None](velocity.factors)
+    for mode, (u, w) in enumerate(zip(x.factors, velocity.factors, strict=True)):
+        if u.shape[0] == u.shape[1]:
+            # A square factor spans its mode, so W needs no columns of its own.
+            core, moving[mode] = core + mode_product(x.core, matmul(adjoint(u), w), mode), None
+    return product_rule(x, core, moving)
 
 
 def _equal(x: TuckerTensor, y: TuckerTensor) -> jax.Array:

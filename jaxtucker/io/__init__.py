@@ -1,5 +1,5 @@
 """Files.
 
 `store/` has `save` and `load`, and `tns/` reads and writes sparse tensors as text. Both write through
-`atomic.py`. The other modules only forward names that live in `adapters` and `completion`.
+`atomic.py`.
 """

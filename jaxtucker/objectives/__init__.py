@@ -1,6 +1,6 @@
-"""Functions to minimize.
+"""Functions to minimize, and the oracles that solvers ask of them.
 
-Start with `base.py`: an `Objective` is a function of a `TuckerTensor`, and a pytree of its data.
-`model.py` is what a solver sees of it, and `probes.py` and `levels.py` measure that.
-`completion.py` is the paper's loss. `spectrum.py` and `smoothness.py` are penalties to add to it.
+Start with `base.py`: an `Objective` is a function of a `TuckerTensor`, and a pytree of its data. `problem.py`
+turns one into oracles, at the tensors of `expansion.py`. `hessian.py` and `probes.py` take second derivatives
+of those. `completion.py` is the paper's loss, and `spectrum.py` and `smoothness.py` are penalties.
 """

@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtucker._program import program
-from jaxtucker.geometry.point import as_point, check_bound
-from jaxtucker.geometry.projection import partials_of, project
-from jaxtucker.objectives.base import Function, Objective, as_objective, value_of
-from jaxtucker.objectives.hessian import plus
-from jaxtucker.objectives.model import known
-from jaxtucker.tensor.checks import Shape
+from jaxtucker.geometry.point import check_bound
+from jaxtucker.geometry.spaces import Space, dot, length, space_at
+from jaxtucker.geometry.unknowns import checked_unknowns, tensor_of
+from jaxtucker.objectives.base import Function
+from jaxtucker.objectives.oracle import stay
+from jaxtucker.objectives.problem import Problem
 from jaxtucker.tensor.modes import adjoint, divide, matmul, multiply_all
 from jaxtucker.tensor.random import as_key, normal_arrays
 from jaxtucker.tensor.subspaces import orthonormal_columns
@@ -23,27 +22,28 @@ _TINY = np.arange(1, 9)
 _STEPS_PER_DECADE, _FITTED = 4, 6
 
 
-def check_gradient(
-    f: Function, x: TuckerTensor, *, args: tuple[Any, ...] = (), key: jax.Array | None = None
-) -> float:
+def check_gradient(f: Function, x: Any, *, args: tuple[Any, ...] = (), key: jax.Array | None = None) -> float:
     """The slope of the Taylor remainder of `f` at `x`, on a log-log scale. It runs outside `jit`.
 
     The slope is about 2, or more, if the gradient is right, and about 1 if it is wrong. It is `inf`
-    if the remainder is nothing but rounding. The gradient is the one that solvers use, from `descent`.
+    if the remainder is nothing but rounding. The gradient is the one that solvers use.
+    Like the start of `minimize`, `x` may be a pytree with one tensor.
 
     Raises:
         ValueError: If `f` changes when `x` is factored differently, if it is not finite at `x`, or
             if `x` is 0.
     """
-    bound = check_bound(x, None)
-    objective, key_of_code = known(as_objective(f, args), x, bound)
-    eps = float(jnp.finfo(x.dtype).eps)
+    dtype = tensor_of(x).dtype
+    space, eps = (
+        space_at(checked_unknowns(x, dtype), check_bound(tensor_of(x), None)),
+        float(jnp.finfo(dtype).eps),
+    )
     ladder = 10 ** np.arange(np.log10(10 * eps), -0.5, 1 / _STEPS_PER_DECADE)
-    steps = np.concatenate([eps * _TINY, ladder]).astype(np.finfo(x.dtype).dtype)
+    steps = np.concatenate([eps * _TINY, ladder]).astype(np.finfo(dtype).dtype)
     both_ways = np.concatenate([steps, -steps])
     norm, value, slope, values, refactored = jax.tree.map(
         lambda a: np.asarray(a, float),
-        _probe(objective, x, as_key(key), both_ways, bound, key_of_code),
+        Problem.of(f, args).compiled(_probe, space, as_key(key), both_ways),
     )
     if norm == 0:
         raise ValueError("x is 0, where there is no tangent direction to check; use random_tucker")
@@ -68,23 +68,17 @@ def check_gradient(
     return float(np.polyfit(np.log(steps[clear]), np.log(remainder[clear]), 1)[0])
 
 
-@program(4, 5)
-def _probe(
-    f: Objective, x: TuckerTensor, key: jax.Array, steps: jax.Array, bound: Shape, _: object
-) -> tuple[Any, ...]:
+def _probe(f: Problem, space: Space, key: jax.Array, steps: jax.Array) -> tuple[Any, ...]:
     """‖X‖, f(X), its slope and its values along a curve, and its values for other factorizations."""
-    with jax.default_matmul_precision("highest"):
-        point = as_point(x, bound)
-        x, norm = point.tensor, point.norm()
-        value, descent = f.descent(point)
-        core, *factors = normal_arrays(key, [x.rank, *(u.shape for u in x.factors)], x.dtype)
-        noise = project(point, partials_of(TuckerTensor(core, factors), x), point.rank)
-        steepest = project(point, descent, point.rank)
-        # Along a random direction alone the slope would be too faint to tell a wrong one.
-        v = (noise * divide(norm, noise._length()))._plus(steepest * divide(norm, 2 * steepest._length()))
-        values = jax.lax.map(lambda t: value_of(f, plus(x, t, v.velocity)), steps)
-        refactored = {change: value_of(f, other) for change, other in _refactored(x, key).items()}
-        return norm, value, -steepest._dot(v), values, refactored
+    params, x, norm = space.params, space._tucker.position, space.norm()
+    value, partials = f.oracle(stay, params).descent(space)
+    steepest, noise = space.project(partials), space._held(jax.random.normal(key, (space.size,), norm.dtype))
+    # Along a random direction alone the slope would be too faint to tell a wrong one.
+    noise = jnp.where(dot(noise, steepest) < 0, -noise, noise)
+    v = noise * divide(norm, length(noise)) + steepest * divide(norm, length(steepest))
+    values = jax.lax.map(lambda t: f(jax.tree.map(jnp.add, params, space._velocity(t * v))), steps)
+    refactored = {change: f(space._with_tensor(other)) for change, other in _refactored(x, key).items()}
+    return space._tucker.norm(), value, -dot(steepest, v), values, refactored
 
 
 def _refactored(x: TuckerTensor, key: jax.Array) -> dict[str, TuckerTensor]:

@@ -9,7 +9,7 @@ from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective, TensorObjective
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.tensor.checks import others
-from jaxtucker.tensor.modes import squares, times
+from jaxtucker.tensor.modes import squares
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
@@ -18,9 +18,7 @@ class CompletionLoss(TensorObjective):
 
     obs: Observations
 
-    _is_entrywise = True
-
-    def _value(self, x: TuckerTensor) -> jax.Array:
+    def value(self, x: TuckerTensor) -> jax.Array:
         return self.obs.total(squares(self.obs._residual(x))) / 2
 
     def curvature(self, v: TangentVector) -> jax.Array:
@@ -53,20 +51,11 @@ class CompletionLoss(TensorObjective):
         lost = self.obs.count * jnp.finfo(value.dtype).tiny
         return jnp.sqrt((2 * value + lost) / jnp.where(zero, 1, jnp.where(jnp.isinf(size), 0, size)))
 
-    def gradient_energy(self, x: TuckerTensor) -> list[jax.Array]:
-        return self.obs.slice_sums(squares(self._gradient(x)))
-
-    def gradient_norm(self, x: TuckerTensor) -> jax.Array:
-        return jnp.linalg.norm(self._gradient(x))
-
     def _count(self) -> int:
         return self.obs.count
 
     def _weights(self) -> jax.Array:
         return jnp.ones_like(self.obs.values.real) if self.obs.weights is None else self.obs.weights
-
-    def _gradient(self, x: TuckerTensor) -> jax.Array:
-        return times(self.obs._residual(x), self._weights())
 
     @property
     def dtype(self) -> np.dtype:
@@ -78,7 +67,7 @@ class _Minibatch(TensorObjective):
     values: jax.Array
     weights: jax.Array
 
-    def _value(self, x: TuckerTensor) -> jax.Array:
+    def value(self, x: TuckerTensor) -> jax.Array:
         return jnp.sum(self.weights * squares(x.entries(self.indices) - self.values.astype(x.dtype))) / 2
 
 

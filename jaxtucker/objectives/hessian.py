@@ -1,74 +1,162 @@
-"""The Riemannian Hessian, by autodiff.
+"""Products with the Hessian, and conjugate gradients on them. Vectors are the flat ones of a `Space`.
 
-Near X, the tensors of its rank are (G + C, Uₖ + Wₖ) for a tangent vector (C, W). The Hessian of f through
-that map has the manifold's curvature term, and is the Riemannian one wherever the gradient vanishes.
-
-*Coordinates* are (C, WₖΣₖ), held in a `TuckerTensor`. Their plain norm is that of the tangent vector, so
-small singular values do not spoil the condition of a linear system in them.
+The *model's* Hessian is that in the space of all tensors, restricted to the tangent cone. It lacks the
+manifold's curvature, and for a sum of squares it gives Gauss-Newton steps. The *Riemannian* Hessian has that
+term.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxtucker._tracing import has_forward_mode
-from jaxtucker.geometry.point import Point
-from jaxtucker.geometry.projection import regauge
+from jaxtucker.geometry.spaces import Space, dot, is_tensor, length
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.objectives.unknowns import Direction
-from jaxtucker.tensor.modes import adjoint, divide, matmul, times, unfold
-from jaxtucker.tensor.tucker import TuckerTensor, real_gradient
+from jaxtucker.objectives.base import weighted_sum
+from jaxtucker.objectives.oracle import Oracle, stay, tangent
+from jaxtucker.objectives.problem import Problem
+from jaxtucker.programs.closure import Closure
+from jaxtucker.programs.stage import stage
+from jaxtucker.tensor.modes import adjoint, divide, matmul, unfold
+from jaxtucker.tensor.tucker import TuckerTensor
 
-# Those of a `Direction`: its tangent vector's, and its change of the other unknowns.
-Coordinates = tuple[TuckerTensor, jax.Array | None]
-Product = Callable[[Any], Any]
-
-
-def coordinates(v: Direction) -> Coordinates:
-    """Those of a direction."""
-    return v._coordinates(), v.others
+Product = Callable[[jax.Array], jax.Array]
 
 
-def vector(point: Point, z: Coordinates, rank: jax.Array | None = None) -> Direction:
-    """The direction with the coordinates `z`, less what the cone up to `rank` does not hold."""
-    factors = tuple(divide(w, s[None, :]) for w, s in zip(z[0].factors, point.singular_values, strict=True))
-    return regauge(Direction(point, z[0].core, factors, z[1]), point.rank if rank is None else rank)
+def linearized(
+    oracle: Oracle, gradient: Callable[[Any], Any], zero: jax.Array, space: Space
+) -> tuple[Any, Any]:
+    """`gradient(zero)` and its derivative. Only this function chooses how to take second derivatives."""
+    if oracle.is_smooth:
+        return jax.linearize(gradient, zero)
+    here, norm = gradient(zero), space.norm()
+
+    def difference(v: jax.Array) -> Any:
+        step = divide(jnp.finfo(norm.dtype).eps ** 0.5 * jnp.where(norm > 0, norm, 1), length(v))
+        return jax.tree.map(lambda a, b: divide(a - b, step), gradient(step * v), here)
+
+    return here, difference
 
 
-def zeros_like(tree: Any) -> Any:
-    """A tree of zeros."""
-    return jax.tree.map(jnp.zeros_like, tree)
+def model_oracle(f: Problem, space: Space) -> Oracle:
+    """The oracle for the model's Hessian."""
+    return f.oracle(tangent, space.params, space.params)
 
 
-def dot(a: Any, b: Any) -> jax.Array:
-    """The real inner product of two trees."""
-    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
-    return jnp.stack([jnp.sum((p.conj() * q).real) for p, q in pairs]).sum()
+def riemannian_oracle(f: Problem, space: Space) -> Oracle:
+    """The oracle for the Riemannian Hessian."""
+    return f.oracle(stay, space.params).replace(is_smooth=f.is_smooth(space.params))
 
 
-def plus(a: Any, multiple: jax.Array | float, b: Any) -> Any:
-    """a + `multiple` · b, leaf by leaf."""
-    return jax.tree.map(lambda p, q: p + times(q, multiple), a, b)
+def hessian(oracle: Oracle, space: Space) -> Product:
+    """The product with the Hessian that the oracle is for. The work at the point is done once."""
+
+    def value(v: jax.Array) -> jax.Array:
+        if oracle.kind is tangent:
+            return near(space.params, space._velocity(v))
+        vectors = space.unflatten(v)
+        return oracle(jax.tree.map(_along_geodesic, space.params, vectors, is_leaf=is_tensor))
+
+    near = oracle.near(space) if oracle.kind is tangent else oracle
+    return linearized(oracle, jax.grad(value), jnp.zeros(space.size, space.norm().dtype), space)[1]
 
 
-def second_derivative(function: Callable[[Any], jax.Array], at: Any) -> tuple[Any, Product]:
-    """The gradient of a real `function`, and the product with its Hessian."""
-    with jax.default_matmul_precision("highest"):
-        if has_forward_mode(function, at):
-            return jax.linearize(real_gradient(function), at)
-        gradient, pullback = jax.vjp(jax.grad(function), at)
-    return jax.tree.map(jnp.conj, gradient), lambda z: jax.tree.map(jnp.conj, pullback(z)[0])
-
-
-def along_geodesic(v: TangentVector) -> TuckerTensor:
+def _along_geodesic(x: Any, v: Any) -> Any:
     """The end of the geodesic along `v`, to second order. Through it, a Hessian is the Riemannian one.
 
-    The map above accelerates along the manifold by WₖC₍ₖ₎G₍ₖ₎†, which is taken out here.
+    The curve (G + C, Uₖ + Wₖ) accelerates along the manifold by WₖC₍ₖ₎G₍ₖ₎†, which is taken out here.
     """
-    x, factors = v.base, []
+    if not isinstance(v, TangentVector):
+        return x + v
+    factors = []
     for k, (u, w, s) in enumerate(zip(x.factors, v.factors, v.point.singular_values, strict=True)):
         turn = matmul(unfold(v.core, k), adjoint(v.point.rows(k)))
         factors.append(u + w - matmul(w, divide(turn, s[None, :])))
-    return x.replace(core=x.core + v.core, factors=tuple(factors))
+    return TuckerTensor(x.core + v.core, factors)
+
+
+@stage
+def curvature(oracle: Oracle, space: Space, v: jax.Array) -> jax.Array:
+    """⟨V, H V⟩ for the model's Hessian. In forward mode it costs less than a gradient."""
+    if not oracle.is_smooth:
+        return dot(v, hessian(oracle, space)(v))
+    velocity, zero = space._velocity(v), jnp.zeros((), v.dtype)
+    vector = next(w for w in space.tree.flatten_up_to(space.unflatten(v)) if isinstance(w, TangentVector))
+
+    def of_term(term: Any) -> jax.Array:
+        if not isinstance(term, Closure) and (known := term.curvature(vector)) is not None:
+            return known.astype(v.dtype)
+
+        def value(t: jax.Array) -> jax.Array:
+            return oracle.only(term)(space.params, jax.tree.map(lambda a: a * t.astype(a.dtype), velocity))
+
+        return jax.jvp(lambda t: jax.jvp(value, (t,), (zero + 1,))[1], (zero,), (zero + 1,))[1]
+
+    return weighted_sum([(weight, of_term(term)) for weight, term in oracle.pairs()])
+
+
+class Linear(NamedTuple):
+    """An approximate solution of H v = b.
+
+    Attributes:
+        v: The solution.
+        length: That of v, in the norm of the radius.
+        gain: ⟨b, v⟩ − ½⟨v, H v⟩, by which a quadratic with the antigradient b falls along v.
+        products: The number of products with H.
+    """
+
+    v: jax.Array
+    length: jax.Array
+    gain: jax.Array
+    products: jax.Array
+
+
+def conjugate_gradients(
+    product: Product, right: jax.Array, tolerance: Any, most: Any, precondition: Product, radius: Any = None
+) -> Linear:
+    """Iterate until the residual has fallen by the factor `tolerance`, in the preconditioner's norm.
+
+    With a `radius` in the inverse of that norm, a step that would pass it, or that has no positive curvature,
+    ends there, as Steihaug and Toint do. An infinite radius ends before such a step, unless it is the first.
+    """
+    better = precondition(right)
+    first = dot(right, better)
+    nothing = jnp.zeros_like(first)
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        (v, norm, gain, count), residual, p, size, vp, pp, _ = carry
+        image = product(p)
+        bend = dot(p, image)
+        step, on_edge = divide(size, bend), jnp.array(False)
+        if radius is not None:
+            reach = divide(jnp.sqrt(vp**2 + pp * (radius**2 - norm**2)) - vp, pp)
+            on_edge = ~(bend > 0) | (step >= reach)
+            step = jnp.where(
+                on_edge, jnp.where(jnp.isinf(radius), (count == 0).astype(pp.dtype), reach), step
+            )
+        norm = jnp.sqrt(norm**2 + step * (2 * vp + step * pp))
+        found = Linear(v + step * p, norm, gain + step * (size - step * bend / 2), count + 1)
+        residual = residual - step * image
+        better = precondition(residual)
+        left = dot(residual, better)
+        beta, done = divide(left, size), on_edge | ~(left > tolerance**2 * first)
+        return found, residual, better + beta * p, left, beta * (vp + step * pp), left + beta**2 * pp, done
+
+    zero = Linear(jnp.zeros_like(right), nothing, nothing, jnp.int32(0))
+    start = zero, right, better, first, nothing, first, ~(first > 0)
+    return jax.lax.while_loop(lambda carry: ~carry[-1] & (carry[0].products < most), step, start)[0]
+
+
+@stage
+def newton_step(
+    oracle: Oracle,
+    space: Space,
+    right: jax.Array,
+    precondition: Product,
+    tolerance: Any,
+    most: Any,
+    radius: Any,
+) -> Linear:
+    """`conjugate_gradients` with the oracle's Hessian. The loop is inside the stage, to spare the host."""
+    return conjugate_gradients(hessian(oracle, space), right, tolerance, most, precondition, radius)

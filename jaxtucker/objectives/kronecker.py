@@ -87,11 +87,8 @@ class _Energy(TensorObjective):
     operator: KroneckerSum
     b: TuckerTensor
 
-    def _value(self, x: TuckerTensor) -> jax.Array:
+    def value(self, x: TuckerTensor) -> jax.Array:
         return self.operator.quadratic(x).real / 2 - inner(x, self.b).real.astype(x.core.real.dtype)
-
-    def curvature(self, v: TangentVector) -> jax.Array:
-        return self.operator.quadratic(v.to_tucker()).real
 
 
 class _BlockInverse(Pytree):

@@ -1,4 +1,4 @@
-"""What random probes tell about a model: its diagonal, and the units of the other unknowns.
+"""What directions of rank 1 tell about an objective: fibres of its gradient, and its Hessian's diagonal.
 
 A probe is an outer product of vectors of random signs, scaled to norm 1. The mean of ⟨z, A z⟩ over probes z
 is the mean of A's diagonal, and one probe is exact where A is diagonal, as the Hessian of a loss over entries
@@ -7,94 +7,103 @@ is. The probes are the same at each call, so that what they measure changes smoo
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxtucker._tracing import precomputed
+from jaxtucker.geometry.spaces import Space
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.objectives.base import is_opaque
-from jaxtucker.objectives.hessian import dot, zeros_like
-from jaxtucker.objectives.model import Model, Move
-from jaxtucker.objectives.unknowns import Others
-from jaxtucker.tensor.modes import divide
+from jaxtucker.objectives.hessian import linearized
+from jaxtucker.objectives.oracle import Oracle, Vectors, rank_one
+from jaxtucker.objectives.problem import Problem
+from jaxtucker.programs.closure import Closure
+from jaxtucker.programs.stage import stage
 from jaxtucker.tensor.random import random_signs
-from jaxtucker.tensor.tucker import TuckerTensor
+from jaxtucker.tensor.tucker import TuckerTensor, real_gradient
 
-Vectors = tuple[jax.Array, ...]
 Fibres = Callable[[Vectors, Vectors], tuple[Vectors, Vectors]]
 
 
-def probe(x: TuckerTensor, number: Any) -> Vectors:
-    """The unit vectors of one probe, as columns."""
-    signs = random_signs(number, [(n, 1) for n in x.shape], x.dtype)
+def probe(x: TuckerTensor, count: int) -> Vectors:
+    """The unit vectors of some probes, as columns."""
+    signs = random_signs(0, [(n, count) for n in x.shape], x.dtype)
     return tuple(z / math.sqrt(len(z)) for z in signs)
 
 
-def outer(vectors: Sequence[jax.Array]) -> TuckerTensor:
-    """The outer product of columns."""
-    return TuckerTensor(jnp.ones((1,) * len(vectors), vectors[0].dtype), vectors)
+def probe_oracle(f: Problem, space: Space) -> Oracle:
+    """The oracle for moves of rank 1."""
+    x = space._tucker.position
+    columns = tuple(jax.ShapeDtypeStruct((n, 1), x.dtype) for n in x.shape)
+    return f.oracle(
+        rank_one,
+        space.params,
+        (columns, columns, columns, jax.ShapeDtypeStruct((), jnp.finfo(x.dtype).dtype)),
+    )
 
 
-def only(mode: Any, vectors: Vectors) -> Vectors:
-    """`vectors` with zeros in all modes but one, which may be traced."""
-    return tuple(jnp.where(k == mode, v, 0) for k, v in enumerate(vectors))
+def fibres_of(oracle: Oracle, space: Space) -> Fibres:
+    """A function of `anchors` and the vectors of an outer product Z.
 
-
-def fibres_of(model: Model) -> Fibres:
-    """A function of some vectors and a change of them, which changes their outer product by D.
-
-    It gives −∇f and H D, each contracted with the vectors in all modes but one, for each mode. The work at
-    the model's point is done once, here, so a call costs what rank 1 costs.
+    It gives −∇f and H Z, each contracted with the anchors in all modes but one, for each mode. The work at
+    the point is done once, here, so a call costs what rank 1 costs.
     """
+    near, zero = oracle.near(space), jnp.zeros_like(space.norm())
 
-    def fibres(vectors: Vectors, change: Vectors) -> tuple[Vectors, Vectors]:
-        y = outer(vectors)
-        descent, product = model.restricted(
-            lambda z: Move(anchor=y, core=jnp.zeros_like(y.core), factors=z), zeros_like(vectors)
-        )
-        return descent, product(change)
+    def fibres(anchors: Vectors, z: Vectors) -> tuple[Vectors, Vectors]:
+        def gradient(t: jax.Array) -> Vectors:
+            still = tuple(map(jnp.zeros_like, anchors))
+            return real_gradient(lambda change: near(space.params, (anchors, change, z, t)))(still)
 
-    like = tuple(jax.ShapeDtypeStruct((n, 1), model.point.tensor.dtype) for n in model.point.tensor.shape)
-    return precomputed(fibres, like, like)
+        here, product = linearized(oracle, gradient, zero, space)
+        return tuple(map(jnp.negative, here)), product(zero + 1)
+
+    columns = tuple(u[:, :1] for u in space._tucker.position.factors)
+    return _hoisted(fibres, (columns, columns))
 
 
-def diagonal(model: Model) -> TangentVector:
+def _hoisted(function: Fibres, like: Any) -> Fibres:
+    """`function`, with the work that does not depend on its arguments done now.
+
+    XLA does not move such work out of a loop, but `jax.linearize` does so for a derivative's rule, linear or
+    not. So the results must have the shapes of the arguments.
+    """
+    stand_in = jax.custom_jvp(lambda *args: args)
+    stand_in.defjvp(lambda primals, tangents: (primals, function(*tangents)))
+    return jax.linearize(stand_in, *like)[1]
+
+
+@stage
+def tangent_image(oracle: Oracle, space: Space, z: Vectors) -> tuple[Any, jax.Array]:
+    """The partials of H Z, and ⟨Z, H Z⟩, for the outer product Z of some vectors."""
+    near, zero, still = oracle.near(space), jnp.zeros_like(space.norm()), tuple(map(jnp.zeros_like, z))
+
+    def gradient(t: jax.Array) -> Any:
+        return real_gradient(lambda at: near(at[0], (z, still, z, at[1])))((space.params, t))
+
+    return linearized(oracle, gradient, zero, space)[1](zero + 1)
+
+
+@stage
+def diagonal(oracle: Oracle, space: Space) -> TangentVector:
     """The mean curvature along each row of each factor, and along the core."""
-    point, parts = model.point, []
-    for weight, term in model.f._terms():
-        given = term.diagonal(point) if model.others is None or not is_opaque(term) else None
-        parts.append((given or _probed_diagonal(Model(term, point, model.others))) * weight)
+    point, parts = space._tucker.point, []
+    for weight, term in oracle.pairs():
+        given = None if isinstance(term, Closure) else term.diagonal(point)
+        parts.append((given or _probed_diagonal(oracle.only(term), space)) * weight)
     return functools.reduce(TangentVector._plus, parts)
 
 
-def _probed_diagonal(model: Model) -> TangentVector:
-    x, fibres = model.point.tensor, fibres_of(model)
-    z = probe(x, 0)
-    images = jax.lax.map(lambda k: fibres(z, only(k, z))[1], jnp.arange(x.ndim))
-    rows = [jnp.abs((image[k] * v).real) * len(v) for k, (image, v) in enumerate(zip(images, z, strict=True))]
+def _probed_diagonal(oracle: Oracle, space: Space) -> TangentVector:
+    point = space._tucker.point
+    x, z = point.tensor, probe(point.tensor, 1)
+    rows = [
+        jnp.abs((image * v).real) * len(v)
+        for image, v in zip(fibres_of(oracle, space)(z, z)[1], z, strict=True)
+    ]
     # A little of the mean keeps the steps of rows without data finite.
     factors = [
         (r + 0.01 * r.mean()).astype(x.dtype) * jnp.ones_like(u) for r, u in zip(rows, x.factors, strict=True)
     ]
-    return TangentVector(model.point, jnp.full(x.rank, rows[0].mean().astype(x.dtype)), tuple(factors))
-
-
-def balanced_units(model: Model, others: Others) -> Others:
-    """`others` with units in which each of its arrays has the mean curvature of the tensor."""
-    if not others.values.size:
-        return others
-    y, owners = outer(probe(model.point.tensor, 0)), others.owners()
-    (signs,) = random_signs(1, [others.values.shape], others.values.dtype)
-    zero = zeros_like((signs, y.core))
-    product = model.restricted(lambda z: Move(others=z[0], anchor=y, core=z[1]), zero)[1]
-
-    def curvature(owner: jax.Array) -> jax.Array:
-        z = jnp.where(owners == owner, signs, 0), jnp.where(owner < 0, y.core, 0)
-        return jnp.abs(divide(dot(z, product(z)), dot(z, z)))
-
-    found = jax.lax.map(curvature, jnp.arange(-1, owners.max() + 1, dtype=jnp.int32))
-    ratio = divide(found[1:], found[0])[owners]
-    return others.replace(units=others.units * jnp.where((ratio > 0) & (ratio < jnp.inf), jnp.sqrt(ratio), 1))
+    return TangentVector(point, jnp.full(x.rank, rows[0].mean().astype(x.dtype)), tuple(factors))

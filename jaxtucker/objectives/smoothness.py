@@ -40,7 +40,7 @@ class SmoothnessPenalty(TensorObjective):
         mode = check_mode(self.mode, x.ndim)
         return mode, self.weight.astype(jnp.finfo(x.dtype).dtype), self._differences(x.factors[mode])
 
-    def _value(self, x: TuckerTensor) -> jax.Array:
+    def value(self, x: TuckerTensor) -> jax.Array:
         mode, weight, rough = self._parts(x)
         return weight * inner(x.with_factor(mode, rough), x.with_factor(mode, rough)).real / 2
 

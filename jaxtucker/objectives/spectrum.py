@@ -26,7 +26,7 @@ class SingularValuePenalty(TensorObjective):
         weight, scale = per_mode(self.weight, x, "weight"), per_mode(self.scale, x, "scale")
         return [(weight[k], scale[k], self.power.astype(weight.dtype)) for k in range(x.ndim)]
 
-    def _value(self, x: TuckerTensor) -> jax.Array:
+    def value(self, x: TuckerTensor) -> jax.Array:
         core = _orthonormal_core(x)
         terms = [
             w * c**2 * _total(divide(unfold(core, k), c), p) for k, (w, c, p) in enumerate(self._modes(x))
@@ -53,7 +53,7 @@ class SingularValuePenalty(TensorObjective):
         """That of the ridge penalty with the same gradient, as in iteratively reweighted least squares."""
         return TangentVector._dot(v, v.times(self.diagonal(v.point)))
 
-    def _near(self, point: Point) -> Objective:
+    def near(self, point: Point) -> Objective:
         modes = zip(self._modes(point.tensor), point.singular_values, strict=True)
         slopes = tuple(w * _slope((s / c) ** 2, p) for (w, c, p), s in modes)
         return _Reweighted(point.tensor.factors, slopes, per_mode(self.weight, point.tensor, "weight"))
@@ -69,7 +69,7 @@ class _Reweighted(TensorObjective):
     slopes: tuple[jax.Array, ...]
     rest: jax.Array
 
-    def _value(self, x: TuckerTensor) -> jax.Array:
+    def value(self, x: TuckerTensor) -> jax.Array:
         terms = []
         for k, (u, basis, slope) in enumerate(zip(x.factors, self.bases, self.slopes, strict=True)):
             inside = times(matmul(adjoint(basis), u), (slope - self.rest[k])[:, None])

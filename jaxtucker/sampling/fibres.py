@@ -46,15 +46,6 @@ class Fibres(Pytree):
     count: int = static()
     tables: tuple[Table, ...] = ()
 
-    def every(self, stride: int) -> "Fibres":
-        """The layout of the entries `[::stride]`."""
-        count = -(-self.count // stride)
-        fibre, position = (
-            jnp.pad(a.reshape(-1)[: self.count : stride], (0, count % 2)).reshape(2, -1)
-            for a in (self.fibre, self.position)
-        )
-        return self.replace(fibre=fibre, position=position, count=count, tables=())
-
 
 def long_mode(shape: Shape) -> int:
     """The mode with the fewest fibres. Among equals the last, by which arrays are already sorted."""

@@ -18,7 +18,6 @@ from jaxtucker.sampling.gaps import observed_mask, with_nan
 from jaxtucker.sampling.pattern import Pattern, Platform, shard_pattern, sorted_pattern
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.modes import divide, gather, squares
-from jaxtucker.tensor.reading import read_entries
 from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape
 
 
@@ -143,7 +142,7 @@ class Observations(Pytree):
         if not isinstance(x, TuckerTensor):
             raise TypeError(f"entries reads a TuckerTensor, not {type(x).__name__}")
         check_same_shape(x, self)
-        entries = read_entries(x, self._pattern.reading(self._place))
+        entries = x._read(self._pattern.reading(self._place))
         return entries if self._real is None else entries * self._real.astype(x.dtype)
 
     def sorted(self) -> "Observations":

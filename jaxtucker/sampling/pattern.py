@@ -6,7 +6,6 @@ from types import ModuleType
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -21,8 +20,6 @@ from jaxtucker.tensor.tucker import TuckerTensor
 
 # Tensors up to this size are simply formed, which compiles fastest.
 _TINY = 2**16
-# A sample of this many entries tells a curvature to about 1%.
-_SAMPLE = 2**16
 
 Platform = Literal["auto", "cpu", "accelerator"]
 
@@ -49,26 +46,7 @@ class Pattern(Pytree):
 
     def reading(self, place: jax.Array | None) -> Reading:
         """For entries that stand at `place` in this pattern."""
-        can_sample = (
-            self.mesh is None
-            and isinstance(self.layout, fibres.Fibres)
-            and self.stride(len(self.indices)) > 1
-        )
-        return Reading(
-            functools.partial(read, self), self.indices, place, self.sample if can_sample else None
-        )
-
-    @staticmethod
-    def stride(count: int) -> int:
-        """The distance between the entries of a `sample`."""
-        return count // _SAMPLE
-
-    def sample(self, x: TuckerTensor) -> jax.Array:
-        """See `Reading.sample`."""
-        assert isinstance(self.layout, fibres.Fibres)
-        count, stride = len(self.indices), self.stride(len(self.indices))
-        some = read(self.replace(indices=self.indices[::stride], layout=self.layout.every(stride)), x)
-        return jnp.pad((some * stride**0.5)[:, None], ((0, 0), (0, stride - 1))).reshape(-1)[:count]
+        return Reading(functools.partial(read, self), self.indices, place)
 
     def arranged(self, platform: Platform) -> "Pattern":
         """For the kernels of this platform. Those of an accelerator need no layout."""
@@ -138,13 +116,18 @@ def _layout(
     return fibres.build_fibres(indices, shape, mode, devices)
 
 
-@jax.custom_jvp
+@jax.jit
 def read(pattern: Pattern, x: TuckerTensor) -> jax.Array:
     """X at the entries."""
+    return _with_rule(pattern, x)
+
+
+@jax.custom_jvp
+def _with_rule(pattern: Pattern, x: TuckerTensor) -> jax.Array:
     return _read(pattern, x)
 
 
-@read.defjvp
+@_with_rule.defjvp
 def _read_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     entries = read(*primals)
     return entries, linear_map(_read_tangent, _spread, primals, tangents[1], entries)

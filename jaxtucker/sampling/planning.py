@@ -1,7 +1,5 @@
-"""The fast kernels for `x.entries(indices)`, which has no `Observations` to hold a layout."""
+"""The fast kernels for plain indices, which have no `Observations` to hold a layout."""
 
-import collections
-import threading
 from typing import Any
 
 import jax
@@ -11,42 +9,39 @@ import numpy as np
 from jaxtucker._pytree import is_concrete
 from jaxtucker.sampling import fibres
 from jaxtucker.sampling.pattern import Pattern, read, sorted_pattern
-from jaxtucker.tensor.checks import Shape, check_indices
-from jaxtucker.tensor.reading import Read, Reading, nan_outside
+from jaxtucker.tensor.checks import Shape
+from jaxtucker.tensor.reading import Reading, nan_outside, reading_at
 
 # For fewer entries, a layout takes longer to build and compile than it saves.
 _MANY = 2**15
-# A solve traces its function several times, so the last few layouts are kept, each with its indices.
-_layouts: collections.deque[tuple[np.ndarray, Pattern, jax.Array | None]] = collections.deque(maxlen=4)
-_lock = threading.Lock()
 
 
-def plan(indices: Any, shape: Shape) -> Reading | None:
-    """How to read many entries, or `None` to leave them to the plain kernel."""
-    if np.ndim(indices) != 2 or len(indices) < _MANY:
-        return None
-    if is_concrete(indices):
-        pattern, place = _laid_out(np.asarray(indices), shape)
-        return pattern.reading(place)
-    if not fibres.suits(shape, len(indices)):
-        return None
+class Layouts:
+    """The sets of indices that one solve has laid out. It traces its objective several times."""
 
-    # Traced indices cannot be sorted ahead, but fibres can be read in any order.
-    def unsorted() -> Pattern:
-        clipped = jnp.clip(indices.astype(jnp.int32), 0, np.array([shape], np.int32) - 1)
-        return Pattern(clipped, fibres.unsorted_fibres(clipped, shape), shape, None)
+    def __init__(self) -> None:
+        self._known: list[tuple[np.ndarray, Shape, Reading]] = []
 
-    sample: Read | None = (lambda x: unsorted().sample(x)) if Pattern.stride(len(indices)) > 1 else None
-    return Reading(lambda x: nan_outside(read(unsorted(), x), indices, shape), indices, None, sample)
-
-
-def _laid_out(indices: np.ndarray, shape: Shape) -> tuple[Pattern, jax.Array | None]:
-    """Indices are recognized by their contents, since an array may have been changed in place."""
-    with _lock:
-        for known, pattern, place in _layouts:
-            if pattern.shape == shape and np.array_equal(known, indices):
-                return pattern, place
-        checked = check_indices(indices, shape, copy=True)
+    def reading(self, indices: np.ndarray, shape: Shape) -> Reading:
+        """The reading of validated `indices`, which are laid out unless equal ones have been."""
+        for known, known_shape, reading in self._known:
+            if known_shape == shape and np.array_equal(known, indices):
+                return reading
         with jax.ensure_compile_time_eval():
-            _layouts.append((checked, *sorted_pattern(checked, shape)))
-        return _layouts[-1][1:]
+            pattern, place = sorted_pattern(indices, shape)
+        self._known.append((indices, shape, pattern.reading(place)))
+        return self._known[-1][2]
+
+
+def quickest_reading(indices: Any, shape: Shape, layouts: Layouts | None) -> Reading:
+    """The reading for entries that will be read many times. Without `layouts`, nothing is sorted."""
+    plain = reading_at(indices, shape)
+    indices = plain.indices
+    if len(indices) >= _MANY and layouts is not None and is_concrete(indices):
+        return layouts.reading(indices, shape)
+    if len(indices) < _MANY or not fibres.suits(shape, len(indices)):
+        return plain
+    # Fibres can be read in any order.
+    clipped = jnp.clip(indices.astype(np.int32), 0, np.array([shape], np.int32) - 1)
+    pattern = Pattern(clipped, fibres.unsorted_fibres(clipped, shape), shape, None)
+    return Reading(lambda x: nan_outside(read(pattern, x), indices, shape), indices)

@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtucker._pytree import is_concrete
-from jaxtucker._tracing import is_staging
+from jaxtucker.programs.flow import is_plain
 
 T = TypeVar("T")
 
@@ -30,13 +30,17 @@ def flat_mesh(mesh: Mesh | None) -> Mesh:
 
 
 def mesh_of(tree: Any) -> Mesh | None:
-    """The mesh of any sharded entries in `tree`, also while they are traced."""
+    """The mesh of any sharded entries in `tree`, also while they are traced, or of any sharded array."""
 
     def holds(node: Any) -> bool:
         return isinstance(node, Mesh) or isinstance(getattr(node, "mesh", None), Mesh)
 
-    found = (getattr(node, "mesh", node) for node in jax.tree.leaves(tree, is_leaf=holds) if holds(node))
-    return next(found, None)
+    for node in jax.tree.leaves(tree, is_leaf=holds):
+        if holds(node):
+            return getattr(node, "mesh", node)
+        if is_concrete(node) and isinstance(node, jax.Array) and len(node.sharding.device_set) > 1:
+            return getattr(node.sharding, "mesh", None)
+    return None
 
 
 @contextlib.contextmanager
@@ -46,7 +50,7 @@ def on_devices(data: Any, tree: Any = None) -> Iterator[Any]:
     A mesh that the caller has set is put aside meanwhile, since JAX allows only one at a time.
     """
     mesh = mesh_of(data)
-    if mesh is None or is_staging() or not is_concrete((data, tree)):
+    if mesh is None or not is_plain((data, tree)):
         yield tree
         return
     whole = NamedSharding(mesh, WHOLE)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxtucker._program import program
+from jaxtucker.programs.stage import stage
 from jaxtucker.sampling.entries import group_rows
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sharding import to_host, with_own_mesh
@@ -58,7 +58,7 @@ def leading_subspace(
     return basis @ np.linalg.eigh(basis.conj().T @ gram(basis))[1][:, ::-1][:, :rank]
 
 
-@program()
+@stage
 def _fit_core(obs: Observations, x: TuckerTensor) -> TuckerTensor:
     """The data in these bases, scaled to fit the observed entries best."""
     core = real_gradient(lambda y: obs.total((obs.entries(y).conj() * obs.values).real))(x).core

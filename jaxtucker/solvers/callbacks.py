@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxtucker.driver.status import Status
-from jaxtucker.solvers.base import State
+from jaxtucker.solvers.state import State
 from jaxtucker.tensor.tucker import TuckerTensor
 
 

@@ -1,20 +1,24 @@
-"""What GRAP and rfGRAP share: random spare columns, and the angle condition of section 4.1."""
+"""What GRAP and rfGRAP share: the angle condition of section 4.1."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxtucker._pytree import select, static
-from jaxtucker.geometry.point import Point, draw_spare
 from jaxtucker.geometry.projection import project
 from jaxtucker.geometry.sweeps import follow_gradient
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.objectives.base import Objective, evaluate, of_tensor
-from jaxtucker.objectives.unknowns import Direction
-from jaxtucker.solvers.base import State
+from jaxtucker.objectives.base import value_and_descent
+from jaxtucker.objectives.oracle import Oracle, stay
+from jaxtucker.objectives.problem import Problem
+from jaxtucker.programs.stage import stage
 from jaxtucker.solvers.line_search import LineSearchSolver, typical_step
+from jaxtucker.solvers.state import State, reprojected
 from jaxtucker.tensor.checks import check_range
-from jaxtucker.tensor.tucker import TuckerTensor
+
+Projection = Callable[[State], TangentVector]
 
 
 class ConeSolver(LineSearchSolver, kw_only=True):
@@ -35,26 +39,42 @@ class ConeSolver(LineSearchSolver, kw_only=True):
         check_range("angle", self.angle, 0, 1, closed=True)
         check_range("sweeps", self.sweeps, 0, float("inf"))
 
-    def _place(self, f: Objective, point: Point, key: jax.Array) -> Point:
-        return draw_spare(point, key)
+    def within_angle(self, f: Any, state: State, projection: Projection) -> State:
+        """`state` with spare columns for which `projection(state)` meets the angle condition."""
+        if self.angle is None:
+            return state
+        oracle = Problem.of(f).oracle(stay, state.params)
+        new = _within_angle(oracle, state._bare(), self.angle, sweeps=self.sweeps, projection=projection)
+        return new.replace(memory=state.memory)
 
-    def _steepest(self, state: State) -> Direction:
-        return state._gradient(state.point.bound)
 
-    def _direction(
-        self, f: Objective, state: State, projection: Callable[[Point, TuckerTensor], TangentVector]
-    ) -> Direction:
-        """`projection` of −∇f, with spare columns that meet the angle condition."""
-        drawn, angle = projection(state.point, state.descent), self.angle
-        if angle is None:
-            return state._with_others(drawn)
+def whole_projection(state: State) -> TangentVector:
+    """P̃(−∇f) of Algorithm 1."""
+    return project(state.point, state.descent, state.point.bound)
 
-        def check() -> TangentVector:
-            step = typical_step(state, drawn)
-            point, descent = follow_gradient(
-                state.point, lambda x: evaluate(of_tensor(f, state.others), x)[1], self.sweeps, step
-            )
-            reference = project(point, descent, point.bound)._length()
-            return select(drawn._length() >= angle * reference, drawn, projection(point, descent))
 
-        return state._with_others(jax.lax.cond((state.rank < state.point.bound).any(), check, lambda: drawn))
+@stage
+def _within_angle(oracle: Oracle, state: State, angle: Any, *, sweeps: int, projection: Projection) -> State:
+    def check() -> State:
+        drawn = projection(state)._length()
+        turned = turned_to_gradient(oracle, state, sweeps, typical_step(state, drawn))
+        kept = state.replace(evaluations=turned.evaluations)
+        return select(drawn >= angle * whole_projection(turned)._length(), kept, turned)
+
+    return jax.lax.cond((state.rank < state.point.bound).any(), check, lambda: state)
+
+
+def turned_to_gradient(oracle: Oracle, state: State, sweeps: int, step: jax.Array) -> State:
+    """`state` with its spare columns turned towards the gradient. `step` must suit the objective."""
+    space = state.space
+    point, descent = follow_gradient(
+        state.point, lambda x: value_and_descent(lambda y: oracle(space._with_tensor(y)), x)[1], sweeps, step
+    )
+    partials = [
+        descent if part is space._tucker else a
+        for part, a in zip(space.parts, space.tree.flatten_up_to(state.partials), strict=True)
+    ]
+    state = state.replace(
+        partials=space.tree.unflatten(partials), evaluations=state.evaluations + jnp.int32(2 * sweeps + 1)
+    )
+    return reprojected(state, space._with_tucker(point=point))

@@ -1,22 +1,18 @@
 """The Riemannian Gauss-Newton method: minimize f(X + V) over the tangent space, and retract."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
-from jaxtucker._pytree import Pytree
-from jaxtucker.geometry.retraction import hosvd_retraction
-from jaxtucker.objectives.base import Objective
-from jaxtucker.solvers.base import State
-from jaxtucker.solvers.line_search import LineSearchSolver
-from jaxtucker.solvers.newton import forcing, newton_step
-from jaxtucker.tensor.checks import check_range
+from jaxtucker.objectives.hessian import model_oracle
+from jaxtucker.programs.stage import stage
+from jaxtucker.solvers.base import staged
+from jaxtucker.solvers.newton import NewtonSolver, Trust
+from jaxtucker.solvers.state import State
 
 
-class _Memory(Pytree):
-    gradient: jax.Array
-
-
-class GaussNewton(LineSearchSolver, kw_only=True):
+class GaussNewton(NewtonSolver, kw_only=True):
     """Newton steps without the manifold's curvature, for any objective: on squares, Gauss-Newton steps.
 
     Conjugate gradients solve each step's linear problem. They stop early while progress is slow, which
@@ -27,20 +23,20 @@ class GaussNewton(LineSearchSolver, kw_only=True):
         linear_steps: The most conjugate gradient iterations in a step. Each costs about a gradient.
     """
 
-    linear_steps: int = 100
+    @staged
+    def step(self, f: Any, state: State) -> State:
+        new, found = self._newton(f, state, model_oracle(f, state.space), _radius(state.memory.radius))
+        return new.replace(
+            memory=Trust(_next_radius(state.memory.radius, new.step_size, found.length), state.stationarity)
+        )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_range("linear_steps", self.linear_steps, 0, float("inf"))
 
-    def _start(self, f: Objective, state: State) -> State:
-        return state.replace(memory=_Memory(jnp.zeros_like(state.value)))
+@stage
+def _radius(radius: jax.Array) -> jax.Array:
+    return jnp.where(radius > 0, radius, jnp.inf)
 
-    def _advance(self, f: Objective, state: State) -> State:
-        g, rank = self._steepest(state), state.rank
-        product, tolerance = state._model(f).hessian(rank), forcing(g._length(), state.memory.gradient)
-        v = newton_step(
-            product, g, rank, self._preconditioner(f, state, rank), tolerance, self.linear_steps
-        ).v
-        new = self._search(f, state, v, g._dot(v), lambda w: hosvd_retraction(w, rank), first=1)
-        return new.replace(memory=_Memory(g._length()))
+
+@stage
+def _next_radius(radius: jax.Array, step_size: jax.Array, length: jax.Array) -> jax.Array:
+    """After a step that had to be shortened, the next linear solve stops near the length that was good."""
+    return jnp.where(step_size < 0.5, 2 * step_size * length, 4 * radius)

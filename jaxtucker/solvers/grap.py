@@ -1,11 +1,10 @@
 """Algorithm 2: X ← P^HO(X + s P̃(−∇f))."""
 
-from jaxtucker.geometry.point import draw_spare
-from jaxtucker.geometry.projection import project
-from jaxtucker.geometry.retraction import hosvd_retraction
-from jaxtucker.objectives.base import Objective
-from jaxtucker.solvers.base import State
-from jaxtucker.solvers.cone_search import ConeSolver
+from typing import Any
+
+from jaxtucker.solvers.base import staged
+from jaxtucker.solvers.cone_search import ConeSolver, whole_projection
+from jaxtucker.solvers.state import State
 
 
 class GRAP(ConeSolver):
@@ -15,7 +14,7 @@ class GRAP(ConeSolver):
     It takes the keywords of `ConeSolver` and `LineSearchSolver`.
     """
 
-    def _advance(self, f: Objective, state: State) -> State:
-        g = self._direction(f, state, lambda point, descent: project(point, descent, point.bound))
-        z = self._preconditioner(f, state, state.point.bound)(g)
-        return self._search(f, state, z, g._dot(z), lambda v: draw_spare(hosvd_retraction(v), state.step_key))
+    @staged
+    def step(self, f: Any, state: State) -> State:
+        state = self.within_angle(f, state, whole_projection)
+        return self.search(f, state, self.precondition(f, state)(state.downhill))

@@ -1,49 +1,42 @@
-"""Armijo backtracking (section 4.1), from the exact first step of section 7.1 where there is one."""
+"""Armijo backtracking (section 4.1), from the minimum of the quadratic model along the line.
+
+For completion that first step is the exact one of section 7.1.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxtucker._closure import Closure
-from jaxtucker._pytree import Pytree
-from jaxtucker._tracing import Fingerprint, fingerprint
 from jaxtucker.driver.status import Status, code
-from jaxtucker.geometry.point import Point
-from jaxtucker.geometry.projection import regauge
+from jaxtucker.geometry.spaces import Space, dot, length
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.objectives.base import Objective
-from jaxtucker.objectives.hessian import dot
-from jaxtucker.objectives.probes import balanced_units, diagonal
-from jaxtucker.objectives.unknowns import Direction, Others, shifted
-from jaxtucker.solvers.base import Solver, State
+from jaxtucker.objectives.base import Function
+from jaxtucker.objectives.hessian import curvature, model_oracle
+from jaxtucker.objectives.problem import Problem
+from jaxtucker.programs.closure import Call
+from jaxtucker.programs.flow import choose, loop, when
+from jaxtucker.programs.stage import stage
+from jaxtucker.solvers.base import Solver, staged
+from jaxtucker.solvers.preconditioners import Diagonal, preconditioner_at, rescaled
+from jaxtucker.solvers.state import State, evaluated, total
 from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.modes import divide
-from jaxtucker.tensor.tucker import inner
 
-# The most trials that go into finding the minimum along the line, where the first step is only a guess.
-_PROBES = 12
-# The most by which such a guess may exceed the last step.
+# The most by which the model's step may exceed the last one. Where the objective is nearly linear, as a norm
+# is, the model's minimum says nothing.
 _MOST_GROWTH = 1e5
-
-
-class _Diagonal(Pytree):
-    """Stands for `preconditioner="diagonal"`."""
-
-
-class _Search(NamedTuple):
-    step: jax.Array
-    ideal: jax.Array
-    trials: jax.Array
-    accepted: jax.Array
-    done: jax.Array
-    met_nan: jax.Array
-    state: State
+# A step from the model is corrected if the values show that it misses the minimum by more than this factor,
+# and such corrections go on for this many trials.
+_MISS, _CORRECTIONS = 4.0, 12
 
 
 class LineSearchSolver(Solver, kw_only=True):
     """A solver that chooses its step by backtracking. All of them take these keywords.
+
+    For a method of your own, subclass it and end your `step` with `search`.
 
     Attributes:
         shrink: The factor ρ by which a rejected step is shortened.
@@ -72,163 +65,238 @@ class LineSearchSolver(Solver, kw_only=True):
                 raise ValueError(
                     f'preconditioner must be a function or "diagonal", not {self.preconditioner!r}'
                 )
-            self.__dict__["preconditioner"] = _Diagonal()
-        elif self.preconditioner is not None and not isinstance(self.preconditioner, _Diagonal | Closure):
-            self.__dict__["preconditioner"] = Closure.of(self.preconditioner)
+            self.__dict__["preconditioner"] = Diagonal()
+        elif self.preconditioner is not None and not isinstance(self.preconditioner, Diagonal | Call):
+            self.__dict__["preconditioner"] = Call.of(self.preconditioner)
 
-    def _traced(self, args: tuple[Any, ...], point: Point, others: Others | None) -> Solver:
-        if not isinstance(self.preconditioner, Closure):
-            return self
-        return self.replace(preconditioner=self.preconditioner.traced(_vector_like(point)))
+    @staged
+    def init(self, f: Any, x0: Any, **options: Any) -> State:
+        return rescaled(f, super().init(f, x0, **options))
 
-    def _current(self, f: Objective, point: Point, others: Others | None) -> tuple[Fingerprint, ...]:
-        if not isinstance(self.preconditioner, Closure):
-            return super()._current(f, point, others)
-        own = fingerprint(lambda p, v: p(v), self.preconditioner, _vector_like(point))
-        return *super()._current(f, point, others), own
+    def precondition(self, f: Function, state: State) -> Callable[[jax.Array], jax.Array]:
+        """The solver's `preconditioner` at this state, as a function of flat vectors."""
+        return preconditioner_at(Problem.of(f), state.space, self.preconditioner)
 
-    def _rescaled(self, f: Objective, state: State) -> State:
-        return state.replace(others=state.others and balanced_units(state._model(f), state.others))
-
-    def _preconditioner(
-        self, f: Objective, state: State, rank: jax.Array
-    ) -> Callable[[Direction], Direction]:
-        """The function that improves an antigradient which was projected for `rank`."""
-        if self.preconditioner is None:
-            return lambda g: g
-        if not isinstance(self.preconditioner, _Diagonal):
-            return lambda g: regauge(
-                Direction.of(self.preconditioner(TangentVector(g.point, g.core, g.factors)), g.others), rank
-            )
-        d = diagonal(state._model(f))
-
-        def scaled(g: Direction) -> Direction:
-            others = None if g.others is None else divide(g.others, d.core.real.mean())
-            return Direction(
-                g.point, divide(g.core, d.core), tuple(map(divide, g.factors, d.factors)), others
-            )
-
-        return lambda g: regauge(scaled(g), rank)
-
-    def _search(
+    def search(
         self,
-        f: Objective,
+        f: Function,
         state: State,
-        v: Direction,
-        slope: jax.Array,
-        move: Callable[[Direction], Point],
-        first: jax.Array | float | None = None,
-        rough: bool = False,
+        direction: Any,
+        first_step: Any = None,
+        retract: Callable[[Space, jax.Array, jax.Array], Space] = Space.retract,
     ) -> State:
-        """Step from `state` to `move(s * v)`, where `slope` is ⟨−∇f, v⟩.
+        """The state after a step along `direction` that passes Armijo's test, or else one with a status.
 
-        A known `first` s is tried first. Otherwise it comes from the model, and may be a `rough` guess.
+        Args:
+            f: The objective.
+            state: Where to start.
+            direction: A flat vector of `state.space`, or a `TangentVector` at `state.tensor`.
+            first_step: The step to try first. By default, or if it is 0, the quadratic model gives it.
+            retract: A function of the space, the direction and the step, in place of the HOSVD.
         """
-        dtype, length, size = state.value.dtype, v._length(), state._size()
-        eps, slack = jnp.finfo(dtype).eps, None
-        if self.step_size is not None or first is not None:
-            first = jnp.asarray(first if self.step_size is None else self.step_size, dtype)
-        else:
-            first, slack = _first_step(f, state, v, slope, rough)
-        # Terms that cancel in the value are as large as the curvature times ‖X‖².
-        rounding = 100 * eps * (jnp.abs(state.value) + divide(slope, first) * divide(size, length) ** 2)
+        f = Problem.of(f)
+        if isinstance(direction, TangentVector):
+            state, direction = self._adopted(f, state, direction)
+        first = next(
+            step for step in (self.step_size, first_step, np.zeros((), state.value.dtype)) if step is not None
+        )
+        line, trial = self._begun(state, direction, first)
+        if self.step_size is None and not (isinstance(first_step, int | float) and first_step):
 
-        def attempt(search: _Search) -> _Search:
-            step = search.step
-            new = state._at(f, move(v * step), shifted(state.others, (v * step).others))
-            finite, gain = new._is_finite(), state.value - new.value
-            accepted = finite & (gain >= self.sufficient_decrease * step * slope)
-            following, ideal = self.shrink * step, search.ideal
+            def from_model(pair: tuple[Trial, Any]) -> tuple[Trial, Any]:
+                bend = curvature(model_oracle(f, state.space), state.space, direction)
+                return _modelled(line, pair[0], bend), total(pair[1], np.int32(1))
+
+            trial, evaluations = when(trial.is_modelled, from_model, (trial, state.evaluations))
+            state = state.replace(evaluations=evaluations)
+        return self._backtracked(f, state, direction, line, trial, retract)
+
+    def _begun(self, state: State, direction: jax.Array, first: Any) -> tuple["Line", "Trial"]:
+        return _begin(state._bare(), direction, first, self.shrink, self.sufficient_decrease, self.min_step)
+
+    def _backtracked(
+        self,
+        f: Problem,
+        state: State,
+        direction: jax.Array,
+        line: "Line",
+        trial: "Trial",
+        retract: Any = Space.retract,
+    ) -> State:
+        start = state._bare()
+
+        def attempt(carry: tuple[Trial, State]) -> tuple[Trial, State]:
+            trial, last = carry
+            new = evaluated(f, last, self._widened(last, retract(start.space, direction, trial.step)))
             if self.step_size is not None:
-                accepted, following = finite, 0 * step
-            elif f.error(state.value) is None:
-                # A step as short as the retraction's rounding gains or loses by chance.
-                noisy = step * length <= 100 * eps * size
-                accepted &= ~noisy | (gain >= step * slope / 4)
-                following = jnp.where(noisy, 0, following)
-                unresolved = finite & ~accepted & (jnp.abs(gain) <= rounding)
-                long = step * length > eps**0.5 * size
-                accepted = jax.lax.cond(
-                    unresolved, lambda: self._gradient_confirms(state, new, v, slope, long), lambda: accepted
-                )
-            if slack is not None:
-                # The minimum of the parabola through what is known, as a multiple of this step.
-                bend = 2 * (1 - divide(gain, step * slope))
-                ratio = jnp.where(bend > 0.01, jnp.maximum(divide(jnp.ones_like(bend), bend), 0.1), 100)
-                ideal = jnp.where((search.trials == 0) & (bend > 1), step / bend, ideal)
-                telling = jnp.abs(gain) > 100 * eps * jnp.abs(state.value)
-                probing = finite & ~search.met_nan & (search.trials < _PROBES) & telling
-                probing &= (following > 0) | (ratio > slack)
-                too_short = (ratio > slack) & (search.trials == 0) | (ratio == 100) & (state.steps == 1)
-                probing &= (ratio < 1 / slack) | too_short
-                accepted, following = accepted & ~probing, jnp.where(probing, ratio * step, following)
-            hopeless = (following <= self.min_step * first) | (following * length <= eps * size)
-            invisible = (following * slope <= eps * jnp.abs(state.value)) & (
-                following * length <= eps**0.5 * size
-            )
-            step = jnp.where(accepted, step, following).astype(dtype)
-            done = accepted | hopeless | finite & invisible | ~jnp.isfinite(step)
-            return _Search(step, ideal, search.trials + 1, accepted, done, search.met_nan | ~finite, new)
+                return _taken(trial, new), new
+            judged = _judged(line, trial, new)
 
-        no, idle = jnp.array(False), ~(slope > 0) & ~jnp.isposinf(state.value)
-        memory, state = state.memory, state.replace(memory=None)
-        found = jax.lax.while_loop(
-            lambda s: ~s.done, attempt, _Search(first, first, jnp.int32(0), no, idle, no, state)
-        )
+            def by_gradients(judged: Trial) -> Trial:
+                arriving = new.space.transport(direction, start.space)
+                return _confirmed(line, trial, judged, new, arriving, start.stationarity)
 
-        # An objective computed with cancellation cannot resolve moves below √eps.
-        at_limit = found.ideal * slope <= 1e3 * eps * jnp.abs(state.value)
-        at_limit |= found.ideal * length <= 10 * eps**0.5 * size
-        failure = jnp.where(at_limit, Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED)
-        failure = jnp.where(found.met_nan | ~jnp.isfinite(slope), Status.NON_FINITE, failure)
-        return state._taking(found.accepted, found.state).replace(
-            step_size=jnp.where(found.accepted, found.step, 0),
-            status=code(jnp.where(found.accepted, Status.RUNNING, failure)),
-            met_nan=found.met_nan,
-            memory=memory,
-        )
+            return when(judged.is_unresolved, by_gradients, judged), new
 
-    def _gradient_confirms(
-        self, old: State, new: State, v: Direction, slope: jax.Array, long: jax.Array
-    ) -> jax.Array:
-        """Whether a step is good whose gain the values are too coarse to show, as beside a large constant.
+        trial, new = loop(lambda carry: carry[0].goes_on, attempt, (trial, start))
+        found = choose(trial.is_accepted, new, start).replace(memory=state.memory, met_nan=trial.met_nan)
+        return rescaled(f, found.replace(evaluations=new.evaluations, **_outcome(line, trial)))
 
-        A `long` one must pass Armijo's test with the mean of the slopes at its ends for the gain, which is
-        exact for a parabola. A short one may follow only the gradient's rounding, so it must halve the
-        gradient.
-        """
-        g = self._steepest(new)
-        arriving = inner(g.to_tucker(), v.to_tucker()).real + (
-            0 if v.others is None else dot(g.others, v.others)
-        )
-        halved = g._length() <= self._steepest(old)._length() / 2
-        return jnp.where(long, (slope + arriving) / 2 >= self.sufficient_decrease * slope, halved)
+    def _adopted(self, f: Problem, state: State, v: TangentVector) -> tuple[State, jax.Array]:
+        """The state in the bases of `v`, which has spare columns of its own, and `v` as a flat vector."""
+        space = state.space._with_tucker(point=v.point, limit=v.point.bound)
+        others = jax.tree.map(jnp.zeros_like, space.params)
+        parts = [
+            v if part is space._tucker else a
+            for part, a in zip(space.parts, space.tree.flatten_up_to(others), strict=True)
+        ]
+        return evaluated(f, state, space), space.flatten(space.tree.unflatten(parts))
 
 
-def _vector_like(point: Point) -> TangentVector:
-    return TangentVector(point, point.tensor.core, point.tensor.factors)
+class Line(NamedTuple):
+    """What is known before the search.
+
+    Attributes:
+        value: The objective at the start.
+        slope: ⟨−∇f, direction⟩.
+        length: That of the direction.
+        size: That of the unknowns.
+        typical: The last step size, or before there is one, a step as long as the iterate.
+        longest: The longest first step that the model may ask for.
+    """
+
+    value: jax.Array
+    slope: jax.Array
+    length: jax.Array
+    size: jax.Array
+    typical: jax.Array
+    longest: jax.Array
+    shrink: Any
+    sufficient_decrease: Any
+    min_step: Any
 
 
-def _first_step(
-    f: Objective, state: State, v: Direction, slope: jax.Array, rough: bool
-) -> tuple[jax.Array, Any]:
-    """The step to try first, and the factor by which it may miss the minimum, or `None` if it is exact."""
-    dtype = state.value.dtype
-    # From a start far smaller than the solution, a step as long as the iterate would not show.
-    visible = divide(jnp.finfo(dtype).eps ** 0.5 * jnp.abs(state.value), slope)
-    guess = jnp.maximum(typical_step(state, v), jnp.where(state.steps == 1, visible, 0))
-    curvature, sure = state._model(f).curvature(v, rough)
-    if curvature is None:
-        return guess, 1.25
-    step = jnp.where(curvature > 0, divide(slope, curvature.astype(dtype)), guess)
-    if sure:
-        return step, None
-    # Where the objective is nearly linear, as a norm is, the model's minimum says nothing.
-    step = jnp.where(state.step_size > 0, jnp.minimum(step, _MOST_GROWTH * state.step_size), step)
-    return step, jnp.where(curvature > 0, 2, 1.25).astype(dtype)
+class Trial(NamedTuple):
+    """The search so far.
+
+    Attributes:
+        step: The step to try next, or the one that was accepted.
+        first: The step that was tried first.
+        ideal: The best estimate of the minimum's place, for telling why a search has failed.
+        count: The number of steps tried.
+        is_modelled: Whether the first step is from the model, and so may be corrected.
+        is_unresolved: Whether the values are too coarse to judge the last step.
+    """
+
+    step: jax.Array
+    first: jax.Array
+    ideal: jax.Array
+    count: Any
+    is_modelled: jax.Array
+    goes_on: jax.Array
+    is_accepted: Any
+    is_unresolved: Any
+    met_nan: Any
 
 
-def typical_step(state: State, v: TangentVector) -> jax.Array:
+def typical_step(state: State, v_length: jax.Array) -> jax.Array:
     """The last step size, or before there is one, a step as long as the iterate."""
     size = state.point.norm()
-    return jnp.where(state.step_size > 0, state.step_size, divide(jnp.where(size > 0, size, 1), v._length()))
+    return jnp.where(state.step_size > 0, state.step_size, divide(jnp.where(size > 0, size, 1), v_length))
+
+
+@stage
+def _begin(state: State, v: jax.Array, step: Any, *constants: Any) -> tuple[Line, Trial]:
+    slope, v_length, is_first = dot(state.downhill, v), length(v), state.step_size == 0
+    # From a start far smaller than the solution, a step as long as the iterate would not show.
+    visible = divide(jnp.finfo(slope.dtype).eps ** 0.5 * jnp.abs(state.value), slope)
+    typical = jnp.maximum(typical_step(state, v_length), jnp.where(is_first, visible, 0))
+    longest = jnp.where(is_first, jnp.inf, _MOST_GROWTH * state.step_size)
+    line = Line(state.value, slope, v_length, state._size(), typical, longest, *constants)
+    step, no = jnp.asarray(step).astype(slope.dtype), jnp.array(False)
+    return line, Trial(step, step, step, jnp.int32(0), step == 0, slope > 0, no, no, no)
+
+
+@stage
+def _modelled(line: Line, trial: Trial, bend: jax.Array) -> Trial:
+    """The first trial at the minimum of the parabola that has the second derivative `bend`."""
+    step = jnp.where(bend > 0, jnp.minimum(divide(line.slope, bend), line.longest), line.typical)
+    return trial._replace(step=step, first=step, ideal=step)
+
+
+@stage
+def _taken(trial: Trial, new: State) -> Trial:
+    """A constant step is taken if it ends where the objective is finite."""
+    return trial._replace(goes_on=jnp.array(False), is_accepted=new._is_finite(), met_nan=~new._is_finite())
+
+
+@stage
+def _judged(line: Line, trial: Trial, new: State) -> Trial:
+    """Armijo's test, and the step to try if it fails."""
+    step, slope, eps = trial.step, line.slope, jnp.finfo(line.value.dtype).eps
+    is_finite, gain, scale = new._is_finite(), line.value - new.value, jnp.abs(line.value)
+    is_accepted = is_finite & (gain >= line.sufficient_decrease * step * slope)
+
+    # A step as short as the retraction's rounding gains by chance, so it must gain what is predicted.
+    is_tiny = step * line.length <= 100 * eps * line.size
+    is_accepted &= ~is_tiny | (gain >= step * slope / 4)
+    following = jnp.where(is_tiny, 0, line.shrink * step)
+    # Terms that cancel in the value are as large as the curvature times ‖X‖².
+    rounding = 100 * eps * (scale + divide(slope, trial.first) * divide(line.size, line.length) ** 2)
+    is_unresolved = is_finite & ~is_accepted & (jnp.abs(gain) <= rounding)
+
+    # The parabola through what is known has its minimum at `ratio` times this step.
+    bend = 2 * (1 - divide(gain, step * slope))
+    ratio = jnp.where(bend > 0.01, jnp.maximum(divide(jnp.ones_like(bend), bend), 0.1), 100)
+    ideal = jnp.where(trial.is_modelled & (trial.count == 0) & (bend > 1), step / bend, trial.ideal)
+    too_short = (ratio > _MISS) & (trial.count == 0) | (ratio == 100) & jnp.isinf(line.longest)
+    corrects = trial.is_modelled & is_finite & ~trial.met_nan & (trial.count < _CORRECTIONS)
+    corrects &= (jnp.abs(gain) > 100 * eps * scale) & (too_short | (ratio < 1 / _MISS) & ~is_tiny)
+    is_accepted, following = is_accepted & ~corrects, jnp.where(corrects, ratio * step, following)
+
+    is_hopeless = (following <= line.min_step * trial.first) | (following * line.length <= eps * line.size)
+    is_invisible = (following * slope <= eps * scale) & (following * line.length <= eps**0.5 * line.size)
+    goes_on = ~(is_accepted | is_hopeless | is_finite & is_invisible) & jnp.isfinite(following)
+    return trial._replace(
+        step=jnp.where(is_accepted, step, following),
+        ideal=ideal,
+        count=trial.count + 1,
+        goes_on=goes_on,
+        is_accepted=is_accepted,
+        is_unresolved=is_unresolved & ~corrects,
+        met_nan=trial.met_nan | ~is_finite,
+    )
+
+
+@stage
+def _confirmed(
+    line: Line, tried: Trial, judged: Trial, new: State, arriving: jax.Array, before: jax.Array
+) -> Trial:
+    """Judge by the gradients a step whose gain the values cannot show, as beside a large constant.
+
+    A long step must pass Armijo's test with the mean of the slopes at its ends for the gain, which is exact
+    for a parabola. A short one may follow only the gradient's rounding, so it must halve the gradient.
+    """
+    is_long = tried.step * line.length > jnp.finfo(before.dtype).eps ** 0.5 * line.size
+    mean_slope = (line.slope + dot(new.downhill, arriving)) / 2
+    holds = jnp.where(
+        is_long, mean_slope >= line.sufficient_decrease * line.slope, new.stationarity <= before / 2
+    )
+    return judged._replace(
+        step=jnp.where(holds, tried.step, judged.step), goes_on=judged.goes_on & ~holds, is_accepted=holds
+    )
+
+
+@stage
+def _outcome(line: Line, trial: Trial) -> dict[str, jax.Array]:
+    """The fields of the state that tell how the search has ended."""
+    eps = jnp.finfo(line.value.dtype).eps
+    # An objective computed with cancellation cannot resolve moves below √eps.
+    at_limit = trial.ideal * line.slope <= 1e3 * eps * jnp.abs(line.value)
+    at_limit |= trial.ideal * line.length <= 10 * eps**0.5 * line.size
+    failure = jnp.where(at_limit, code(Status.PRECISION_LIMIT), code(Status.LINE_SEARCH_FAILED))
+    failure = jnp.where(trial.met_nan | ~jnp.isfinite(line.slope), code(Status.NON_FINITE), failure)
+    return {
+        "step_size": jnp.where(trial.is_accepted, trial.step, 0),
+        "status": jnp.where(trial.is_accepted, code(Status.RUNNING), failure),
+    }

@@ -4,16 +4,17 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxtucker._pytree import Pytree, all_finite, select, static
-from jaxtucker._tracing import Fingerprint, fingerprint
+from jaxtucker._pytree import Pytree, all_finite, static
 from jaxtucker.driver.status import Status, code
-from jaxtucker.geometry.point import Point, draw_spare
-from jaxtucker.geometry.retraction import hosvd_retraction
-from jaxtucker.objectives.base import Objective, value_of
-from jaxtucker.objectives.hessian import dot, vector
-from jaxtucker.objectives.unknowns import Direction, Others, others_of, params_of, shifted, tensor_of
-from jaxtucker.solvers.base import Solver, State
+from jaxtucker.geometry.spaces import Space, dot, is_tensor, length
+from jaxtucker.objectives.oracle import stay
+from jaxtucker.objectives.problem import Problem
+from jaxtucker.programs.flow import choose
+from jaxtucker.programs.stage import stage
+from jaxtucker.solvers.base import Solver, staged
+from jaxtucker.solvers.state import State, with_gradient
 from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.decompositions import svd
 from jaxtucker.tensor.modes import adjoint, divide, matmul, multiply_all
@@ -51,108 +52,117 @@ class Optax(Solver):
             raise TypeError(f"expected an Optax optimizer such as optax.adam(1e-2), not {self.optimizer!r}")
         check_range("batch_size", self.batch_size, 0, float("inf"))
 
-    def _place(self, f: Objective, point: Point, key: jax.Array) -> Point:
-        return draw_spare(point, key)
-
     @property
-    def _estimates(self) -> bool:
+    def estimates(self) -> bool:
         return self.batch_size is not None
 
-    def _current(self, f: Objective, point: Point, others: Others | None) -> tuple[Fingerprint, ...]:
-        def probe(z: Any) -> Any:
-            return self._update(z, self.optimizer.init(z), z, dot(z, z), lambda y: dot(y, y))
+    @staged
+    def init(self, f: Any, x0: Any, **options: Any) -> State:
+        state = super().init(f, x0, **options)
+        turns: Any = tuple(np.eye(r, dtype=state.tensor.dtype) for r in state.tensor.rank)
+        moments = f.compiled(_first_moments, _seen(state.space, state.downhill, turns)[1], owner=self)
+        return state.replace(memory=_Memory(moments, turns))
 
-        return *super()._current(f, point, others), fingerprint(
-            probe, jax.eval_shape(params_of, point.tensor, others)
-        )
-
-    def _start(self, f: Objective, state: State) -> State:
-        turns = tuple(jnp.eye(r, dtype=state.tensor.dtype) for r in state.tensor.rank)
-        state = state.replace(memory=_Memory(self.optimizer.init(_parameters(state, turns)), turns))
-        return self._refresh(f, state) if self._estimates else state
-
-    def _migrated(self, stored: dict[str, Any]) -> dict[str, Any]:
-        return {name: array for name, array in stored.items() if name != ".gradient_norm"}
-
-    def _refresh(self, f: Objective, state: State) -> State:
-        return super()._refresh(self._batch(f, state), state)
-
-    def _steepest(self, state: State) -> Direction:
-        return state._gradient(state.point.bound)
-
-    def _batch(self, f: Objective, state: State) -> Objective:
-        """The objective at this state. A minibatch is drawn after the step to it, so it is unbiased."""
+    def refresh(self, f: Any, state: State) -> State:
+        """A minibatch is drawn after the step to the state, so it is unbiased."""
         if self.batch_size is None:
-            return f
-        if (batch := f.minibatch(state.step_key, self.batch_size)) is None:
-            raise TypeError("batch_size needs a completion loss; for other minibatches, call step with args")
-        return batch
+            return super().refresh(f, state)
+        found = Problem.of(f).compiled(_batch_descent, state.space, state.key, state.steps, owner=self)
+        return with_gradient(state, state.space, *found)
 
-    def _update(self, gradient: Any, moments: Any, parameters: Any, value: jax.Array, value_at: Any) -> Any:
-        import optax  # Importing it takes a while, and only this solver needs it.
-
-        optimizer = self.optimizer
-        # `MultiSteps` hands extra arguments on, but is not of the class that says so.
-        if not isinstance(optimizer, optax.MultiSteps):
-            optimizer = optax.with_extra_args_support(optimizer)
-        # Optax is not written for strict promotion.
-        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
-            return optimizer.update(
-                gradient, moments, parameters, value=value, grad=gradient, value_fn=value_at
-            )
-
-    def _advance(self, f: Objective, state: State) -> State:
-        point, turns = state.point, state.memory.turns
-        batch, g = self._batch(f, state.replace(steps=state.steps - 1)), self._steepest(state) * -1
-        gradient, parameters = _coordinates(state, g, turns), _parameters(state, turns)
-
-        def value_at(moved: Any) -> jax.Array:
-            v = _vector(state, jax.tree.map(jnp.subtract, moved, parameters), turns)
-            return value_of(
-                batch, jax.tree.map(jnp.add, point.tensor, v.velocity), shifted(state.others, v.others)
-            )
-
-        updates, moments = self._update(gradient, state.memory.optimizer, parameters, state.value, value_at)
-        v = _vector(state, updates, turns)
-        new = hosvd_retraction(select(all_finite(v), v, g * 0))
-        frames = zip(new.tensor.factors, point.tensor.factors, turns, strict=True)
-        turns = tuple(_nearest_rotation(matmul(matmul(adjoint(u), old), turn)) for u, old, turn in frames)
-        moved = self._refresh(
-            f,
-            state.replace(point=new, others=shifted(state.others, v.others), memory=_Memory(moments, turns)),
-        )
-        moved = moved.replace(step_size=divide(v._length(), g._length()), status=code(Status.RUNNING))
-        failed = state.replace(step_size=jnp.zeros_like(state.value), status=code(Status.NON_FINITE))
-        return select(all_finite((v, new)) & moved._is_finite(), moved, failed)
+    @staged
+    def step(self, f: Any, state: State) -> State:
+        gradient, parameters = _seen(state.space, state.downhill, state.memory.turns)
+        updates, moments = f.compiled(_update, gradient, parameters, state, owner=self)
+        v = _direction(state.space, updates, state.memory.turns)
+        space = state.space.retract(v, np.ones((), v.dtype))._with_tucker(limit=state.space._tucker.limit)
+        turns = _followed(state.tensor, space._tucker.position, state.memory.turns)
+        new = self.refresh(f, state.replace(space=space, memory=_Memory(moments, turns)))
+        is_finite, outcome = _outcome(new._bare(), v, state.stationarity)
+        return choose(is_finite, new, state).replace(**outcome)
 
 
-def _turned(core: jax.Array, factors: Any, turns: Any) -> TuckerTensor:
-    return TuckerTensor(multiply_all(core, [adjoint(q) for q in turns]), list(map(matmul, factors, turns)))
+def _batch(solver: Optax, f: Problem, key: jax.Array, steps: jax.Array) -> Problem:
+    if solver.batch_size is None:
+        return f
+    if (batch := f.minibatch(jax.random.fold_in(key, steps), solver.batch_size)) is None:
+        raise TypeError("batch_size needs a completion loss; for other minibatches, call step with args")
+    return Problem.of(batch)
 
 
-def _coordinates(state: State, v: Direction, turns: Any) -> Any:
-    """`v` as the optimizer sees it: in its bases, and in the structure of the start."""
-    z = v._coordinates()
-    turned = _turned(z.core, z.factors, turns)
-    return turned if state.others is None else state.others.join(turned, v.others)
+def _batch_descent(solver: Optax, f: Problem, space: Space, key: jax.Array, steps: jax.Array) -> Any:
+    return _batch(solver, f, key, steps).oracle(stay, space.params).descent(space)
 
 
-def _parameters(state: State, turns: Any) -> Any:
-    """The iterate in the optimizer's coordinates. Weight decay on them shrinks the tensor."""
-    x = state.tensor
-    return _coordinates(
-        state,
-        Direction(state.point, x.core, x.factors, None if state.others is None else state.others.values),
-        turns,
+def _first_moments(solver: Optax, f: Problem, parameters: Any) -> Any:
+    return solver.optimizer.init(parameters)
+
+
+def _update(solver: Optax, f: Problem, gradient: Any, parameters: Any, state: State) -> Any:
+    import optax  # Importing it takes a while, and only this solver needs it.
+
+    def value_at(moved: Any) -> jax.Array:
+        """For a line search: the objective where this step would end. Its derivative is the slope there."""
+        v = _direction(state.space, jax.tree.map(jnp.subtract, moved, parameters), state.memory.turns)
+        end = state.space.retract(jax.lax.stop_gradient(v))._with_tucker(limit=state.space._tucker.limit)
+        value, partials = _batch_descent(solver, f, end, state.key, state.steps - 1)
+        return value - dot(state.space.transport(end.project(partials), end), v - jax.lax.stop_gradient(v))
+
+    # `MultiSteps` hands extra arguments on, but is not of the class that says so.
+    optimizer = solver.optimizer
+    optimizer = (
+        optimizer if isinstance(optimizer, optax.MultiSteps) else optax.with_extra_args_support(optimizer)
     )
+    # Optax is not written for strict promotion.
+    with jax.numpy_dtype_promotion("standard"):
+        return optimizer.update(
+            gradient, state.memory.optimizer, parameters, value=state.value, grad=gradient, value_fn=value_at
+        )
 
 
-def _vector(state: State, updates: Any, turns: Any) -> Direction:
-    z, others = tensor_of(updates).astype(state.tensor.dtype), others_of(updates, state.tensor.dtype)
-    turned = _turned(z.core, z.factors, [adjoint(q) for q in turns])
-    return vector(state.point, (turned, None if others is None else others.values), state.point.bound)
+def _turned(coordinates: Any, turns: Any) -> Any:
+    def turn(z: TuckerTensor) -> TuckerTensor:
+        return TuckerTensor(
+            multiply_all(z.core, [adjoint(q) for q in turns]), list(map(matmul, z.factors, turns))
+        )
+
+    return jax.tree.map(lambda a: turn(a) if is_tensor(a) else a, coordinates, is_leaf=is_tensor)
 
 
-def _nearest_rotation(matrix: jax.Array) -> jax.Array:
-    left, _, right = svd(matrix)
-    return matmul(left, right)
+@stage
+def _seen(space: Space, downhill: jax.Array, turns: Any) -> tuple[Any, Any]:
+    """The gradient and the iterate in the optimizer's coordinates. Weight decay then shrinks the tensor."""
+    point = space._tucker.point
+    x = point.tensor
+    spread = x.replace(
+        factors=tuple(
+            u * s.astype(u.dtype)[None, :] for u, s in zip(x.factors, point.singular_values, strict=True)
+        )
+    )
+    return _turned(space._split(-downhill), turns), _turned(space._with_tensor(spread), turns)
+
+
+@stage
+def _direction(space: Space, updates: Any, turns: Any) -> jax.Array:
+    updates = jax.tree.map(lambda a, like: a.astype(like.dtype), updates, space.params)
+    return space._held(space._joined(_turned(updates, [adjoint(q) for q in turns])))
+
+
+@stage
+def _followed(old: TuckerTensor, new: TuckerTensor, turns: Any) -> tuple[jax.Array, ...]:
+    """The rotations that keep the optimizer's bases nearest to where they were."""
+    frames = (
+        svd(matmul(matmul(adjoint(u), w), turn))
+        for u, w, turn in zip(new.factors, old.factors, turns, strict=True)
+    )
+    return tuple(matmul(left, right) for left, _, right in frames)
+
+
+@stage
+def _outcome(new: State, v: jax.Array, gradient: jax.Array) -> tuple[jax.Array, dict[str, jax.Array]]:
+    is_finite = all_finite((v, new.params)) & new._is_finite()
+    step_size = jnp.where(is_finite, divide(length(v), gradient), 0)
+    return is_finite, {
+        "step_size": step_size,
+        "status": jnp.where(is_finite, code(Status.RUNNING), code(Status.NON_FINITE)),
+    }

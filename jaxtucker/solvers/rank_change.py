@@ -1,23 +1,23 @@
 """The rank-decreasing and rank-increasing procedures (Algorithms 5 and 6)."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtucker._program import program
-from jaxtucker.geometry.point import Point, as_point, canonical, check_bound, draw_spare, leading, restrict
-from jaxtucker.geometry.retraction import straight_step
-from jaxtucker.geometry.sweeps import follow_gradient
-from jaxtucker.objectives.base import Function, Objective, as_objective, evaluate, value_of
-from jaxtucker.objectives.hessian import zeros_like
-from jaxtucker.objectives.model import known
-from jaxtucker.objectives.unknowns import Direction
-from jaxtucker.solvers.base import State, first_state
+from jaxtucker.geometry.point import Point, as_point, canonical, check_bound, leading, restrict
+from jaxtucker.geometry.spaces import is_tensor, length
+from jaxtucker.objectives.base import Function, value_of
+from jaxtucker.objectives.oracle import stay
+from jaxtucker.objectives.problem import Problem
+from jaxtucker.programs.closure import Call, run_now
+from jaxtucker.solvers.cone_search import turned_to_gradient
 from jaxtucker.solvers.grap import GRAP
 from jaxtucker.solvers.line_search import typical_step
-from jaxtucker.tensor import checks
+from jaxtucker.solvers.rfgrap import straight
+from jaxtucker.solvers.state import State
 from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.modes import along
 from jaxtucker.tensor.random import as_key
@@ -32,7 +32,7 @@ def rank_above(point: Point, threshold: jax.Array | float) -> jax.Array:
     )
 
 
-def decrease(point: Point, threshold: float, f: Objective | None, shrink: float) -> Point:
+def decrease(point: Point, threshold: float, f: Function | None, shrink: float) -> TuckerTensor:
     """Algorithm 5. Without `f` the objective is not checked, as in section 6.6."""
     x = point.tensor
     value = jnp.zeros(()) if f is None else value_of(f, x)
@@ -44,16 +44,21 @@ def decrease(point: Point, threshold: float, f: Objective | None, shrink: float)
         return carry[0] * shrink, cut, done
 
     start = (jnp.asarray(threshold, jnp.finfo(x.dtype).dtype), x, jnp.array(False))
-    return canonical(jax.lax.while_loop(lambda carry: ~carry[2], attempt, start)[1])
+    return jax.lax.while_loop(lambda carry: ~carry[2], attempt, start)[1]
 
 
-def normal_direction(state: State, rank: jax.Array) -> Direction:
-    """N = −∇f ×ₖ P_{Uₖ,₁} of Algorithm 6, on the spare columns up to `rank`."""
+def normal_direction(state: State, rank: jax.Array) -> jax.Array:
+    """N = −∇f ×ₖ P_{Uₖ,₁} of Algorithm 6, on the spare columns up to `rank`, as a flat vector."""
     core = restrict(state.descent.core, rank)
     for mode, active in enumerate(leading(core.shape, state.rank)):
         core = jnp.where(along(active, mode, core.ndim), 0, core)
-    return Direction(
-        state.point, core, *zeros_like((state.tensor.factors, state.others and state.others.values))
+    return _in_core(state, core)
+
+
+def _in_core(state: State, core: jax.Array) -> jax.Array:
+    zeros = jax.tree.map(jnp.zeros_like, state.params)
+    return state.space._joined(
+        jax.tree.map(lambda a: a.replace(core=core) if is_tensor(a) else a, zeros, is_leaf=is_tensor)
     )
 
 
@@ -73,15 +78,11 @@ def decrease_rank(
     check_range("threshold", threshold, 0, 1, closed=True)
     check_range("shrink", shrink, 0, 1)
     bound = check_bound(x, None)
-    objective, key_of_code = (None, None) if f is None else known(as_objective(f), x, bound)
-    return _decrease_rank(x, threshold, objective, shrink, bound, key_of_code)
 
+    def lower(f: Function | None, x: TuckerTensor, threshold: float, shrink: float) -> TuckerTensor:
+        return canonical(decrease(as_point(x, bound), threshold, f, shrink)).tensor
 
-@program(4, 5)
-def _decrease_rank(
-    x: TuckerTensor, threshold: float, f: Objective | None, shrink: float, bound: checks.Shape, _: object
-) -> TuckerTensor:
-    return decrease(as_point(x, bound), threshold, f, shrink).tensor
+    return run_now(jax.tree_util.Partial(lower, f and Call.of(f)), x, threshold, shrink, derivatives=1)
 
 
 def increase_rank(
@@ -109,32 +110,17 @@ def increase_rank(
         raise ValueError(f"by must be one integer or {x.ndim}, none negative, not {by}")
     check_range("sweeps", sweeps, 0, float("inf"), closed=True)
     bound = check_bound(x, tuple(held + extra * np.ones(x.ndim, int)))
-    objective, key_of_code = known(as_objective(f), x, bound)
-    steps = tuple(np.subtract(bound, held).tolist())
-    return _increase_rank(objective, x, as_key(key), bound, steps, sweeps, key_of_code)
+    added = np.subtract(bound, held, dtype=np.int32)
 
+    def higher(f: Any, x: TuckerTensor, key: jax.Array) -> TuckerTensor:
+        solver = GRAP()
+        state = solver.init(f, x, max_rank=bound, key=key)
+        rank = state.rank + added
+        v = normal_direction(state, rank)
+        if sweeps or not added.all():
+            step = typical_step(state, length(_in_core(state, state.descent.core)))
+            state = turned_to_gradient(f.oracle(stay, state.params), state, sweeps, step)
+            v = _in_core(state, restrict(state.descent.core, rank))
+        return solver.search(f, state, v, retract=straight).tensor
 
-@program(3, 4, 5, 6)
-def _increase_rank(
-    f: Objective,
-    x: TuckerTensor,
-    key: jax.Array,
-    bound: checks.Shape,
-    by: checks.Shape,
-    sweeps: int,
-    _: object,
-) -> TuckerTensor:
-    solver = GRAP()
-    state = first_state(solver, f, (x, None), key, bound).replace(steps=jnp.int32(1))
-    rank = state.rank + jnp.array(by, jnp.int32)
-    v = normal_direction(state, rank)
-    if sweeps or not all(by):
-        step = typical_step(state, v.replace(core=state.descent.core))
-        point, descent = follow_gradient(
-            draw_spare(state.point, key), lambda y: evaluate(f, y)[1], sweeps, step
-        )
-        state, v = (
-            state.replace(point=point, descent=descent),
-            v.replace(point=point, core=restrict(descent.core, rank)),
-        )
-    return solver._search(f, state, v, v._dot(v), straight_step).tensor
+    return Problem.of(f).compiled(higher, x, as_key(key))

@@ -1,33 +1,42 @@
 """Riemannian conjugate gradients: the paper's GeomCG (Kressner, Steinlechner and Vandereycken)."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtucker._pytree import Pytree, select
+from jaxtucker._pytree import Pytree
 from jaxtucker.driver.status import Status, code
-from jaxtucker.geometry.point import Point
-from jaxtucker.geometry.retraction import hosvd_retraction
-from jaxtucker.geometry.transport import transport
-from jaxtucker.objectives.base import Objective
-from jaxtucker.objectives.unknowns import Direction
-from jaxtucker.solvers.base import State
+from jaxtucker.geometry.spaces import Space, dot
+from jaxtucker.programs.stage import stage
+from jaxtucker.solvers.base import staged
 from jaxtucker.solvers.line_search import LineSearchSolver
+from jaxtucker.solvers.state import State
 from jaxtucker.tensor.modes import divide
-from jaxtucker.tensor.tucker import TuckerTensor
 
 # A direction that descends less than this fraction of what the gradient does is dropped.
 _LEAST_SLOPE = 0.1
+# While the curvatures along successive directions agree to this share, the last one gives the first step.
+_STEADY = 0.15
 
 
 class Conjugacy(Pytree):
-    """The last step's antigradient and direction, and the gradient's own slope. Slope 0 restarts."""
+    """What is kept of the last step.
 
-    descent: Direction
-    direction: Direction
-    slope: jax.Array
+    Attributes:
+        space: Where it started.
+        downhill: The antigradient there.
+        direction: The direction that it took.
+        steepness: The slope along the preconditioned antigradient. It is 0 for a restart.
+        curvature: That along the direction before it, for a length of 1.
+    """
+
+    space: Space
+    downhill: jax.Array
+    direction: jax.Array
+    steepness: jax.Array
+    curvature: jax.Array
 
 
 class RCG(LineSearchSolver):
@@ -36,70 +45,50 @@ class RCG(LineSearchSolver):
     The rank never rises above that of the start. It takes the keywords of `LineSearchSolver`.
     """
 
-    def _start(self, f: Objective, state: State) -> State:
-        nothing, others = state._model(f).zero()
-        zero = Direction(state.point, nothing.core, nothing.factors, others)
-        return state.replace(memory=Conjugacy(zero, zero, jnp.zeros_like(state.value)))
+    cone: ClassVar[bool] = False
 
-    def _advance(self, f: Objective, state: State) -> State:
-        g = self._steepest(state)
-        return self._conjugate_step(
-            f, state, state.rank, g, self._preconditioner(f, state, state.rank)(g), rough=True
-        )
+    @staged
+    def init(self, f: Any, x0: Any, **options: Any) -> State:
+        state = super().init(f, x0, **options)
+        zero: Any = np.zeros((), state.value.dtype)
+        return state.replace(memory=Conjugacy(state.space, state.downhill, state.downhill, zero, zero))
 
-    def _conjugate_step(
-        self,
-        f: Objective,
-        state: State,
-        rank: jax.Array,
-        g: Direction,
-        z: Direction,
-        rough: bool = False,
-    ) -> State:
-        """One step from the antigradient `g` and its preconditioned form `z`, both projected for `rank`."""
-        last = state.memory
-        moved = transport([last.descent, last.direction], state.point)
-        old_g, old_direction = map(Direction.of, moved, (last.descent.others, last.direction.others))
-        steepest = z._dot(g)
-        beta = jnp.maximum(divide(steepest - z._dot(old_g), last.slope), 0)
-        beta = jnp.where(steepest + beta * g._dot(old_direction) > _LEAST_SLOPE * steepest, beta, 0)
-        direction = z._plus(old_direction * beta)
-        slope = g._dot(direction)
-        new = self._search(f, state, direction, slope, lambda v: hosvd_retraction(v, rank), rough=rough)
-        # A failure counts only once the gradient itself has been tried.
-        failed = new.status != Status.RUNNING
-        retry = failed & (beta > 0)
-        memory = Conjugacy(g, direction, jnp.where(failed | (new.rank != state.rank).any(), 0, steepest))
-        return new.replace(
-            memory=memory, may_stop=~retry, status=select(retry, code(Status.RUNNING), new.status)
-        )
+    @staged
+    def step(self, f: Any, state: State) -> State:
+        memory, first_step, is_conjugate = conjugate(state, self.precondition(f, state)(state.downhill))
+        new = self.search(f, state, memory.direction, first_step)
+        return _restarted_on_failure(new.replace(memory=memory), state.rank, is_conjugate)
 
 
-def unevaluated(x: TuckerTensor, key: jax.Array) -> State:
-    """A state for `RCG` that is made on the host, and so spares compiling `first_state`.
+@stage
+def conjugate(state: State, z: jax.Array) -> tuple[Conjugacy, jax.Array, jax.Array]:
+    """The memory with the next direction, a first step or 0, and whether the last direction is part of it."""
+    last, g = state.memory, state.downhill
+    # Stacked, the two transports are compiled once.
+    transport = jax.vmap(lambda v: state.space.transport(v, last.space))
+    old_g, old_direction = transport(jnp.stack([last.downhill, last.direction]))
+    steepness, arriving = dot(z, g), dot(g, old_direction)
+    beta = jnp.maximum(divide(steepness - dot(z, old_g), last.steepness), 0)
+    beta = jnp.where(steepness + beta * arriving > _LEAST_SLOPE * steepness, beta, 0)
+    direction = z + beta * old_direction
 
-    With no gradient and an infinite value, its first step only puts `x` in padded form and evaluates it.
-    """
-    zero, no, running = np.zeros((), x.dtype), np.array(False), np.int32(Status.RUNNING)
-    point = Point(x, np.array(x.rank, np.int32), tuple(np.ones(r, x.dtype) for r in x.rank))  # type: ignore[arg-type,misc]
-    nothing = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), x)
-    still = Direction(point, nothing.core, nothing.factors)
-    parts: tuple[Any, ...] = (
-        point,
-        zero + np.inf,
-        nothing,
-        zero,
-        zero,
-        np.int32(0),
-        running,
-        no,
-        ~no,
-        running,
-        zero,
+    # The slopes at the two ends of the last step give its curvature, which spares asking the objective.
+    bend = divide(
+        dot(last.downhill, last.direction) - arriving, state.step_size * dot(last.direction, last.direction)
     )
-    return jax.device_put(State(*parts, key, Conjugacy(still, still, zero), None, zero))  # type: ignore[arg-type,call-arg]
+    is_steady = (last.steepness > 0) & (jnp.abs(bend - last.curvature) < _STEADY * bend)
+    first_step = jnp.where(is_steady, divide(dot(g, direction), bend * dot(direction, direction)), 0)
+    return Conjugacy(state.space, g, direction, steepness, bend), first_step, beta > 0
 
 
-def restarted(state: State) -> State:
-    """`state` with the previous direction forgotten."""
-    return state.replace(memory=state.memory.replace(slope=jnp.zeros_like(state.value)))
+@stage
+def _restarted_on_failure(new: State, rank: jax.Array, is_conjugate: jax.Array) -> State:
+    """A failure of the line search counts only once the gradient itself has been tried."""
+    has_failed = new.status != Status.RUNNING
+    retries = has_failed & is_conjugate
+    steepness = jnp.where(has_failed | (new.rank != rank).any(), 0, new.memory.steepness)
+    return new.replace(
+        memory=new.memory.replace(steepness=steepness),
+        may_stop=~retries,
+        status=jnp.where(retries, code(Status.RUNNING), new.status),
+    )

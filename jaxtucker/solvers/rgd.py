@@ -1,9 +1,10 @@
 """Algorithm 4: X ← P^HO(X − s grad f), at the rank of X."""
 
-from jaxtucker.geometry.retraction import hosvd_retraction
-from jaxtucker.objectives.base import Objective
-from jaxtucker.solvers.base import State
+from typing import Any, ClassVar
+
+from jaxtucker.solvers.base import staged
 from jaxtucker.solvers.line_search import LineSearchSolver
+from jaxtucker.solvers.state import State
 
 
 class RGD(LineSearchSolver):
@@ -12,7 +13,8 @@ class RGD(LineSearchSolver):
     It takes the keywords of `LineSearchSolver`.
     """
 
-    def _advance(self, f: Objective, state: State) -> State:
-        g = self._steepest(state)
-        z = self._preconditioner(f, state, state.rank)(g)
-        return self._search(f, state, z, g._dot(z), lambda v: hosvd_retraction(v, state.rank))
+    cone: ClassVar[bool] = False
+
+    @staged
+    def step(self, f: Any, state: State) -> State:
+        return self.search(f, state, self.precondition(f, state)(state.downhill))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtucker._pytree import Pytree, is_concrete
 from jaxtucker.driver.status import Status, is_success
-from jaxtucker.solvers.base import State
+from jaxtucker.solvers.state import State
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
@@ -22,6 +22,7 @@ class History(Pytree):
         value: The objective.
         stationarity: The norm of the projected gradient.
         step_size: The step that led to each iterate.
+        evaluations: The values, gradients and products with the Hessian that the solver has asked for so far.
         rank: Of shape (rows, d).
         singular_values: For each mode an array of shape (rows, bound), with 0 beyond the rank.
         metric: What the `metric` function returned, or `None`.
@@ -31,10 +32,26 @@ class History(Pytree):
     value: jax.Array
     stationarity: jax.Array
     step_size: jax.Array
+    evaluations: jax.Array
     rank: jax.Array
     singular_values: tuple[jax.Array, ...]
     metric: jax.Array | None
     seconds: jax.Array | None
+
+    @classmethod
+    def row(cls, state: State, metric: Any) -> "History":
+        """The row for one state."""
+        values = state.point.singular_values
+        return cls(
+            state.value,
+            state.stationarity,
+            state.step_size,
+            state.evaluations,
+            state.rank,
+            values,
+            metric,
+            None,
+        )
 
 
 class Solution(Pytree):

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtucker._pytree import Pytree
 from jaxtucker.driver.status import Status, code
 from jaxtucker.geometry.point import restrict
-from jaxtucker.objectives.base import Objective
-from jaxtucker.solvers.base import State
+from jaxtucker.programs.stage import stage
+from jaxtucker.solvers.state import State
 from jaxtucker.tensor.checks import check_range
 
 
@@ -23,26 +23,27 @@ class Stopping(Pytree):
         for name, value in vars(self).items():
             check_range(name, value, 0, float("inf"), closed=True)
 
-    def judge(self, f: Objective, before: State, state: State) -> State:
-        """Set the status of a state that was reached from `before`. See also `verdict.py`."""
-        error = f.error(state.value)
+    @stage
+    def judge(
+        self, state: State, error: jax.Array | None, value: jax.Array, stationarity: jax.Array
+    ) -> State:
+        """Set the status. `error` is the state's own, and `value` and `stationarity` are a step older."""
         if error is None:
-            change, size = before.value - state.value, jnp.abs(before.value)
+            change, size = value - state.value, jnp.abs(value)
         else:
-            change, size = jnp.sqrt(before.value) - jnp.sqrt(state.value), jnp.sqrt(before.value)
-        small_change = jnp.abs(change) < self.least_change(f, state) * size
+            change, size = jnp.sqrt(value) - jnp.sqrt(state.value), jnp.sqrt(value)
+        small_change = jnp.abs(change) < self.least_change(state, error is not None) * size
         if error is None and self.change_tol is None:
             # The value may be mostly a constant. Steps go on while the gradient shows quick progress.
-            small_change &= state.stationarity > before.stationarity / 2
+            small_change &= state.stationarity > stationarity / 2
         eps = float(jnp.finfo(state.value.dtype).eps)
         small_error = error is not None and error < _default(self.error_tol, max(1e-12, 8 * eps), state)
 
         gradient_tol = _default(self.gradient_tol, 0, state)
-        largest = largest_partial(state)
         status = _first(
             ((state.status == Status.NON_FINITE) | (state.status == Status.RANK_LIMIT), state.status),
             (small_error, Status.SMALL_ERROR),
-            (jnp.maximum(state.stationarity, largest) <= gradient_tol, Status.SMALL_GRADIENT),
+            (jnp.maximum(state.stationarity, largest_partial(state)) <= gradient_tol, Status.SMALL_GRADIENT),
             (state.status != Status.RUNNING, state.status),
             # Creeping up to the edge of the objective's domain is no convergence.
             (small_change & state.met_nan, Status.NON_FINITE),
@@ -56,10 +57,10 @@ class Stopping(Pytree):
         )
         return state.replace(status=status, stalled=pending, gradient_tol=gradient_tol)
 
-    def least_change(self, f: Objective, state: State) -> jax.Array:
-        """`change_tol`, or its default."""
+    def least_change(self, state: State, is_error: bool) -> jax.Array:
+        """`change_tol`, or its default for an objective that is a squared error or is not."""
         eps = float(jnp.finfo(state.value.dtype).eps)
-        return _default(self.change_tol, 4 * eps if f.error(state.value) is None else max(1e-8, eps), state)
+        return _default(self.change_tol, max(1e-8, eps) if is_error else 4 * eps, state)
 
 
 def largest_partial(state: State) -> jax.Array:

@@ -1,4 +1,4 @@
-"""The one place where a solve becomes a success: the evidence is taken again at the point that it returns.
+"""The test that a solve must pass if it has stopped for want of progress.
 
 A small change, or a line search that finds nothing, shows only that the method's own step was poor. That also
 happens with a tiny step size, a bad preconditioner, a warm-up, a kink, or an objective with no minimum. So
@@ -7,116 +7,149 @@ That holds near a minimum, smooth or not, whatever the objective's scale or adde
 the test goes on if it can, and otherwise has failed.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxtucker._program import program
 from jaxtucker._pytree import select
 from jaxtucker.driver.status import Status, code, is_success
-from jaxtucker.geometry.projection import partials_of
-from jaxtucker.geometry.retraction import hosvd_retraction
-from jaxtucker.objectives.base import Objective, value_of
-from jaxtucker.objectives.unknowns import shifted
-from jaxtucker.solvers.base import Solver, State, measured
+from jaxtucker.geometry.spaces import dot, length
+from jaxtucker.objectives.problem import Problem
+from jaxtucker.programs.flow import choose, loop, when
+from jaxtucker.programs.stage import stage
+from jaxtucker.solvers.base import Solver
+from jaxtucker.solvers.state import State, evaluated
 from jaxtucker.solvers.stopping import Stopping, largest_partial
-from jaxtucker.tensor.modes import along, divide, full_precision, times
-from jaxtucker.tensor.random import random_signs
+from jaxtucker.solvers.variants import sensitivities
+from jaxtucker.tensor.modes import divide
 
 # The average must fall to this share of the longest gradient, within this number of them.
 _SMALL, _MOST_GRADIENTS = 0.03, 40
 
 
-def confirm(solver: Solver, f: Objective, stopping: Stopping, state: State) -> State:
-    """`state` with a status that holds, which may be `RUNNING`, and with the objective's own value."""
-    claimed, status, exact = state.status, state.status, state
-    go_on = code(jnp.where(state.steps >= stopping.max_steps, Status.MAX_STEPS, Status.RUNNING))
-    if solver._estimates:
-        exact = measured(solver, state._at(f, state.point, state.others)).replace(status=code(Status.RUNNING))
-        tolerance = (claimed == Status.SMALL_ERROR) | (claimed == Status.SMALL_GRADIENT)
-        far = exact.replace(value=jnp.inf + exact.value)
-        status = jnp.where(tolerance, stopping.judge(f, far, exact).status, claimed)
-    halved, dropped, shaken = _changes(f, exact)
-    refuted = ~_is_stationary(solver, f, exact.replace(memory=None), _radius(f, stopping, exact, halved))
-    status = jnp.where(refuted & (claimed == Status.SMALL_CHANGE), go_on, status)
-    status = jnp.where(refuted & (claimed == Status.PRECISION_LIMIT), code(Status.LINE_SEARCH_FAILED), status)
-    # If the whole tensor matters less than its last digits do, rounding hides the way to the minimum.
-    unseen = shaken > dropped + 100 * jnp.finfo(dropped.dtype).eps * jnp.abs(exact.value)
-    stalled = (status == Status.SMALL_CHANGE) | (status == Status.PRECISION_LIMIT)
-    status = jnp.where(stalled & unseen & jnp.isfinite(shaken), code(Status.UNDETERMINED), status)
-    return select(status == Status.RUNNING, state, exact).replace(status=status)
+class _Average(NamedTuple):
+    """The average of the gradients so far, and the `step` along it at which the next one is taken."""
+
+    vector: jax.Array
+    longest: jax.Array
+    radius: jax.Array
+    step: jax.Array
+    samples: jax.Array
+    goes_on: jax.Array
 
 
-def _changes(f: Objective, state: State) -> jax.Array:
-    """How much the value changes if the tensor is halved, set to 0, or shaken by a few √eps of its norm."""
-    x, real = state.tensor, state.value.dtype
-    (signs,) = random_signs(0, [x.factors[0].shape], x.dtype)
-
-    def change(pair: jax.Array) -> jax.Array:
-        first = x.factors[0] + times(signs, pair[1])
-        y = x.replace(core=times(x.core, pair[0]), factors=(first, *x.factors[1:]))
-        return jnp.abs(value_of(f, y, state.others) - state.value)
-
-    shake = (10 * jnp.finfo(real).eps / x.shape[0]) ** 0.5
-    return jax.lax.map(change, jnp.array([[0.5, 0], [0, 0], [1, shake]], real))
+def confirmed(solver: Solver, f: Problem, stopping: Stopping, state: State) -> State:
+    """`state` with a status that holds, which may be `RUNNING`. If it has ended, its value is exact."""
+    bare = state._bare()
+    if solver.estimates:
+        exact = when(_has_stopped(bare.status), lambda s: _exact(f, stopping, s), bare)
+        exact = when(_needs_test(exact.status), lambda s: _tested(solver, f, stopping, s), exact)
+        bare = choose(_has_stopped(exact.status), exact, bare.replace(status=exact.status))
+    else:
+        bare = when(_needs_test(bare.status), lambda s: _tested(solver, f, stopping, s), bare)
+    return bare.replace(memory=state.memory)
 
 
-def _radius(f: Objective, stopping: Stopping, state: State, halved: jax.Array) -> jax.Array:
-    """How far the gradient must be followed to gain clearly more than `change_tol`, or than rounding."""
+@stage
+def _has_stopped(status: jax.Array) -> jax.Array:
+    return status != Status.RUNNING
+
+
+@stage
+def _needs_test(status: jax.Array) -> jax.Array:
+    """A stop on the error or the gradient needs no test, once it is known not to be a minibatch's luck."""
+    return (status == Status.SMALL_CHANGE) | (status == Status.PRECISION_LIMIT)
+
+
+def _exact(f: Problem, stopping: Stopping, state: State) -> State:
+    """The state with the whole objective in place of a minibatch, and a tolerance checked on that."""
+    exact = evaluated(f, state, state.space)
+    return _rechecked(stopping, exact, f.error(exact.value))
+
+
+@stage
+def _rechecked(stopping: Stopping, state: State, error: jax.Array | None) -> State:
+    running = state.replace(status=code(Status.RUNNING))
+    status = stopping.judge(running, error, jnp.inf + state.value, state.stationarity).status
+    is_tolerance = (state.status == Status.SMALL_ERROR) | (state.status == Status.SMALL_GRADIENT)
+    return state.replace(status=jnp.where(is_tolerance, status, state.status))
+
+
+def _tested(solver: Solver, f: Problem, stopping: Stopping, state: State) -> State:
+    """Goldstein's test. Each gradient is taken where the average so far points, as in Wolfe's method."""
+    shake = (10 * float(np.finfo(state.value.dtype).eps)) ** 0.5
+    values = sensitivities(f, state, (0.5, 0, False), (0, 0, False), (1, shake, False))
+
+    def sample(average: _Average) -> _Average:
+        space = state.space.retract(average.vector, average.step)
+        there = evaluated(f, state, space._with_tucker(limit=state.space._tucker.limit))
+        return _averaged(average, there, state.space.transport(there.downhill, there.space))
+
+    first = _first_average(stopping, state, values, is_error=f.error(state.value) is not None)
+    return _ruled(stopping, state, values, loop(lambda average: average.goes_on, sample, first))
+
+
+@stage
+def _first_average(stopping: Stopping, state: State, values: jax.Array, *, is_error: bool) -> _Average:
+    """The radius is how far the gradient leads before it gains clearly more than `change_tol` or rounding."""
     value, size, eps = jnp.abs(state.value), state._size(), jnp.finfo(state.value.dtype).eps
     # Terms that cancel in the value are about as large as what halving the tensor changes.
-    terms = jnp.nan_to_num(4 * halved, posinf=0)
+    terms = jnp.nan_to_num(4 * jnp.abs(values[0] - state.value), posinf=0)
     # A large constant blurs the value, but does not make a distant point near.
     blurred = jnp.minimum(
         divide(eps * (1000 * value + 100 * terms), state.stationarity), 100 * eps**0.5 * size
     )
-    chosen = stopping.change_tol is not None or f.error(state.value) is not None
-    allowed = 200 * stopping.least_change(f, state) * value if chosen else 0 * value
-    return jnp.maximum(blurred, jnp.minimum(divide(allowed, state.stationarity), size))
-
-
-def _is_stationary(solver: Solver, f: Objective, state: State, radius: jax.Array) -> jax.Array:
-    """Goldstein's test. Each gradient is taken where the average so far points, as in Wolfe's method."""
-
-    def sample(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, average, longest, radius, _ = carry
-        v = average * divide(radius, average._length())
-        there = state._at(f, hosvd_retraction(v), shifted(state.others, v.others))
-        carried = partials_of(solver._steepest(there).to_tucker(), state.tensor)
-        g = solver._steepest(state.replace(descent=carried, others=there.others))
-        gap, finite = g._plus(average * -1), there._is_finite()
-        better = average._plus(gap * jnp.clip(divide(-average._dot(gap), gap._dot(gap)), 0, 1))
-        still_falling = finite & (g._dot(average) > average._dot(average) / 2)
-        average, longest = select(finite, (better, jnp.maximum(longest, g._length())), (average, longest))
-        return count + 1, average, longest, jnp.where(finite, radius, radius / 8), still_falling
-
-    def undecided(carry: tuple[Any, ...]) -> jax.Array:
-        return (carry[0] < _MOST_GRADIENTS) & (carry[1]._length() > _SMALL * carry[2]) & ~carry[4]
-
-    g = solver._steepest(state)
-    _, average, longest, *_ = jax.lax.while_loop(
-        undecided, sample, (0, g, g._length(), radius, jnp.array(False))
+    is_chosen = stopping.change_tol is not None or is_error
+    allowed = 200 * stopping.least_change(state, is_error) * value if is_chosen else 0 * value
+    radius, norm = (
+        jnp.maximum(blurred, jnp.minimum(divide(allowed, state.stationarity), size)),
+        state.stationarity,
     )
+    return _Average(state.downhill, norm, radius, divide(radius, norm), jnp.int32(0), norm > 0)
+
+
+@stage
+def _averaged(average: _Average, there: State, g: jax.Array) -> _Average:
+    old, gap, is_finite = average.vector, g - average.vector, there._is_finite()
+    better = old + gap * jnp.clip(divide(-dot(old, gap), dot(gap, gap)), 0, 1)
+    vector, longest = select(
+        is_finite, (better, jnp.maximum(average.longest, length(g))), (old, average.longest)
+    )
+    radius, count = jnp.where(is_finite, average.radius, average.radius / 8), average.samples + 1
+    still_falls = is_finite & (dot(g, old) > dot(old, old) / 2)
+    goes_on = (count < _MOST_GRADIENTS) & (length(vector) > _SMALL * longest) & ~still_falls
+    return _Average(vector, longest, radius, divide(radius, length(vector)), count, goes_on)
+
+
+@stage
+def _ruled(stopping: Stopping, state: State, values: jax.Array, average: _Average) -> State:
     # A gradient whose square is out of the dtype's range shows nothing.
-    readable = jnp.isfinite(longest) & ((longest > 0) | (largest_partial(state) == 0))
-    return readable & (average._length() <= _SMALL * longest)
+    is_readable = jnp.isfinite(average.longest) & ((average.longest > 0) | (largest_partial(state) == 0))
+    passes = is_readable & (length(average.vector) <= _SMALL * average.longest)
+    go_on = jnp.where(state.steps >= stopping.max_steps, code(Status.MAX_STEPS), code(Status.RUNNING))
+    refuted = jnp.where(state.status == Status.SMALL_CHANGE, go_on, code(Status.LINE_SEARCH_FAILED))
+    # If the whole tensor matters less than its last digits do, rounding hides the way to the minimum.
+    dropped, shaken = jnp.abs(values[1:3] - state.value)
+    is_unseen = (shaken > dropped + 100 * jnp.finfo(dropped.dtype).eps * jnp.abs(state.value)) & jnp.isfinite(
+        shaken
+    )
+    status = jnp.where(passes, jnp.where(is_unseen, code(Status.UNDETERMINED), state.status), refuted)
+    return state.replace(status=status, evaluations=state.evaluations + average.samples + 3)
 
 
-@program(2)
-@full_precision
-def audited(f: Objective, state: State, _: object) -> tuple[State, jax.Array]:
+def audited(f: Problem, state: State) -> tuple[State, Any]:
     """The last state, which is no success if `f` depends on the factorization, and whether it does."""
-    x = state.tensor
-    core, factors = x.core, []
-    for mode, u in enumerate(x.factors):
-        # Powers of 2 leave even the rounding errors as they are.
-        scales = jnp.where(jnp.arange(u.shape[1]) % 2, 4, 2).astype(state.value.dtype)
-        core = times(core, along(1 / scales, mode, x.ndim))
-        factors.append(times(u, scales[None, :]))
-    tensors = jax.tree.map(lambda *a: jnp.stack(a), x, x.replace(core=core, factors=tuple(factors)), x / 2)
-    value, same, half = jax.lax.map(lambda y: value_of(f, y, state.others), tensors)
+    status, is_flawed = _audit(
+        state.status, sensitivities(f, state, (1, 0, False), (1, 0, True), (0.5, 0, False))
+    )
+    return state.replace(status=status), is_flawed
+
+
+@stage
+def _audit(status: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    value, same, half = values[:3]
     tolerance = jnp.finfo(value.dtype).eps ** 0.6 * (jnp.abs(value) + jnp.nan_to_num(jnp.abs(half - value)))
-    flawed = jnp.abs(same - value) > tolerance
-    status = jnp.where(flawed & is_success(state.status), code(Status.DEPENDS_ON_FACTORS), state.status)
-    return state.replace(status=status), flawed
+    is_flawed = jnp.abs(same - value) > tolerance
+    return jnp.where(is_flawed & is_success(status), code(Status.DEPENDS_ON_FACTORS), status), is_flawed

@@ -198,7 +198,8 @@ def as_float(array: Any, name: str) -> jax.Array:
 
 def check_finite(tree: Any, name: str) -> None:
     """Refuse NaN and infinity, where the values can be read."""
-    if is_concrete(tree) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
+    known = (leaf for leaf in jax.tree.leaves(tree) if not isinstance(leaf, jax.ShapeDtypeStruct))
+    if is_concrete(tree) and not all(np.isfinite(leaf).all() for leaf in known):
         raise ValueError(f"{name} holds NaN or infinite values")
 
 

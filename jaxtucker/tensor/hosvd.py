@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxtucker._pytree import is_concrete
-from jaxtucker._tracing import is_staging
+from jaxtucker.programs.flow import is_plain
 from jaxtucker.tensor import checks, slabs
 from jaxtucker.tensor.decompositions import left_singular
 from jaxtucker.tensor.modes import adjoint, mode_product, unfold
@@ -51,7 +51,7 @@ def hosvd(
         return _from_slabs(source, width, rtol)
     if rtol is None:
         return truncate(source, width)
-    if not isinstance(source, TuckerTensor) and is_concrete((source, rtol)) and not is_staging():
+    if not isinstance(source, TuckerTensor) and is_plain((source, rtol)):
         return _shrinking(source, {}, width, ErrorBudget.of(rtol, source.dtype, len(shape)))
     x, found = truncate_within(source, width, rtol)
     return _without_excess(leading_block(x, np.asarray(found).tolist())) if is_concrete(found) else x

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtucker._program import program
+from jaxtucker.programs.stage import stage
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.subspaces import orthonormal_columns
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -23,7 +23,7 @@ def random_tucker(
     """
     shape = checks.check_shape(shape)
     dtype = checks.number_dtype(np.dtype(dtype), "dtype")
-    return _draw(as_key(key), shape, checks.check_rank(rank, shape), dtype)
+    return _draw(as_key(key), shape=shape, rank=checks.check_rank(rank, shape), dtype=dtype)
 
 
 def as_key(key: jax.Array | int | None) -> jax.Array:
@@ -40,8 +40,8 @@ def normal_arrays(key: jax.Array, shapes: Sequence[Sequence[int]], dtype: Any) -
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
-@program(1, 2, 3)
-def _draw(key: jax.Array, shape: checks.Shape, rank: checks.Shape, dtype: np.dtype) -> TuckerTensor:
+@stage
+def _draw(key: jax.Array, *, shape: checks.Shape, rank: checks.Shape, dtype: np.dtype) -> TuckerTensor:
     core, *factors = normal_arrays(key, [rank, *zip(shape, rank, strict=True)], dtype)
     return TuckerTensor(core, [orthonormal_columns(u) for u in factors])
 

@@ -1,7 +1,7 @@
-"""Reading some entries of a tensor. Whoever made the tensor may say how, without the reader's knowledge."""
+"""Reading some entries of a tensor, by a kernel that needs no preparation."""
 
+import functools
 import math
-import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -29,50 +29,31 @@ class Reading(NamedTuple):
         read: Gives the entries of a tensor, in the kernel's own order.
         indices: Their positions in that order, or `None` for the whole array.
         place: Where each entry that was asked for stands in that order, or `None` if it is the same.
-        sample: If it is not `None`, it reads much more quickly, and gives the right sum of squares on
-            average: some entries are scaled up, and the others are 0.
     """
 
     read: Read
     indices: Any = None
     place: jax.Array | None = None
-    sample: Read | None = None
 
     def as_asked(self, entries: jax.Array) -> jax.Array:
         """What `read` gave, in the order that was asked for."""
         return entries if self.place is None else gather(entries, self.place)
 
 
-# How to read a tensor, if not by `Reading.read`. A sum, for one, is read faster term by term.
-readers: "weakref.WeakKeyDictionary[TuckerTensor, Callable[[Reading], jax.Array]]" = (
-    weakref.WeakKeyDictionary()
-)
-# The package `sampling`, which imports this one, puts here what offers its kernels for indices and a shape.
-planners: list[Callable[[Any, checks.Shape], Reading | None]] = []
+def reading_at(indices: Any, shape: checks.Shape) -> Reading:
+    """The reading for `x.entries(indices)`, after checking the indices as far as they are known."""
+    if is_concrete(indices):
+        checked = checks.check_indices(indices, shape, copy=True)
+        return Reading(lambda x: _read(x, checked), checked)
+    indices = jnp.asarray(indices)
+    if indices.shape[1:] != (len(shape),) or not jnp.issubdtype(indices.dtype, jnp.integer):
+        raise ValueError(
+            f"indices must be integers of shape (m, {len(shape)}), not {indices.dtype}{list(indices.shape)}"
+        )
+    return Reading(lambda x: nan_outside(_read(x, indices), indices, shape), indices)
 
 
-def read_entries(x: "TuckerTensor", reading: Reading) -> jax.Array:
-    """The entries of `x`, in the order that was asked for."""
-    return readers[x](reading) if x in readers else reading.as_asked(reading.read(x))
-
-
-def reading_at(x: "TuckerTensor", indices: Any) -> Reading:
-    """For `x.entries(indices)`. A traced tensor is likely to be read many times, so a layout may pay."""
-    if not is_concrete(indices):
-        indices = jnp.asarray(indices)
-        if indices.shape[1:] != (x.ndim,) or not jnp.issubdtype(indices.dtype, jnp.integer):
-            raise ValueError(
-                f"indices must be integers of shape (m, {x.ndim}), not {indices.dtype}{list(indices.shape)}"
-            )
-    for planner in () if is_concrete(x) else planners:
-        if (reading := planner(indices, x.shape)) is not None:
-            return reading
-    if not is_concrete(indices):
-        return Reading(lambda y: nan_outside(_read(y, indices), indices, y.shape), indices)
-    checked = checks.check_indices(indices, x.shape, copy=True)
-    return Reading(lambda y: _read(y, checked), checked)
-
-
+@functools.partial(jax.jit, static_argnums=2)
 def nan_outside(entries: jax.Array, indices: jax.Array, shape: checks.Shape) -> jax.Array:
     """`entries`, with NaN where their traced `indices` are out of range."""
     last = np.minimum(np.subtract(shape, 1), min(np.iinfo(indices.dtype).max, 2**62)).astype(indices.dtype)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxtucker._pytree import Pytree, is_concrete
+from jaxtucker._pytree import Pytree, assemble, is_concrete
 from jaxtucker.tensor import checks, matrices
 from jaxtucker.tensor.decompositions import thin_qr
 from jaxtucker.tensor.modes import (
@@ -21,7 +21,7 @@ from jaxtucker.tensor.modes import (
     safe_norm,
     times,
 )
-from jaxtucker.tensor.reading import Reading, read_entries, reading_at
+from jaxtucker.tensor.reading import Reading, reading_at
 
 
 class TuckerTensor(Pytree):
@@ -94,11 +94,11 @@ class TuckerTensor(Pytree):
     def to_dense(self) -> jax.Array:
         """The full array. Raises `ValueError` from 2³¹ entries on."""
         checks.check_dense_size(check_single(self).shape)
-        return read_entries(self, Reading(_to_dense))
+        return self._read(Reading(_to_dense))
 
     def norm(self) -> jax.Array:
         """The Frobenius norm. `(x - y).norm()` is accurate to rounding, also for close tensors."""
-        return _norm(check_single(self))
+        return _jitted_norm(check_single(self).replace())
 
     def entries(self, indices: ArrayLike) -> jax.Array:
         """The entries at `indices`, of shape (m, d) and counted from 0.
@@ -106,7 +106,10 @@ class TuckerTensor(Pytree):
         Indices out of range raise an error. Traced ones cannot, and give NaN. Inside an objective, many
         indices that it closes over are laid out once, and are then as fast as `Observations.entries`.
         """
-        return read_entries(self, reading_at(check_single(self), indices))
+        return self._read(reading_at(indices, check_single(self).shape))
+
+    def _read(self, reading: Reading) -> jax.Array:
+        return reading.as_asked(reading.read(self))
 
     def mode_product(self, matrix: Any, mode: int) -> "TuckerTensor":
         """X ×ₖ M, for a dense or sparse matrix with as many columns as `mode` has slices."""
@@ -358,3 +361,13 @@ def _norm_jvp(primals: tuple[TuckerTensor], tangents: tuple[TuckerTensor]) -> tu
     norm += jax.lax.stop_gradient(jnp.maximum(floor - norm, 0))
     unit = balanced(x) / norm
     return norm, jax.jvp(lambda y: inner(balanced(y), unit).real, primals, tangents)[1]
+
+
+# Inside a `jit`, the rule need not be traced to compare two objectives.
+_jitted_norm = jax.jit(_norm)
+
+
+def tensor_shapes(shape: checks.Shape, rank: checks.Shape, dtype: Any) -> TuckerTensor:
+    """A tensor with shapes in place of its arrays, for tracing."""
+    core, *factors = (jax.ShapeDtypeStruct(sides, dtype) for sides in (rank, *zip(shape, rank, strict=True)))
+    return assemble(TuckerTensor, {"core": core, "factors": tuple(factors)})

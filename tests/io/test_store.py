@@ -23,7 +23,7 @@ from reference import assert_close
 
 import jaxtucker as jt
 from jaxtucker.io.store import value_record
-from jaxtucker.solvers.resume import resumable
+from jaxtucker.solvers.memory import fitted_memory
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -83,7 +83,7 @@ def test_the_file_can_be_read_with_numpy_alone(path):
     jt.save(str(path), tensor())
     with np.load(path) as file:
         manifest = json.loads(file["jaxtucker.json"])
-        assert (manifest["format"], manifest["kind"]) == (3, "tensor")
+        assert (manifest["format"], manifest["kind"]) == (4, "tensor")
         np.testing.assert_array_equal(file[manifest["content"]["core"]["$array"]], CORE / 3)
     assert os.listdir(path.parent) == [path.name]
 
@@ -110,7 +110,7 @@ def bits(tree):
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_every_solver_gets_its_state_back_bit_for_bit(again, rng, name):
-    """The memory is made up, so that nothing is compiled. `resumable` is what `minimize` goes on from."""
+    """The memory is made up, so that nothing is compiled."""
 
     def made_up(like):
         if jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key):
@@ -120,7 +120,9 @@ def test_every_solver_gets_its_state_back_bit_for_bit(again, rng, name):
     f, solver, past = small.loss(), SOLVERS[name], jt.load(FORMAT_1 / "solution.jt")
     memory = jax.tree.map(made_up, jax.eval_shape(solver.init, f, past.tensor).memory)
     solution = past.replace(state=past.state.replace(memory=memory, key=made_up(past.state.key)))
-    assert_identical(bits(resumable(again(solution), solver, f, None)), bits(solution))
+    loaded = again(solution)
+    state = loaded.state.replace(memory=fitted_memory(loaded.state.memory, memory, name))
+    assert_identical(bits(loaded.replace(state=state)), bits(solution))
 
 
 def test_a_solve_that_is_saved_and_resumed_equals_the_uninterrupted_one(again):
@@ -312,7 +314,7 @@ def test_no_changed_bit_gives_another_tensor(path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda manifest, _: manifest.update(format=4, content=0), "format 4, but .* up to 3; upgrade"),
+        (lambda manifest, _: manifest.update(format=5, content=0), "format 5, but .* up to 4; upgrade"),
         (lambda manifest, _: manifest.pop("format"), "damaged"),
         (lambda manifest, _: manifest.update(kind="other"), "damaged"),
         (lambda manifest, _: manifest["content"]["factors"].pop(), "damaged"),

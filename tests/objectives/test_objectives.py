@@ -9,6 +9,9 @@ import reference as ref
 import jaxtucker as jt
 from experiments.examples.poisson import laplacian
 from jaxtucker.geometry.projection import keep_term
+from jaxtucker.geometry.spaces import space_at
+from jaxtucker.objectives.hessian import curvature, model_oracle
+from jaxtucker.objectives.problem import Problem
 
 SHAPE, RANK = (7, 6, 5), (3, 2, 2)
 both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -75,16 +78,12 @@ def test_kronecker_sum_refuses_bad_input(rng):
         jt.KroneckerSum([np.eye(3), -2 * np.eye(3)]).preconditioner()
 
 
-def test_energy_knows_its_curvature(rng):
+def test_the_curvature_of_an_energy_is_its_operator(rng):
     (x, _), matrices = draw(rng), positive_matrices(rng)
-
-    @jax.jit
-    def figures(a):
-        v = jt.project_tangent(x, a)
-        return v.to_dense(), jt.KroneckerSum(matrices).energy(x).curvature(v)
-
-    v, curvature = map(np.asarray, figures(rng.standard_normal(SHAPE)))
-    ref.assert_close(curvature, np.sum(v * apply(matrices, v)))
+    space, f = space_at(x, RANK), Problem.of(jt.KroneckerSum(matrices).energy(x))
+    flat = space.project(draw(rng)[0])
+    v = np.asarray(space.unflatten(flat).to_dense())
+    ref.assert_close(curvature(model_oracle(f, space), space, flat), np.sum(v * apply(matrices, v)))
 
 
 @pytest.mark.parametrize("singular", [False, True])

@@ -8,9 +8,12 @@ import reference as ref
 from jax.flatten_util import ravel_pytree
 
 import jaxtucker as jt
-from jaxtucker.geometry.point import as_point
 from jaxtucker.geometry.projection import project
-from jaxtucker.objectives.base import evaluate
+from jaxtucker.geometry.spaces import space_at
+from jaxtucker.objectives.base import value_and_descent
+from jaxtucker.objectives.hessian import curvature, model_oracle
+from jaxtucker.objectives.oracle import stay
+from jaxtucker.objectives.problem import Problem
 
 SHAPE, RANK = (6, 5, 4), (3, 3, 2)
 WEIGHT, SCALE = np.array([0.5, 2.0, 1.0]), np.array([1.5, 0.7, 3.0])
@@ -77,8 +80,9 @@ def derivatives(f, x, direction):
 @jax.jit
 def descents(f, x):
     """The value and the projected antigradient, by `descent` and by autodiff, up to the bound."""
-    point = as_point(x, RANK)
-    pairs = f.descent(point), evaluate(f, point.tensor)
+    space = space_at(x, RANK)
+    point = space._tucker.point
+    pairs = Problem.of(f).oracle(stay, space.params).descent(space), value_and_descent(f, point.tensor)
     return [(value, project(point, partials, point.bound).to_dense()) for value, partials in pairs]
 
 
@@ -132,15 +136,10 @@ def test_descent_agrees_with_autodiff(name, kind):
 
 @pytest.mark.parametrize("kind", ["skew", "zero values"])
 def test_curvature_of_smoothness_is_exact(kind, rng):
-    @jax.jit
-    def curvature(x, partials):
-        point = as_point(x, RANK)
-        v = project(point, partials, point.bound)
-        return (2 * jt.smoothness_penalty(0.7, 1) + jt.smoothness_penalty(0.3, 0, 2)).curvature(
-            v
-        ), v.to_dense()
-
-    actual, v = curvature(tensor(kind), jt.TuckerTensor(*ref.random_parts(rng, SHAPE, RANK)))
+    f = Problem.of(2 * jt.smoothness_penalty(0.7, 1) + jt.smoothness_penalty(0.3, 0, 2))
+    space = space_at(tensor(kind), RANK)._cone(np.uint32(0))
+    flat = space.project(jt.TuckerTensor(*ref.random_parts(rng, SHAPE, RANK)))
+    actual, v = curvature(model_oracle(f, space), space, flat), space.unflatten(flat).to_dense()
     assert actual == pytest.approx(2 * (roughness(v, 1.4, 1) + roughness(v, 0.3, 0, 2)), rel=1e-10)
 
 

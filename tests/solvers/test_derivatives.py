@@ -26,11 +26,10 @@ def difference(function, h=1e-3):
     return (8 * (function(h) - function(-h)) - function(2 * h) + function(-2 * h)) / (12 * h)
 
 
-def probed(values, weights, step):
+def probed(values, weights, step, **options):
     f = jt.completion_loss(OBS.with_values(values).with_weights(weights))
-    return jnp.sum(
-        PROBE * jt.minimize(f, X0, jt.RGD(step_size=step), max_steps=60, change_tol=0.0).tensor.to_dense()
-    )
+    sol = jt.minimize(f, X0, jt.RGD(step_size=step), max_steps=60, change_tol=0.0, **options)
+    return jnp.sum(PROBE * sol.tensor.to_dense())
 
 
 def test_a_solve_that_is_singular_or_unconverged_says_so_under_jit():
@@ -39,8 +38,9 @@ def test_a_solve_that_is_singular_or_unconverged_says_so_under_jit():
     assert np.asarray(slope(NOISY.ravel(), ones, 1.0)) @ TRUTH.ravel() ** 2 == pytest.approx(
         expected, rel=1e-6
     )
-    with pytest.warns(RuntimeWarning, match="only approximate"):
-        assert np.isfinite(slope(NOISY.ravel(), ones, 1e-3)).all()
+    with pytest.warns(RuntimeWarning, match="is NaN.* not converged"):
+        assert np.isnan(slope(NOISY.ravel(), ones, 1e-3)).all()
+    assert np.isfinite(jax.grad(probed)(NOISY.ravel(), ones, 1e-3, approximate_derivative=True)).all()
     with pytest.warns(RuntimeWarning, match="is NaN.* empty slice"):
         assert np.isnan(slope(NOISY.ravel(), 1.0 * (np.arange(NOISY.size) >= 8), 1.0)).all()
     assert jax.export.export(slope, platforms=["cuda"])(NOISY.ravel(), ones, 1.0).out_avals[0].shape == (72,)
@@ -103,20 +103,6 @@ def test_a_squared_norm_keeps_its_curvature_at_a_zero_residual(size):
     x = jt.TuckerTensor(size * np.eye(2), [np.eye(n, 2) for n in SHAPE])
     curvature = jax.grad(jax.grad(lambda t: (x.replace(core=x.core + t) - x).norm() ** 2))(0.0)
     assert curvature == pytest.approx(2 * 4)
-
-
-def test_check_gradient_checks_what_solvers_use():
-    class Hasty(jt.Objective):
-        factor: float
-
-        def __call__(self, x):
-            return jnp.sum((x.to_dense() - TRUTH) ** 2)
-
-        def descent(self, point):
-            value, partials = super().descent(point)
-            return value, jax.tree.map(lambda a: self.factor * a, partials)
-
-    assert [round(jt.check_gradient(Hasty(factor), X0)) for factor in (1.0, -1.0, 1.1)] == [2, 1, 1]
 
 
 def test_one_program_s_warning_does_not_silence_another_s():

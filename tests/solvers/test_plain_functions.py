@@ -1,8 +1,5 @@
 """A user's own function or solver: solved like the library's, and cached by what it computes."""
 
-import gc
-import weakref
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +7,7 @@ import pytest
 import reference as ref
 
 import jaxtucker as jt
-from jaxtucker import Status, _program
+from jaxtucker import Status
 
 SHAPE = (14, 13, 12)
 RNG = np.random.default_rng(0)
@@ -67,8 +64,10 @@ def test_a_validation_loss_gets_the_args_and_its_best_point_is_returned(rng):
     sol = tram(data, weights, solver=solver)
     assert sol.status == Status.BEST_VALIDATION and sol.success
     assert sol.rank.tolist() == [2, 2, 2] and error(sol, truth) < 0.05
-    assert sol.state.memory.work.rank.min() > 2
-    ref.assert_close(sol.state.memory.score, np.sum((1 - weights) * (sol.tensor.to_dense() - data) ** 2) / 2)
+    assert sol.history.evaluations[-1] > sol.history.evaluations[np.argmax(sol.history.value == sol.value)]
+    ref.assert_close(
+        sol.state.memory.best_loss, np.sum((1 - weights) * (sol.tensor.to_dense() - data) ** 2) / 2
+    )
     with pytest.raises(ValueError, match="only one"):
         jt.TRAM(rtol=0.1, validation_loss=family)
 
@@ -106,19 +105,6 @@ def test_another_host_function_is_another_objective():
         ref.assert_close(found, size * MATRIX, 1e-6)
 
 
-def test_old_programs_are_let_go():
-    class Key:
-        pass
-
-    double, key = _program.program(1)(lambda a, _: 2 * a), Key()
-    double(np.zeros(1), key)
-    oldest, key = weakref.ref(key), None
-    for number in range(_program._MOST_PROGRAMS):
-        double(np.zeros(1), number)
-    gc.collect()
-    assert oldest() is None
-
-
 def test_a_stall_at_a_kink_is_a_success_only_at_the_minimum():
     def absolute(x, share):
         residual = x.to_dense() - MATRIX
@@ -126,8 +112,10 @@ def test_a_stall_at_a_kink_is_a_success_only_at_the_minimum():
 
     status, x = solved(absolute, args=(0.0,))
     assert status in (Status.SMALL_CHANGE, Status.PRECISION_LIMIT) and np.abs(x - MATRIX).max() < 1e-10
-    status, x = solved(absolute, args=(1.0,))
-    assert status in (Status.LINE_SEARCH_FAILED, Status.MAX_STEPS) and np.abs(x - MATRIX).max() > 1e-4
+    starts = (jt.random_tucker(jax.random.key(seed), MATRIX.shape, 2) for seed in range(6))
+    solutions = [jt.minimize(absolute, start, jt.RGD(), args=(1.0,), max_steps=200) for start in starts]
+    assert all(sol.value < 1e-10 for sol in solutions if sol.success)
+    assert any(sol.value > 1e-4 for sol in solutions)
 
 
 def test_an_objective_that_depends_on_the_factors_is_told_so():

@@ -7,9 +7,6 @@ import pytest
 import reference as ref
 
 import jaxtucker as jt
-from jaxtucker.geometry.point import as_point
-from jaxtucker.geometry.projection import project
-from jaxtucker.objectives.hessian import along_geodesic, dot, second_derivative, vector, zeros_like
 
 SOLVERS = pytest.mark.parametrize(
     "solver", [jt.GaussNewton(), jt.TrustRegion()], ids=["GaussNewton", "TrustRegion"]
@@ -21,18 +18,10 @@ def test_the_hessian_leaves_a_taylor_remainder_of_third_order(rng):
     shape, rank = (7, 6, 5), (3, 2, 2)
     start, target = jt.TuckerTensor(*ref.orthonormal_parts(rng, shape, rank)), rng.standard_normal(shape)
 
-    @jax.jit
-    def expansion(a):
-        def f(x):
-            return jnp.sum(jnp.cosh(x.to_dense() - target))
-
-        point = as_point(start, rank)
-        v = project(point, jax.grad(jt.inner)(point.tensor, a), point.rank)
-        z = v._coordinates(), None
-        hessian = second_derivative(lambda z: f(along_geodesic(vector(point, z))), zeros_like(z))[1]
-        return v.to_dense(), dot(z, hessian(z))
-
-    (v, bend), x = map(np.asarray, expansion(rng.standard_normal(shape))), np.asarray(start.to_dense())
+    vector = jt.project_tangent(start, rng.standard_normal(shape))
+    image = jt.riemannian_hessian(lambda x: jnp.sum(jnp.cosh(x.to_dense() - target)), start)(vector)
+    v, x = np.asarray(vector.to_dense()), np.asarray(start.to_dense())
+    bend = np.sum(v * image.to_dense())
 
     def slope(bend):
         steps = np.array([1e-3, 1e-4])
@@ -45,7 +34,6 @@ def test_the_hessian_leaves_a_taylor_remainder_of_third_order(rng):
 
 
 @SOLVERS
-@pytest.mark.slow
 def test_completion_takes_few_steps_whatever_the_condition(completion, solver, rng):
     core, factors = ref.orthonormal_parts(rng, completion.shape, completion.rank)
     for weak in (1, 1e-5):

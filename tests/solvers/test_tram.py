@@ -219,8 +219,8 @@ def test_a_solve_that_is_cut_off_in_a_trial_returns_the_best_iterate(rng):
     sol = jt.minimize(f, start((3, 3, 3)), jt.TRAM(), max_steps=1)
     while sol.status == jt.Status.MAX_STEPS:
         before, sol = sol, jt.minimize(f, sol, jt.TRAM(), max_steps=1)
-        if sol.state.memory.in_trial:
-            trials += bool(sol.state.memory.work.value < before.value)
+        if sol.state.memory.is_behind:
+            trials += bool(sol.state.memory.trial.value < before.value)
             assert sol.value == before.value and (sol.rank == before.rank).all()
             ref.assert_close(sol.value, np.sum((sol.tensor.to_dense() - data)[MASK] ** 2) / 2)
     assert trials

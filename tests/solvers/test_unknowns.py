@@ -63,9 +63,9 @@ def test_a_saved_solve_keeps_them_and_goes_on(tmp_path):
     assert solve(jt.RFGRAP(), loaded, max_steps=4).value == solve(jt.RFGRAP(), max_steps=7).value
 
     pair = collections.namedtuple("Pair", "shift free")(0j, np.zeros(2))
-    named = jt.solvers.base.read_start(jt.Objective(), START | {"rest": pair})[1]
+    space = part.state.space.replace(tree=jax.tree.structure({"x": 0, "rest": pair}))
     with pytest.raises(TypeError, match="not in a Pair"):
-        jt.save(tmp_path / "named.jt", part.replace(state=part.state.replace(others=named)))
+        jt.save(tmp_path / "named.jt", part.replace(state=part.state.replace(space=space)))
 
 
 @pytest.mark.parametrize(

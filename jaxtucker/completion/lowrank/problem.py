@@ -17,18 +17,16 @@ from jaxtucker.completion.candidate import Given
 from jaxtucker.completion.inference import fill_empty
 from jaxtucker.completion.model import Model
 from jaxtucker.completion.offsets import Offsets, fit_offsets
-from jaxtucker.driver.host import chunk
 from jaxtucker.objectives.base import Objective
 from jaxtucker.objectives.completion import completion_loss
 from jaxtucker.objectives.smoothness import SmoothnessPenalty
 from jaxtucker.objectives.spectrum import SingularValuePenalty
 from jaxtucker.sampling.gathered import host_entries, lay_out_like, padded, per_entry
 from jaxtucker.sampling.observations import Observations
-from jaxtucker.sampling.sharding import on_devices, to_host
+from jaxtucker.sampling.sharding import to_host
 from jaxtucker.sampling.spectral import leading_subspace
-from jaxtucker.solvers.job import Job
-from jaxtucker.solvers.rcg import RCG, unevaluated
-from jaxtucker.solvers.stopping import Stopping
+from jaxtucker.solvers.minimize import minimize
+from jaxtucker.solvers.rcg import RCG
 from jaxtucker.tensor.checks import Shape, others
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -149,12 +147,9 @@ class Problem:
 
     def solve(self, x: Model, penalties: Penalties, dtype: np.dtype, tolerance: float = 1e-5) -> Model:
         """A few steps from `x`, at its rank, or until the objective changes by less than `tolerance`."""
-        solver, stopping = RCG(preconditioner="diagonal"), Stopping(_STEPS, change_tol=tolerance)
-        job = Job(solver, self.objective(penalties, x.core.shape, dtype), stopping)
+        f, solver = self.objective(penalties, x.core.shape, dtype), RCG(preconditioner="diagonal")
         start = TuckerTensor(x.core.astype(dtype), [u.astype(dtype) for u in x.factors])
-        with on_devices(job, unevaluated(start, jax.random.key(0))) as state:
-            # The held-out entries judge the result, so it needs no verdict, and the steps fit one chunk.
-            y = chunk(job, state, np.int32(_STEPS))[0].tensor
+        y = minimize(f, start, solver, max_steps=_STEPS, change_tol=tolerance).tensor
         return Model(np.asarray(y.core), tuple(map(np.asarray, y.factors)))
 
     def restore(self, y: Model) -> Model:

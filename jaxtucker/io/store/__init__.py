@@ -11,8 +11,8 @@ from typing import Any
 from jaxtucker.completion.result import Completion
 from jaxtucker.io.atomic import PathLike
 from jaxtucker.io.store import archive, completion_record, solution_record, state_record, tensor_record
-from jaxtucker.solvers.base import State
 from jaxtucker.solvers.solution import Solution
+from jaxtucker.solvers.state import State
 from jaxtucker.tensor.tucker import TuckerTensor
 
 _KINDS: dict[str, tuple[type, Any]] = {

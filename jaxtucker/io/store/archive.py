@@ -14,7 +14,7 @@ import numpy as np
 from jaxtucker._pytree import is_concrete
 from jaxtucker.io.atomic import PathLike, replacing
 
-FORMAT = 3
+FORMAT = 4
 _MANIFEST = "jaxtucker.json"
 
 # A part of the manifest. Where it holds an array, the file holds {"$array": the member's name}.

@@ -6,7 +6,7 @@ from jaxtucker.io.store import state_record, value_record
 from jaxtucker.io.store.archive import Placer, Record
 from jaxtucker.solvers.solution import History, Solution
 
-_HISTORY = ("value", "stationarity", "step_size", "rank", "seconds")
+_HISTORY = ("value", "stationarity", "step_size", "evaluations", "rank", "seconds")
 
 
 def write(solution: Solution) -> Record:
@@ -19,11 +19,11 @@ def write(solution: Solution) -> Record:
 
 
 def read(record: Record, place: Placer) -> Solution:
-    """The solution."""
+    """The solution. Before format 4, a history has no `evaluations`."""
     past = record["history"]
     history = History(
         singular_values=tuple(map(place, past["singular_values"])),
         metric=jax.tree.map(place, value_record.read(past["metric"])),
-        **{name: jax.tree.map(place, past[name]) for name in _HISTORY},
+        **{name: jax.tree.map(place, past.get(name)) for name in _HISTORY},
     )
     return Solution(state=state_record.read(record, place), history=history)

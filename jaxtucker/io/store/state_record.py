@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker.geometry.point import Point
-from jaxtucker.io.store import others_record, tensor_record
+from jaxtucker.geometry.spaces import Space, TuckerSpace
+from jaxtucker.io.store import arrays_record, tensor_record
 from jaxtucker.io.store.archive import Placer, Record
-from jaxtucker.solvers.base import State
 from jaxtucker.solvers.memory import StoredMemory, named_memory
+from jaxtucker.solvers.state import State
 
 _STATE = (
     "value",
@@ -34,9 +35,13 @@ def write(state: State) -> Record:
         "singular_values": list(state.point.singular_values),
         "descent": tensor_record.write(state.descent),
         "start_norm": jnp.asarray(state.start_norm),
-        "others": state.others and others_record.write(state.others),
+        "others": arrays_record.write(state.space, state.partials),
+        "limit": jnp.asarray(state.space._tucker.limit),
+        "downhill": state.downhill,
+        "evaluations": jnp.asarray(state.evaluations),
         "state": {name: _write_leaf(getattr(state, name)) for name in _STATE},
         "memory": {name: _write_leaf(leaf) for name, leaf in named_memory(state.memory).items()},
+        "outdated": isinstance(state.memory, StoredMemory) and state.memory.is_outdated,
     }
 
 
@@ -47,11 +52,18 @@ def read(record: Record, place: Placer) -> State:
         rank=place(record["rank"]),
         singular_values=tuple(map(place, record["singular_values"])),
     )
+    tucker = TuckerSpace(point, place(record["limit" if "limit" in record else "rank"]))
+    space, partials = Space((tucker,), jax.tree.structure(0)), tensor_record.read(record["descent"], place)
+    if record.get("others"):
+        space, partials = arrays_record.read(record["others"], tucker, partials, place)
+    memory = {name: _read_leaf(leaf, place) for name, leaf in record["memory"].items()}
     return State(
-        point=point,
-        descent=tensor_record.read(record["descent"], place),
-        memory=StoredMemory({name: _read_leaf(leaf, place) for name, leaf in record["memory"].items()}),
-        others=record.get("others") and others_record.read(record["others"], place),
+        space=space,
+        partials=partials,
+        # Before format 4 there is none. It is projected again when the solve goes on.
+        downhill=jax.tree.map(place, record.get("downhill")),
+        evaluations=place(record.get("evaluations", np.zeros_like(record["state"]["steps"]))),
+        memory=StoredMemory(memory, is_outdated=record.get("outdated", True)),
         start_norm=place(
             record["start_norm"] if "start_norm" in record else np.zeros_like(record["state"]["value"])
         ),

@@ -1,31 +1,37 @@
-"""New components, from fits of rank 1 to the quadratic model.
+"""New components, from fits of rank 1 to the objective's quadratic model.
 
 The gradient alone would point to its largest entry where there are few. A fit weighs each row by its
 curvature, as alternating least squares does, and a ridge of half the mean curvature keeps it from hiding
 where the objective does not look.
+
+The vectors of a fit are the rows of one array, padded with zeros, so that one piece of code serves all modes.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtucker._pytree import select
-from jaxtucker.geometry.point import Point, make_possible, parameters, with_spare
-from jaxtucker.objectives.hessian import dot
-from jaxtucker.objectives.levels import Levels
-from jaxtucker.objectives.model import Model
-from jaxtucker.objectives.probes import Fibres, Vectors, only
-from jaxtucker.sampling.gram import leading_outer, spectral_modes
-from jaxtucker.tensor.modes import adjoint, divide, leading_columns, matmul, safe_norm, squares
+from jaxtucker.geometry.point import Point, has_room, make_possible, parameters, with_spare
+from jaxtucker.geometry.spaces import Space
+from jaxtucker.objectives.oracle import Oracle, Vectors, tapped
+from jaxtucker.objectives.probes import fibres_of, probe_oracle
+from jaxtucker.objectives.problem import Problem
+from jaxtucker.programs.flow import loop, when
+from jaxtucker.programs.stage import stage
+from jaxtucker.sampling.gram import spectral_modes
+from jaxtucker.solvers.state import State
+from jaxtucker.solvers.tram.levels import Levels
+from jaxtucker.tensor.checks import Shape
+from jaxtucker.tensor.modes import divide, einsum, squares
 from jaxtucker.tensor.random import scattered
 
 # A fit is clear if it gains this many times what noise would let it gain. On few entries, one that only sits
 # on the largest of them can reach half of that.
 _CLEAR = 8
-# Until the first fit is clear, it is tried from a spectral start in each mode, and then from this many random
-# ones.
+# Until the first fit is clear, it is tried from this many random starts, and a spectral one in each mode.
 _RANDOM_STARTS = 4
 # Sweeps end once one raises the gain by less than the factor `_RISE`, or `_CLEAR_RISE` once it is clear.
 _RISE, _CLEAR_RISE = 1.01, 1.1
@@ -42,136 +48,202 @@ class Growth(NamedTuple):
     point: Point
     rank: jax.Array
     gain: jax.Array
+    evaluations: Any
+    goes_on: jax.Array
 
 
-def has_room(point: Point, limit: jax.Array) -> jax.Array:
-    """Whether the rank can rise without passing `limit`."""
-    return (make_possible(jnp.minimum(point.rank + 1, limit)) > point.rank).any()
+class _Task(NamedTuple):
+    """Where the vectors of the next component may lie, and how well they must fit.
+
+    Attributes:
+        spans: For each mode, an orthonormal basis of the columns so far.
+        room: The modes that may grow. In the others a vector lies inside the span.
+        leaving: The mode in which it must lie outside, or −1 for the first component.
+        clear_gain: The gain from which on a fit is clear.
+        sweeps: The most sweeps of a fit.
+    """
+
+    spans: jax.Array
+    room: jax.Array
+    leaving: jax.Array
+    curvature: jax.Array
+    clear_gain: jax.Array
+    sweeps: jax.Array
+    seed: jax.Array
+
+    def allowed(self, mode: jax.Array, v: jax.Array) -> jax.Array:
+        """The part of a mode's vector that lies where it may."""
+        inside = _inside(self.spans[mode], v)
+        return jnp.where(self.room[mode], jnp.where(mode == self.leaving, v - inside, v), inside)
 
 
-def grow(
-    model: Model, fibres: Fibres, levels: Levels, limit: jax.Array, sweeps: jax.Array, seed: jax.Array
+class _Best(NamedTuple):
+    """The best fit among the `attempts` so far."""
+
+    gain: jax.Array
+    vectors: jax.Array
+    attempts: jax.Array
+    evaluations: jax.Array
+    goes_on: jax.Array
+
+
+def grown(
+    f: Problem, state: State, levels: Levels, limit: jax.Array, sweeps: jax.Array, wanted: jax.Array
 ) -> Growth:
-    """One new component, and more while they are clear.
+    """One new component if it is `wanted`, and more while they are clear.
 
     Each later one leaves the span of all before it in one mode, so they need no refit in between.
     """
-    point, order = model.point, model.point.tensor.ndim
-    clear_gain = _CLEAR * levels.by_chance(order) * sum(point.tensor.shape) + levels.rounding
+    space, shape = state.space, state.tensor.shape
 
-    def add(carry: tuple[Growth, jax.Array]) -> tuple[Growth, jax.Array]:
-        (wider, rank, strongest), is_first = carry[0], (carry[0].rank == point.rank).all()
-        spans = [leading_columns(u, rank[k]) for k, u in enumerate(wider.tensor.factors)]
-        room = rank < limit
-        # A later fit begins in that mode, from vectors that lie partly in the other modes' spans.
-        leaving = jnp.where(room, rank, rank.max() + 1).argmin().astype(jnp.int32)
+    def add(growth: Growth) -> Growth:
+        task, nothing = _task(growth, levels, limit, sweeps, state._seed())
 
-        def allowed(mode: int, v: jax.Array) -> jax.Array:
-            inside = _inside(spans[mode], v)
-            return jnp.where(room[mode], jnp.where(is_first | (mode != leaving), v, v - inside), inside)
+        def attempt(best: _Best) -> _Best:
+            start, signs, is_spectral, number, first_mode = _start(task, best.attempts, shape=shape)
+            oracle = f.oracle(tapped, space.params, (start, start, number))
+            start = when(is_spectral, lambda start: _spectral(oracle, space.params, start, number), start)
+            return _kept(
+                task, best, *_fit(probe_oracle(f, space), space, task, start, signs, first_mode, best.goes_on)
+            )
 
-        def attempt(best: tuple[Any, ...]) -> tuple[Any, ...]:
-            number = best[0]
-            draw = seed + (32 * rank.sum(dtype=jnp.int32) + number).astype(seed.dtype)
-            start, signs = _start(model, spans, draw, number, is_first & (number < order))
-            first_mode = jnp.where(is_first, number + spectral_modes(order), leaving)
-            found = _fit(fibres, allowed, levels.curvature, sweeps, start, signs, first_mode, clear_gain)
-            return number + 1, *select(~(found[0] <= best[1]), found, best[1:])
+        return _added(growth, task, loop(lambda best: best.goes_on, attempt, nothing), levels, limit)
 
-        def unclear(best: tuple[Any, ...]) -> jax.Array:
-            return (best[0] < jnp.where(is_first, order + _RANDOM_STARTS, 1)) & ~(best[1] > clear_gain)
-
-        nothing = jnp.int32(0), -jnp.ones_like(clear_gain), tuple(u[:, :1] for u in spans)
-        _, gain, vectors = jax.lax.while_loop(unclear, attempt, nothing)
-        clear = (gain > clear_gain) & (gain >= _PEER * strongest)
-        higher = jnp.where(is_first | clear, _raised(rank, room, spans, vectors), rank)
-        plenty = (levels.fitted > 0) & (parameters(point.tensor, higher + 1) < _FEW * levels.data)
-        placed = [
-            jnp.where((jnp.arange(u.shape[1], dtype=rank.dtype) == rank[k])[None, :], vectors[k], u)
-            for k, u in enumerate(wider.tensor.factors)
-        ]
-        wider = with_spare(wider.replace(rank=rank), placed).replace(rank=point.rank)
-        growth = Growth(wider, higher, jnp.where(is_first, gain, strongest))
-        return growth, clear & plenty & (higher > rank).any() & has_room(wider.replace(rank=higher), limit)
-
-    start = Growth(point, point.rank, jnp.zeros_like(clear_gain)), jnp.array(True)
-    return jax.lax.while_loop(lambda carry: carry[1], add, start)[0]
+    zero: Any = np.zeros((), state.value.dtype)
+    nothing = Growth(state.point, state.rank, zero, np.int32(0), wanted)
+    return loop(lambda growth: growth.goes_on, add, nothing)
 
 
-def _raised(rank: jax.Array, room: jax.Array, spans: list[jax.Array], vectors: Vectors) -> jax.Array:
-    """`rank`, raised in the modes where the vectors leave the spans, or in all if no tensor has that rank."""
-    shares = jnp.stack([squares(v - _inside(u, v)).sum() for u, v in zip(spans, vectors, strict=True)])
-    shares = jnp.where(room, shares, 0)
+@stage
+def _task(
+    growth: Growth, levels: Levels, limit: jax.Array, sweeps: jax.Array, seed: jax.Array
+) -> tuple[_Task, _Best]:
+    x, rank, room = growth.point.tensor, growth.rank, growth.rank < limit
+    bases = jnp.stack(
+        [jnp.pad(u, ((0, max(x.shape) - len(u)), (0, max(x.rank) - u.shape[1]))) for u in x.factors]
+    )
+    spans = jnp.where(
+        jnp.arange(max(x.rank), dtype=rank.dtype)[None, None, :] < rank[:, None, None], bases, 0
+    )
+    leaving = jnp.where((rank == growth.point.rank).all(), -1, jnp.where(room, rank, rank.max() + 1).argmin())
+    clear_gain = _CLEAR * levels.by_chance(x.ndim) * sum(x.shape) + levels.rounding
+    seed += 32 * rank.sum(dtype=seed.dtype)
+    task = _Task(spans, room, leaving.astype(jnp.int32), levels.curvature, clear_gain, sweeps, seed)
+    return task, _Best(
+        -jnp.ones_like(clear_gain), spans[:, :, 0], jnp.int32(0), growth.evaluations, growth.goes_on
+    )
+
+
+@stage
+def _start(task: _Task, attempts: jax.Array, *, shape: Shape) -> tuple[jax.Array, ...]:
+    """Random vectors, a probe, whether to use the spectral method, its first mode, and the fit's first mode.
+
+    From a random start, a fit finds nothing in few entries. In many it does, and then costs less than the
+    spectral method, so the first attempt is random.
+    """
+    order, sizes = len(shape), np.array(shape)[:, None]
+    (noise,) = scattered(
+        task.seed + attempts.astype(task.seed.dtype), [(2, order, max(shape))], task.spans.dtype
+    )
+    noise, other = jnp.where((np.arange(max(shape)) < sizes)[None], noise, 0)
+    # Components of a full core share their spans, so half of a random start lies in those that are known.
+    start = _unit(noise) + _unit(_inside(task.spans, noise))
+    is_first, number = task.leaving < 0, attempts - 1
+    first_mode = jnp.where(is_first, number + spectral_modes(order), task.leaving)
+    return start, jnp.sign(other), is_first & (number >= 0) & (number < order), number, first_mode
+
+
+@stage
+def _spectral(oracle: Oracle, params: Any, start: jax.Array, first: jax.Array) -> jax.Array:
+    """`start`, with the rows that the spectral method finds. It finds none unless `f` reads entries."""
+    found = jax.grad(lambda outlet: oracle(params, (outlet, start, first)))(jnp.zeros_like(start))
+    return jnp.where((jnp.abs(found) > 0).any(axis=1, keepdims=True), found, start)
+
+
+@stage
+def _fit(
+    oracle: Oracle,
+    space: Space,
+    task: _Task,
+    start: jax.Array,
+    signs: jax.Array,
+    first_mode: jax.Array,
+    wanted: jax.Array,
+) -> tuple[jax.Array, ...]:
+    """The gain and the unit vectors of one fit, and the number of its turns. Each turn updates one mode."""
+    fibres, shape = fibres_of(oracle, space), space._tucker.position.shape
+    order = len(shape)
+
+    def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, vectors, count, before, _ = carry
+        mode = (count + first_mode) % order
+        is_mode = (jnp.arange(order, dtype=mode.dtype) == mode)[:, None]
+        found = fibres(_columns(vectors, shape), _columns(jnp.where(is_mode, signs, vectors), shape))
+        g, image = (_rows(columns)[mode] for columns in found)
+        diagonal = jnp.maximum((image * signs[mode].conj()).real, 0) + task.curvature / 2
+        diagonal = jnp.where(task.curvature > 0, diagonal, 1)
+        v = _unit(task.allowed(mode, divide(task.allowed(mode, g), diagonal)))
+        # The gain is (gᵀv)² / (2 vᵀHv), with H taken as 2/3 of the diagonal, whose other third is ridge.
+        gain = divide(jnp.sum((g.conj() * v).real), jnp.sqrt(4 / 3 * jnp.sum(diagonal * squares(v)))) ** 2
+        vectors, count = jnp.where(is_mode & (gain > 0), v[None, :], vectors), count + 1
+        ends_sweep, rise = count % order == 0, jnp.where(gain > task.clear_gain, _CLEAR_RISE, _RISE)
+        goes_on = ~ends_sweep | (count // order < task.sweeps) & (gain > rise * before)
+        return gain, vectors, count, jnp.where(ends_sweep, gain, before), goes_on
+
+    zero = jnp.zeros_like(task.curvature)
+    start = _unit(jax.vmap(task.allowed)(jnp.arange(order, dtype=jnp.int32), start))
+    return jax.lax.while_loop(lambda carry: carry[-1], turn, (zero, start, jnp.int32(0), zero, wanted))[:3]
+
+
+@stage
+def _kept(task: _Task, best: _Best, gain: jax.Array, vectors: jax.Array, turns: jax.Array) -> _Best:
+    gain, vectors = select(~(gain <= best.gain), (gain, vectors), (best.gain, best.vectors))
+    most = jnp.where(task.leaving < 0, len(vectors) + _RANDOM_STARTS, 1)
+    return _Best(
+        gain,
+        vectors,
+        best.attempts + 1,
+        best.evaluations + turns,
+        (best.attempts + 1 < most) & ~(gain > task.clear_gain),
+    )
+
+
+@stage
+def _added(growth: Growth, task: _Task, best: _Best, levels: Levels, limit: jax.Array) -> Growth:
+    point, rank, room, is_first = growth.point, growth.rank, task.room, task.leaving < 0
+    is_clear = (best.gain > task.clear_gain) & (best.gain >= _PEER * growth.gain)
+
+    # The rank rises in the modes where the vectors leave the spans, or in all if no tensor has that rank.
+    shares = jnp.where(room, squares(best.vectors - _inside(task.spans, best.vectors)).sum(axis=1), 0)
     some = rank + (room & (shares >= _PEER * shares.max())).astype(rank.dtype)
-    return make_possible(jnp.where((make_possible(some) == some).all(), some, rank + room.astype(rank.dtype)))
+    higher = make_possible(
+        jnp.where((make_possible(some) == some).all(), some, rank + room.astype(rank.dtype))
+    )
+    higher = jnp.where(is_first | is_clear, higher, rank)
+
+    pairs = enumerate(zip(point.tensor.factors, _columns(best.vectors, point.tensor.shape), strict=True))
+    placed = [
+        jnp.where((jnp.arange(u.shape[1], dtype=rank.dtype) == rank[k])[None, :], v, u) for k, (u, v) in pairs
+    ]
+    point = with_spare(point.replace(rank=rank), placed).replace(rank=point.rank)
+    is_plenty = (levels.fitted > 0) & (parameters(point.tensor, higher + 1) < _FEW * levels.data)
+    goes_on = is_clear & is_plenty & (higher > rank).any() & has_room(higher, limit)
+    return Growth(point, higher, jnp.where(is_first, best.gain, growth.gain), best.evaluations, goes_on)
+
+
+def _columns(rows: jax.Array, shape: Shape) -> Vectors:
+    return tuple(rows[k, :n, None] for k, n in enumerate(shape))
+
+
+def _rows(columns: Vectors) -> jax.Array:
+    longest = max(map(len, columns))
+    return jnp.stack([jnp.pad(v[:, 0], (0, longest - len(v))) for v in columns])
 
 
 def _inside(span: jax.Array, v: jax.Array) -> jax.Array:
-    return matmul(span, matmul(adjoint(span), v))
+    return einsum("...nr,...r->...n", span, einsum("...nr,...n->...r", span.conj(), v))
 
 
 def _unit(v: jax.Array) -> jax.Array:
-    return divide(v, safe_norm(v))
-
-
-def _start(
-    model: Model, spans: list[jax.Array], seed: jax.Array, number: jax.Array, spectral: jax.Array
-) -> tuple[Vectors, Vectors]:
-    """The vectors that a fit starts from, and a probe for the diagonal.
-
-    From a random start, a fit finds nothing in few entries. So some modes may have a `spectral` one.
-    """
-    x = model.point.tensor
-    noise = scattered(seed, [(n, 2) for n in x.shape], x.dtype)
-    signs = tuple(jnp.sign(z[:, 1:]) / len(z) ** 0.5 for z in noise)
-    # Components of a full core share their spans, so half of a random start lies in those that are known.
-    start = [_unit(z[:, :1]) + _unit(_inside(u, z[:, :1])) for u, z in zip(spans, noise, strict=True)]
-    rows = jnp.stack([jnp.pad(v[:, 0], (0, max(x.shape) - len(v))) for v in start])
-
-    def digest(indices: jax.Array, gradient: jax.Array, rows: jax.Array, first: jax.Array) -> jax.Array:
-        return leading_outer(indices, gradient, x.shape, rows, first)
-
-    found = jax.lax.cond(
-        spectral, lambda: model.digest_of_entries(digest, rows, rows, number), lambda: 0 * rows
-    )
-    rows = jnp.where((jnp.abs(found) > 0).any(axis=1, keepdims=True), found, rows)
-    return tuple(rows[k, :n, None] for k, n in enumerate(x.shape)), signs
-
-
-def _fit(
-    fibres: Fibres,
-    allowed: Callable[[int, jax.Array], jax.Array],
-    curvature: jax.Array,
-    sweeps: jax.Array,
-    start: Vectors,
-    signs: Vectors,
-    first_mode: jax.Array,
-    clear_gain: jax.Array,
-) -> tuple[jax.Array, Vectors]:
-    """The gain and the unit vectors of one fit. `allowed` projects a mode's vector to where it may lie."""
-    order = len(start)
-
-    def update(turn: jax.Array, carry: tuple[jax.Array, Vectors]) -> tuple[jax.Array, Vectors]:
-        mode, vectors = (turn + first_mode) % order, carry[1]
-        descent, image = fibres(vectors, only(mode, signs))
-        gains, better = [], []
-        for k, (g, z) in enumerate(zip(descent, signs, strict=True)):
-            diagonal = jnp.maximum((image[k] * z).real * len(z), 0) + curvature / 2
-            diagonal = jnp.where(curvature > 0, diagonal, 1)
-            v = _unit(allowed(k, divide(allowed(k, g), diagonal)))
-            # The gain is (gᵀv)² / (2 vᵀHv), with H taken as 2/3 of the diagonal, whose other third is ridge.
-            gains.append(divide(dot(g, v), jnp.sqrt(4 / 3 * jnp.sum(diagonal * squares(v)))) ** 2)
-            better.append(jnp.where((k == mode) & (gains[-1] > 0), v, vectors[k]))
-        return jnp.stack(gains)[mode], tuple(better)
-
-    def sweep(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        gain, vectors = jax.lax.fori_loop(jnp.int32(0), jnp.int32(order), update, carry[2:])
-        return carry[0] + 1, carry[2], gain, vectors
-
-    def rising(carry: tuple[Any, ...]) -> jax.Array:
-        rise = jnp.where(carry[2] > clear_gain, _CLEAR_RISE, _RISE)
-        return (carry[0] == 0) | (carry[0] < sweeps) & (carry[2] > rise * carry[1])
-
-    start = tuple(_unit(allowed(k, v)) for k, v in enumerate(start))
-    zero = jnp.zeros_like(curvature)
-    return jax.lax.while_loop(rising, sweep, (jnp.int32(0), zero, zero, start))[2:]
+    v = divide(v, jnp.abs(v).max(axis=-1, keepdims=True))
+    return divide(v, jnp.sqrt(squares(v).sum(axis=-1, keepdims=True)))

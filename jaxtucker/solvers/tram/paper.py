@@ -1,18 +1,17 @@
 """TRAM as printed: Algorithm 7, and the flowchart of section 6.6."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree, select, static
 from jaxtucker.driver.status import Status, code
-from jaxtucker.geometry.point import Point, draw_spare
-from jaxtucker.geometry.retraction import hosvd_retraction
-from jaxtucker.objectives.base import Objective, of_tensor
-from jaxtucker.solvers.base import State
+from jaxtucker.geometry.spaces import Space, length
 from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.rank_change import decrease, normal_direction, rank_above
+from jaxtucker.solvers.state import State, reprojected
+from jaxtucker.solvers.tram.levels import glance, size_of
 from jaxtucker.tensor.checks import check_range
 
 
@@ -46,6 +45,7 @@ class PaperTRAM(LineSearchSolver, kw_only=True):
     restart_ratio: float = 0.01
     inner_steps: int = 5
 
+    cone: ClassVar[bool] = False
     adapts: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -55,40 +55,33 @@ class PaperTRAM(LineSearchSolver, kw_only=True):
         for name in ("tolerance", "increase_by", "increase_ratio", "restart_ratio", "inner_steps"):
             check_range(name, getattr(self, name), 0, float("inf"))
 
-    def _place(self, f: Objective, point: Point, key: jax.Array) -> Point:
-        return draw_spare(point, key)
-
-    def _start(self, f: Objective, state: State) -> State:
+    def init(self, f: Any, x0: Any, **options: Any) -> State:
+        state = super().init(f, x0, **options)
         memory = _Memory(jnp.asarray(self.tolerance, state.value.dtype), jnp.int32(0))
         return state.replace(memory=memory, may_stop=(state.rank == state.point.bound).all())
 
-    def _advance(self, f: Objective, state: State) -> State:
+    def step(self, f: Any, state: State) -> State:  # type: ignore[override]
         memory, bound, before, stalled = state.memory, state.point.bound, state.rank, state.stalled != 0
         searched = memory.inner_steps > 0
         deficient = searched & (rank_above(state.point, self.threshold) < state.rank).any()
         ended = (state.stationarity <= memory.tolerance) | (memory.inner_steps >= self.inner_steps)
         ended = ~deficient & (searched & ended | stalled)
 
-        state = jax.lax.cond(deficient, self._decrease, lambda _, same: same, f, state)
+        state = jax.lax.cond(deficient, lambda: self._decreased(f, state), lambda: state)
         stuck = deficient & (state.rank == before).all()
 
         higher = jnp.minimum(state.rank + self.increase_by, bound).astype(jnp.int32)
         normal = normal_direction(state, higher)
-        may_rise = ended & (state.rank < bound).any()
-        restart = jnp.array(False)
+        may_rise, restart = ended & (state.rank < bound).any(), jnp.array(False)
         if not self.practical:
-            restart = may_rise & (
-                self.restart_ratio * of_tensor(f, state.others).gradient_norm(state.tensor)
-                > state.stationarity
-            )
-        increase = may_rise & ~restart & (normal._length() > self.increase_ratio * state.stationarity)
+            gradient_norm = jnp.sqrt(glance(f, state.space)["variance"] * size_of(state.tensor))
+            restart = may_rise & (self.restart_ratio * gradient_norm > state.stationarity)
+        increase = may_rise & ~restart & (length(normal) > self.increase_ratio * state.stationarity)
 
-        rank = jnp.where(restart, bound, jnp.where(increase, higher, state.rank))
-        g = select(increase, normal, state._gradient(rank))
-        z = self._preconditioner(f, state, rank)(g)
-        new = self._search(
-            f, state, z, g._dot(z), lambda v: draw_spare(hosvd_retraction(v, rank), state.step_key)
-        )
+        limit = jnp.where(restart, bound, jnp.where(increase, higher, state.rank))
+        wide = reprojected(state, state.space._with_tucker(limit=limit))
+        new = self.search(f, wide, self.precondition(f, wide)(jnp.where(increase, normal, wide.downhill)))
+        new = select(new.status == Status.RUNNING, new, new._placed_at(state))
 
         tolerance = jnp.where(ended & ~restart & ~increase, self.tighten * memory.tolerance, memory.tolerance)
         inner_steps = jnp.where(
@@ -100,7 +93,11 @@ class PaperTRAM(LineSearchSolver, kw_only=True):
             may_stop=stuck | (stalled | (new.rank == bound).all()) & (new.rank == before).all(),
         )
 
-    def _decrease(self, f: Objective, state: State) -> State:
-        checked = None if self.practical else of_tensor(f, state.others)
-        point = decrease(state.point, self.threshold, checked, self.threshold_shrink)
-        return state._at(f, point, state.others)
+    def _widened(self, state: State, space: Space) -> Space:
+        """The tangent space, with random spare columns for the next increase."""
+        return space._cone(state._seed())._with_tucker(limit=space._tucker.limit)
+
+    def _decreased(self, f: Any, state: State) -> State:
+        checked = None if self.practical else lambda x: f(state.space._with_tensor(x))
+        x = decrease(state.point, self.threshold, checked, self.threshold_shrink)
+        return self.move(f, state, state.space._with_tensor(x))

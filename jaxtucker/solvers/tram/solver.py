@@ -1,33 +1,32 @@
-"""Our TRAM: inexact Newton steps at a fixed rank, and a review of the rank whenever they slow."""
+"""Our TRAM: propose a rank, solve there, and accept if the score fell."""
 
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxtucker._closure import Closure
-from jaxtucker._pytree import select
-from jaxtucker._tracing import Fingerprint, fingerprint
 from jaxtucker.driver.status import Status, code
-from jaxtucker.geometry.point import Point
-from jaxtucker.objectives.base import Objective, value_of
-from jaxtucker.objectives.levels import Levels
-from jaxtucker.objectives.unknowns import Others, params_of
-from jaxtucker.solvers.base import Solver, State, measured
-from jaxtucker.solvers.newton import forcing, newton_step
-from jaxtucker.solvers.rcg import RCG
-from jaxtucker.solvers.tram import review, validation
+from jaxtucker.programs.closure import Call
+from jaxtucker.programs.flow import choose, when
+from jaxtucker.programs.stage import stage
+from jaxtucker.solvers.base import staged
+from jaxtucker.solvers.gauss_newton import GaussNewton
+from jaxtucker.solvers.line_search import LineSearchSolver
+from jaxtucker.solvers.rgd import RGD
+from jaxtucker.solvers.state import State
 from jaxtucker.solvers.tram.paper import PaperTRAM
-from jaxtucker.solvers.tram.rules import Accuracy, Significance
+from jaxtucker.solvers.tram.proposals import proposed
+from jaxtucker.solvers.tram.scores import Accuracy, Score, Significance, Validation
 from jaxtucker.solvers.tram.search import Proposal, Search
 from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.modes import divide
 
-# A step's linear problem is solved to at least this accuracy, with at most this many products.
-_LOOSEST, _LINEAR_STEPS = 0.2, 30
+# The most products with the Hessian in one step. The rank may soon change, so more would often be wasted.
+_LINEAR_STEPS = 30
 
 
-class TRAM(RCG, kw_only=True):
+class TRAM(LineSearchSolver, kw_only=True):
     """The Tucker rank-adaptive method: it finds the rank, up to the bound, for any objective.
 
     This is our form of section 6. It sees only the objective's derivatives, so neither its scale nor how it
@@ -51,6 +50,7 @@ class TRAM(RCG, kw_only=True):
     rtol: float | None = None
     validation_loss: Any = None
 
+    cone: ClassVar[bool] = False
     adapts: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -62,8 +62,8 @@ class TRAM(RCG, kw_only=True):
         if self.validation_loss is not None:
             if self.rtol is not None:
                 raise ValueError("rtol and validation_loss each choose the rank; give only one of them")
-            if not isinstance(self.validation_loss, Closure):
-                self.__dict__["validation_loss"] = Closure.of(self.validation_loss)
+            if not isinstance(self.validation_loss, Call):
+                self.__dict__["validation_loss"] = Call.of(self.validation_loss)
 
     @staticmethod
     def paper(**parameters: Any) -> PaperTRAM:
@@ -75,112 +75,70 @@ class TRAM(RCG, kw_only=True):
         """The flowchart of section 6.6, which the paper's experiments use. See `PaperTRAM`."""
         return PaperTRAM(practical=True, **parameters)
 
-    def _traced(self, args: tuple[Any, ...], point: Point, others: Others | None) -> Solver:
-        solver, loss = super()._traced(args, point, others), self.validation_loss
-        if loss is None:
-            return solver
-        like = jax.eval_shape(params_of, point.tensor, others)
-        return solver.replace(validation_loss=(loss.with_args(args) if args else loss).traced(like))
+    @staged
+    def init(self, f: Any, x0: Any, **options: Any) -> State:
+        first = self._inner().init(f, x0, **options)
+        search = Search.of(first, self._held_out(f, first), self.inner_steps, self.sweeps)
+        return first.replace(memory=search, may_stop=np.False_)
 
-    def _current(self, f: Objective, point: Point, others: Others | None) -> tuple[Fingerprint, ...]:
-        if self.validation_loss is None:
-            return super()._current(f, point, others)
-        own = fingerprint(lambda *a: value_of(*a), self.validation_loss, point.tensor, others)
-        return *super()._current(f, point, others), own
+    @staged
+    def step(self, f: Any, state: State) -> State:
+        """The state is the best point so far. Steps are taken from the `trial` in its memory."""
+        best, inner, score = state._bare(), self._inner(), self._score()
+        # 1. Propose a rank, if the steps at this one have slowed down.
+        search = proposed(f, score, inner, state.memory, best)
+        # 2. Solve there, for one more step.
+        trial = when(search.goes_on, lambda trial: inner.step(f, trial), search.trial)
+        # 3. Accept the result if its score is lower than that of the best point.
+        search, is_accepted, outcome = _judged(score, search, trial, self._held_out(f, trial), best)
+        return choose(is_accepted, best._placed_at(trial), best).replace(memory=search, **outcome)
 
-    def _start(self, f: Objective, state: State) -> State:
-        zero, no, unknown = jnp.zeros_like(state.value), jnp.array(False), jnp.full_like(state.value, jnp.inf)
-        inner_steps, sweeps = (
-            jnp.minimum(n, 2**30).astype(jnp.int32) for n in (self.inner_steps, self.sweeps)
+    def refresh(self, f: Any, state: State) -> State:
+        search = state.memory.replace(trial=super().refresh(f, state.memory.trial))
+        return super().refresh(f, state).replace(memory=search)
+
+    def _inner(self) -> LineSearchSolver:
+        """The solver for a fixed rank."""
+        options = {name: getattr(self, name) for name in LineSearchSolver.__annotations__}
+        return (
+            GaussNewton(linear_steps=_LINEAR_STEPS, **options) if self.step_size is None else RGD(**options)
         )
-        search = Search(
-            work=super()._start(f, state),
-            rank=state.rank,
-            levels=Levels(zero, zero, zero, zero, zero),
-            gain=unknown,
-            outlook=unknown,
-            radius=unknown,
-            since=inner_steps,
-            in_trial=no,
-            proposal=jnp.int32(Proposal.GROW),
-            inspected=jnp.int32(0),
-            best_noise=zero,
-            rested=no,
-            score=zero if self.validation_loss is None else jnp.fmin(self._score(state), jnp.inf),
-            inner_steps=inner_steps,
-            sweeps=sweeps,
-        )
-        return state.replace(memory=search, may_stop=no)
 
-    def _migrated(self, stored: dict[str, Any]) -> dict[str, Any] | None:
-        """Files in formats 1 and 2 hold a search state that does not fit this one."""
-        return None if ".trial" in stored else stored
-
-    def _refresh(self, f: Objective, state: State) -> State:
-        work = super()._refresh(f, state.memory.work)
-        return super()._refresh(f, state).replace(memory=state.memory.replace(work=work))
-
-    def _score(self, state: State) -> jax.Array:
-        return value_of(self.validation_loss, state.tensor, state.others)
-
-    def _advance(self, f: Objective, state: State) -> State:
-        search = state.memory.replace(work=state.memory.work.replace(steps=state.steps))
+    def _score(self) -> Score:
         if self.validation_loss is not None:
-            search, done = validation.grown(f, search)
-            search = self._step(f, search)
-            search = validation.scored(search, self._score(search.work))
-            status = jnp.where(search.score < jnp.inf, Status.BEST_VALIDATION, Status.NON_FINITE)
-            return _shown(state, search, done).replace(status=code(jnp.where(done, status, Status.RUNNING)))
+            return Validation()
+        return Significance(self.significance) if self.rtol is None else Accuracy(self.rtol)
 
-        rule = Significance(self.significance) if self.rtol is None else Accuracy(self.rtol)
-        ending = ~search.in_trial & search.is_stalled(state)
-        search = review.reviewed(f, rule, search, state)
-        done = ending & (search.proposal == Proposal.NONE) & (search.rank == state.rank).all()
-        done &= search.work.may_stop
-        search = jax.lax.cond(done, lambda: search, lambda: review.judged(rule, self._step(f, search), state))
-        state = _shown(state, search, done)
-        return state.replace(
-            status=jnp.where(done & rule.falls_short(f, search), code(Status.RANK_LIMIT), state.status)
-        )
-
-    def _step(self, f: Objective, search: Search) -> Search:
-        """One step towards `search.rank`. Where the gradient is a good step, the linear solve ends at it."""
-        work, rank = search.work, search.rank
-        g, precondition = work._gradient(rank), self._preconditioner(f, work, rank)
-        continues, radius = work.memory.slope > 0, search.radius
-        if self.step_size is None:
-            tolerance = forcing(g._length(), jnp.where(continues, work.memory.descent._length(), 0))
-            radius, product = jnp.where(continues, radius, jnp.inf), work._model(f).hessian(rank)
-            z, length, _ = newton_step(
-                product, g, rank, precondition, jnp.minimum(tolerance, _LOOSEST), _LINEAR_STEPS, radius
-            )
-            z = select(z._dot(g) > 0, z, g)
-        else:
-            z, length = precondition(g), radius
-        # Conjugate directions make up for the manifold's curvature, which the model leaves out.
-        new = measured(self, self._conjugate_step(f, work, rank, g, z))
-        gain = new.step_size * g._dot(new.memory.direction) / 2
-        return search.replace(
-            work=super()._rescaled(f, new),
-            rank=new.rank,
-            gain=gain,
-            outlook=gain * jnp.minimum(divide(new.stationarity, g._length()), 1) ** 2,
-            radius=jnp.where((new.step_size < 0.5) & (length > 0), 2 * new.step_size * length, 4 * radius),
-            since=search.since + 1,
-        )
-
-    def _rescaled(self, f: Objective, state: State) -> State:
-        """Only the first state is rescaled here. After that, `_step` rescales `work` itself."""
-        return super()._rescaled(f, state) if state.memory is None else state
+    def _held_out(self, f: Any, state: State) -> jax.Array | None:
+        return self.validation_loss and f.value_with_args(self.validation_loss, state.params)
 
 
-def _shown(state: State, search: Search, may_stop: jax.Array) -> State:
-    """The solver's state, which follows the search except during a trial."""
-    work, follows = search.work, ~search.in_trial
-    return state._taking(follows, work).replace(
-        step_size=jnp.where(follows, work.step_size, 0),
-        status=jnp.where(follows, work.status, code(Status.RUNNING)),
-        met_nan=follows & work.met_nan,
-        may_stop=may_stop,
-        memory=search,
+@stage
+def _judged(
+    score: Score, search: Search, trial: State, loss: Any, best: State
+) -> tuple[Search, jax.Array, Any]:
+    """The search after a step to `trial`, whether that is the new best point, and the state's new fields."""
+    before = search.trial
+    gain = jnp.maximum(before.value - trial.value, 0)
+    outlook = gain * jnp.minimum(divide(trial.stationarity, before.stationarity), 1) ** 2
+    search = search.replace(trial=trial, loss=loss, gain=gain, outlook=outlook)
+
+    lead, progress = score.lead(search, best)
+    # Steps at the rank of the best point lower the objective, so only held-out data can object to them.
+    is_behind = (search.is_behind | (loss is not None)) & ~(lead > 0)
+    is_hopeless = is_behind & ~search.is_rebuilding() & ~(lead + 10 * progress > 0)
+    search = search.replace(
+        is_behind=is_behind,
+        best_loss=None if loss is None else jnp.where(is_behind, search.best_loss, loss),
+        proposal=jnp.where(search.is_behind & ~is_behind, Proposal.GROW, search.proposal).astype(jnp.int32),
+        since=jnp.where(is_hopeless, search.inner_steps, search.since + 1),
     )
+    status = jnp.where(is_behind, code(Status.RUNNING), trial.status)
+    outcome = {
+        "step_size": jnp.where(is_behind, 0, trial.step_size),
+        "evaluations": trial.evaluations,
+        "status": jnp.where(search.goes_on, status, score.last_status(search, status)),
+        "met_nan": ~is_behind & trial.met_nan,
+        "may_stop": ~search.goes_on,
+    }
+    return search, ~is_behind, outcome

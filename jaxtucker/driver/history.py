@@ -1,0 +1,51 @@
+"""A table with one row for each step. It is in NumPy in a plain call, and in JAX under a transformation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtucker.programs.flow import is_plain
+
+MAX_HISTORY = 100_000
+
+
+def repeated(row: Any, rows: int) -> Any:
+    """A table in which every row is `row`."""
+    library: Any = np if is_plain(row) else jnp
+    return jax.tree.map(lambda a: library.repeat(library.asarray(a)[None], rows, axis=0), row)
+
+
+def written(table: Any, place: Any, row: Any) -> Any:
+    """`table` with `row` at `place`, or in its last row if it is full. A NumPy table is changed in place."""
+
+    def write(column: Any, new: Any) -> Any:
+        if not isinstance(column, np.ndarray):
+            return column.at[jnp.minimum(place, len(column) - 1)].set(new)
+        column[min(int(place), len(column) - 1)] = new
+        return column
+
+    return jax.tree.map(write, table, row)
+
+
+def continued(past: Any, table: Any) -> Any:
+    """`table` with the rows of `past` at its top, in the fields that both have."""
+    library: Any = np if is_plain((past, table)) else jnp
+
+    def joined(old: Any, new: Any) -> Any:
+        return library.concatenate([library.asarray(old, new.dtype), new[len(old) :]])
+
+    shared = [
+        name for name, new in vars(table).items() if new is not None and getattr(past, name) is not None
+    ]
+    return table.replace(**{n: jax.tree.map(joined, getattr(past, n), getattr(table, n)) for n in shared})
+
+
+def finished(table: Any, steps: Any) -> Any:
+    """`table` on the device, with the row of the last step repeated to the end."""
+    library: Any = np if is_plain((table, steps)) else jnp
+    rows = library.minimum(
+        library.arange(len(jax.tree.leaves(table)[0]), dtype=np.int32), library.asarray(steps)
+    )
+    return jax.device_put(jax.tree.map(lambda column: column[rows], table))

@@ -1,0 +1,121 @@
+"""An objective as a function of the unknowns and of a *move* away from them.
+
+There are four kinds of move, and every derivative that a solver needs is one of a move. Each kind gives the
+tensor another rank, so a user's function is traced once for each.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxtucker._pytree import Pytree, static
+from jaxtucker.geometry.spaces import Space, is_tensor
+from jaxtucker.geometry.tangent import plus_velocity
+from jaxtucker.objectives.base import TensorObjective, value_and_descent, value_of, weighted_sum
+from jaxtucker.objectives.expansion import Expansion, Loan, Tap, Term
+from jaxtucker.programs.closure import Closure
+from jaxtucker.programs.stage import stage
+from jaxtucker.tensor.tucker import TuckerTensor, product_rule, side_by_side
+
+Vectors = tuple[jax.Array, ...]
+# A kind of move: from a tensor and the move's arguments, the moved tensor and its terms.
+Move = Callable[..., tuple[TuckerTensor, list[Any]]]
+
+
+def stay(x: TuckerTensor) -> tuple[TuckerTensor, list[Any]]:
+    """X itself, for the value and the gradient."""
+    return x, []
+
+
+def tangent(x: TuckerTensor, velocity: Any) -> tuple[TuckerTensor, list[Any]]:
+    """X + V for a vector of the tangent cone, for products with the Hessian."""
+    return plus_velocity(x, x.core, velocity), [Term(1.0, x), Term(1.0, x, velocity, vanishes=True)]
+
+
+def rank_one(x: TuckerTensor, move: tuple[Vectors, Vectors, Vectors, Any]) -> tuple[TuckerTensor, list[Any]]:
+    """X + t Z + D. Z is an outer product, and D is the `change` of the outer product of the `anchors`."""
+    anchors, change, probe, t = move
+    y, z = outer(anchors), outer(probe)
+    velocity = y.replace(core=jnp.zeros_like(y.core), factors=change)
+    total = side_by_side(side_by_side(x, z * t), product_rule(y, velocity.core, change))
+    return total, [Term(1.0, x), Term(t, z, vanishes=True), Term(1.0, y, velocity, vanishes=True)]
+
+
+def tapped(x: TuckerTensor, move: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[TuckerTensor, list[Any]]:
+    """X with a `Tap`, for the spectral method."""
+    return x, [Term(1.0, x), Tap(1.0, *move, x.shape)]
+
+
+def outer(vectors: Vectors) -> TuckerTensor:
+    """The outer product of columns."""
+    return TuckerTensor(jnp.ones((1,) * len(vectors), vectors[0].dtype), vectors)
+
+
+def moved(kind: Move, is_smooth: bool, loan: Loan | None, params: Any, *move: Any) -> Any:
+    """What the objective is called with. Without a `loan` that holds a plain tensor."""
+    if kind is tangent:
+        # A tangent move has the structure of the unknowns, and moves the arrays too.
+        pairs = jax.tree.map(lambda a, v: a if is_tensor(a) else a + v, params, *move, is_leaf=is_tensor)
+        params, move = pairs, tuple(filter(is_tensor, jax.tree.leaves(move, is_leaf=is_tensor)))
+
+    def expanded(x: TuckerTensor) -> TuckerTensor:
+        total, terms = kind(x, *move)
+        # Differences of gradients take the objective to a D that is not 0.
+        terms = [t if is_smooth or isinstance(t, Tap) else t.replace(vanishes=False) for t in terms]
+        return total if loan is None else Expansion.of(total, terms, loan)
+
+    return jax.tree.map(lambda a: expanded(a) if is_tensor(a) else a, params, is_leaf=is_tensor)
+
+
+class Oracle(Pytree):
+    """A weighted sum of the library's objectives and of traced functions, for one kind of move.
+
+    Attributes:
+        is_smooth: Whether autodiff gives the second derivatives. If not, they are differences of gradients.
+    """
+
+    weights: tuple[Any, ...]
+    terms: tuple[TensorObjective | Closure, ...]
+    kind: Move = static()
+    is_smooth: bool = static()
+
+    def __call__(self, params: Any, *move: Any) -> jax.Array:
+        def value(term: Any) -> jax.Array:
+            if isinstance(term, Closure):
+                return term(params, *move)
+            return value_of(term, moved(self.kind, self.is_smooth, Loan(), params, *move))
+
+        return weighted_sum([(weight, value(term)) for weight, term in self.pairs()])
+
+    def pairs(self) -> list[tuple[Any, Any]]:
+        """Each term after its weight."""
+        return list(zip(self.weights, self.terms, strict=True))
+
+    def only(self, term: Any) -> "Oracle":
+        """The oracle of one of the terms, without its weight."""
+        return self.replace(weights=(1.0,), terms=(term,))
+
+    def near(self, space: Space) -> "Oracle":
+        """The oracle whose second derivatives solvers take at this point."""
+        point = space._tucker.point
+        return self.replace(terms=tuple(t if isinstance(t, Closure) else t.near(point) for t in self.terms))
+
+    @stage
+    def value(self, params: Any) -> jax.Array:
+        """The objective, at unknowns whose tensor has the bound's shape."""
+        return self(params)
+
+    @stage
+    def descent(self, space: Space) -> tuple[jax.Array, Any]:
+        """The value, and the partials of −∇f in the core, the factors and the arrays."""
+
+        def of_term(term: Any) -> tuple[jax.Array, Any]:
+            if isinstance(term, Closure):
+                return value_and_descent(term, space.params)
+            value, partials = term.descent(space._tucker.point)
+            fill = lambda a: partials if is_tensor(a) else jnp.zeros_like(a)  # noqa: E731
+            return value, jax.tree.map(fill, space.params, is_leaf=is_tensor)
+
+        return weighted_sum([(weight, of_term(term)) for weight, term in self.pairs()])

@@ -1,0 +1,156 @@
+"""`Problem`: an objective for the length of one call, with all that has been traced of it in that call."""
+
+import contextlib
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtucker._pytree import static
+from jaxtucker.geometry.spaces import is_tensor
+from jaxtucker.objectives.base import Function, Objective, TensorObjective, as_objective, value_of
+from jaxtucker.objectives.expansion import Loan
+from jaxtucker.objectives.oracle import Move, Oracle, moved, stay
+from jaxtucker.programs.closure import Call, Closure
+from jaxtucker.programs.stage import signature
+from jaxtucker.sampling.planning import Layouts
+
+# Operations through which autodiff may find no second derivative, or a wrong one.
+_FIRST_ORDER_ONLY = frozenset({"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"})
+FACTOR_ADVICE = (
+    "It must depend only on the tensor, and not on the core or the factors, which solvers pad and rotate. "
+    "Write it with norm, entries, inner or to_dense"
+)
+
+
+class Problem(Objective):
+    """What a solver's `init` and `step` get as `f`. It is called like the objective, without the `args`.
+
+    Attributes:
+        objective: The user's function with its `args`.
+        args: Those, for other functions that get them too.
+        layouts: For indices that the function closes over, or `None` if sorting them would not pay.
+        state: The state from which a step that is being traced has started.
+        closures: The functions that have been traced, by function and shapes.
+    """
+
+    objective: Objective = static()
+    args: tuple[Any, ...] = static()
+    layouts: Layouts | None = static()
+    state: Any = static()
+    closures: dict[Hashable, Closure] = static()
+
+    @classmethod
+    def of(cls, f: Function, args: tuple[Any, ...] = (), layouts: Layouts | None = None) -> "Problem":
+        """A problem of which nothing has been traced yet, unless `f` is one already."""
+        return (
+            f if isinstance(f, Problem) and not args else cls(as_objective(f, args), args, layouts, None, {})
+        )
+
+    def __call__(self, params: Any) -> jax.Array:
+        if is_tensor(params) and self.state is not None and not is_tensor(self.state.params):
+            raise TypeError(
+                "the unknowns are a pytree, but the solver calls f with the tensor alone. Use state.params, "
+                "or the flat vectors of state.space, which hold all the unknowns"
+            )
+        return self.oracle(stay, params)(params)
+
+    def minibatch(self, key: jax.Array, size: int) -> Objective | None:
+        return self.objective.minibatch(key, size)
+
+    def error(self, value: jax.Array) -> jax.Array | None:
+        return self.compiled(_error, value)
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        return self.objective.dtype
+
+    def oracle(self, kind: Move, params: Any, *move: Any) -> Oracle:
+        """The oracle for this kind of move, at the shapes of `params` and `move`."""
+        weights, terms = zip(*self.objective._terms(), strict=True)
+        is_smooth = kind is stay or self.is_smooth(params)
+        traced = (
+            t if isinstance(t, TensorObjective) else self._term(t, kind, is_smooth, params, *move)
+            for t in terms
+        )
+        return Oracle(weights, tuple(traced), kind, is_smooth)
+
+    def is_smooth(self, params: Any) -> bool:
+        """Whether autodiff gives the objective's second derivatives."""
+        terms = (term for _, term in self.objective._terms() if not isinstance(term, TensorObjective))
+        return all(self._is_smooth(term, params) for term in terms)
+
+    def closure(self, name: Hashable, trace: Callable[[], Closure], *like: Any) -> Closure:
+        """`trace()`, unless it has been called for this name at the shapes of `like`."""
+        leaves, tree = jax.tree.flatten(like)
+        if (key := (name, tree, signature(leaves))) not in self.closures:
+            closure = trace()
+            self.closures[key] = closure.replace(constants=tuple(map(self._placed, closure.constants)))
+        return self.closures[key]
+
+    def compiled(self, function: Callable[..., Any], *inputs: Any, owner: Any = None) -> Any:
+        """`function(f, *inputs)` as one program. An `owner`, such as a solver, is passed before `f`."""
+
+        def whole(owners: Any, objective: Objective, args: Any, *inputs: Any) -> Any:
+            return function(*owners, Problem(objective, args, self.layouts, None, {}), *inputs)
+
+        call = jax.tree_util.Partial(whole, () if owner is None else (owner,), self.objective, self.args)
+        return self.closure((function, owner), lambda: Closure.of(call, *inputs), *inputs).compiled(*inputs)
+
+    def value_with_args(self, function: Call, params: Any) -> jax.Array:
+        """Another function that is called like the objective, such as a validation loss."""
+        return self.compiled(_value_with_args, params, owner=function)
+
+    def _is_smooth(self, term: Objective, params: Any) -> bool:
+        return _FIRST_ORDER_ONLY.isdisjoint(self._term(term, stay, True, params).code.primitives)
+
+    def _term(self, term: Objective, kind: Move, is_smooth: bool, *like: Any) -> Closure:
+        def trace(loan: Loan | None) -> Closure:
+            def value(*inputs: Any) -> jax.Array:
+                return value_of(inputs[-1], moved(kind, is_smooth, loan, *inputs[:-1]))
+
+            closure = Closure.of(Call.of(value, term), *like, derivatives=2)
+            if loan is not None and kind is stay and "custom_vjp_call" in closure.code.primitives:
+                jax.eval_shape(lambda closure, params: jax.grad(closure)(params), closure, *like)
+            return closure
+
+        def traced() -> Closure:
+            # A function that needs the very pytree structure of a `TuckerTensor` gets a plain one.
+            with contextlib.suppress(TypeError, ValueError):
+                return trace(Loan.of(self.layouts))
+            return trace(None)
+
+        try:
+            return self.closure((term, kind), traced, *like)
+        except (TypeError, ValueError) as error:
+            if kind is stay:
+                raise
+            raise TypeError(
+                f"the objective fails when the tensor has a larger core. {FACTOR_ADVICE}"
+            ) from error
+
+    def _placed(self, constant: Any) -> Any:
+        """A NumPy array is copied to the device, once for all the closures that hold it."""
+        if isinstance(constant, jax.Array | float):
+            return constant
+        constant = np.array(constant, jax.typeof(constant).dtype)
+        for closure in self.closures.values():
+            for known in closure.constants:
+                if signature([known]) == signature([constant]) and _is_copy(known, constant):
+                    return known
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(constant)
+
+
+def _is_copy(known: Any, constant: np.ndarray) -> bool:
+    is_readable = not isinstance(known, jax.core.Tracer) and known.is_fully_addressable
+    return is_readable and np.asarray(known).tobytes() == constant.tobytes()
+
+
+def _value_with_args(function: Call, f: Problem, params: Any) -> jax.Array:
+    return value_of(lambda params: function(params, *f.args), params)
+
+
+def _error(f: Problem, value: jax.Array) -> jax.Array | None:
+    return f.objective.error(value)

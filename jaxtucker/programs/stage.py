@@ -1,0 +1,158 @@
+"""`stage`: a pure function that is compiled once for each set of shapes, and shared by all that call it.
+
+It differs from `jax.jit` in three ways. Called with shapes in place of arrays, a stage starts to compile in
+a thread, so that a solve's stages compile side by side. On a CPU it takes the compiler's quick settings. And
+the cache is bounded: the programs that were used longest ago are dropped.
+"""
+
+import collections
+import functools
+import math
+import os
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar, cast
+
+import jax
+
+from jaxtucker.programs.flow import is_plain, is_shape
+from jaxtucker.programs.key import equations
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Up to this many elements in the largest array, optimizing the machine code takes longer than it saves.
+_SMALL = 2**16
+# Beyond this many, the quick code generator's scatters cost more than it saves.
+_LARGE = 2**24
+# A program holds up to one memory mapping for every ten equations, and Linux gives a process 65,530.
+_MOST_EQUATIONS, _LEAST_EQUATIONS = 250_000, 100
+
+_programs: collections.OrderedDict[Hashable, "_Program"] = collections.OrderedDict()
+_lock = threading.Lock()
+_compilers = ThreadPoolExecutor(min(os.cpu_count() or 1, 8), "jaxtucker-compiler")
+
+
+def stage(function: F) -> F:
+    """A decorator like `jax.jit`. Positional arguments are pytrees of arrays, and keywords are static.
+
+    All matrix products in a stage have the highest precision.
+    """
+
+    @functools.wraps(function)
+    def staged(*args: Any, **static: Hashable) -> Any:
+        leaves, tree = jax.tree.flatten(args)
+        key = function, tree, signature(leaves), jax.config.jax_enable_x64, *static.items()
+        with _lock:
+            if (program := _programs.get(key)) is not None:
+                _programs.move_to_end(key)
+        if program is None:
+            program = _Program(function, static, tree, leaves)
+            _keep(key, program)
+        return program(leaves)
+
+    return cast(F, staged)
+
+
+def signature(leaves: list[Any]) -> Hashable:
+    """The shapes and dtypes of arrays, and the types of Python's numbers."""
+    return tuple((a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in leaves)
+
+
+def shapes_of(tree: Any) -> Any:
+    """`tree` with a shape in place of each array, for a trace or a rehearsal."""
+
+    def shape(a: Any) -> jax.ShapeDtypeStruct:
+        if is_shape(a):
+            return a
+        kind, is_placed = jax.typeof(a), is_plain(a) and getattr(a, "committed", False)
+        return jax.ShapeDtypeStruct(
+            kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=a.sharding if is_placed else None
+        )
+
+    return jax.tree.map(shape, tree)
+
+
+class _Program:
+    """A stage at one set of shapes. Inputs that it only hands on are not copied, and compile to nothing."""
+
+    def __init__(self, function: Callable[..., Any], static: Any, tree: Any, leaves: list[Any]) -> None:
+        # The first trace fills this in. A reference to `self` would make a cycle, which is freed late.
+        self.layout = layout = list[Any]()
+
+        def flat(*inputs: Any) -> list[Any]:
+            with jax.default_matmul_precision("highest"):
+                outputs, structure = jax.tree.flatten(function(*tree.unflatten(inputs), **static))
+            if not layout:
+                places = {id(a): i for i, a in enumerate(inputs)}
+                layout[:] = structure, [places.get(id(a)) for a in outputs]
+            return [a for a, place in zip(outputs, layout[1], strict=True) if place is None]
+
+        flat.__name__ = function.__name__
+        # Only an outermost `jit` may have compiler options. Both of these use the same trace.
+        self.inner = jax.jit(flat)
+        traced = self.inner.trace(*shapes_of(leaves))
+        found = list(equations(traced.jaxpr))
+        sizes = (math.prod(getattr(v.aval, "shape", ())) for e in found for v in (*e.invars, *e.outvars))
+        self.outer = jax.jit(flat, compiler_options=_options(max(sizes, default=0)))
+        self.outputs, self.weight = traced.out_info, max(len(found), _LEAST_EQUATIONS)
+        self.compiling: Future[Any] | None = None
+        self.is_new = True
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        if not self.outputs:
+            outputs = []
+        elif any(map(is_shape, leaves)):
+            outputs = self._rehearsed(leaves)
+        elif not is_plain(leaves):
+            outputs = self.inner(*leaves)
+        else:
+            compiling, self.compiling, self.is_new = self.compiling, None, False
+            # If no thread has begun yet, this one does better to compile than to wait.
+            if compiling is not None and not compiling.cancel():
+                compiling.result()
+            outputs = self.outer(*leaves)
+        (structure, places), new = self.layout, iter(outputs)
+        return structure.unflatten([next(new) if place is None else leaves[place] for place in places])
+
+    def _rehearsed(self, leaves: list[Any]) -> list[Any]:
+        if self.is_new:
+            self.is_new, self.compiling = (
+                False,
+                _compilers.submit(self.outer.lower(*shapes_of(leaves)).compile),
+            )
+        sharding = next((a.sharding for a in leaves if is_shape(a) and a.sharding is not None), None)
+        return self.outputs if sharding is None else [a.update(sharding=sharding) for a in self.outputs]
+
+
+def _keep(key: Hashable, program: _Program) -> None:
+    with _lock:
+        _programs[key] = program
+        while len(_programs) > 1 and sum(p.weight for p in _programs.values()) > _MOST_EQUATIONS:
+            _programs.popitem(last=False)
+
+
+def finish_compiling() -> None:
+    """Wait for the stages that a rehearsal has started, so that they are not on a solve's clock."""
+    with _lock:
+        started = [program.compiling for program in _programs.values()]
+    for compiling in filter(None, started):
+        compiling.exception()
+
+
+def _options(size: int) -> dict[str, Any] | None:
+    """The compiler's settings for a program whose largest array has this size."""
+    if size > _LARGE or jax.default_backend() != "cpu" or jax.config.values["jax_disable_most_optimizations"]:
+        return None
+    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": int(size > _SMALL)}
+    return {name: value for name, value in wanted.items() if _is_open(name, value)}
+
+
+@functools.cache
+def _is_open(option: str, value: Any) -> bool:
+    """Whether this version of XLA has the option, and the user has not set it."""
+    try:
+        jax.jit(lambda: (), compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return option not in os.environ.get("XLA_FLAGS", "")

@@ -1,0 +1,192 @@
+"""`minimize`: checks its arguments, and hands the solve to the driver."""
+
+import dataclasses
+import functools
+import math
+import operator
+import warnings
+from typing import Any
+
+import jax
+
+from jaxtucker._pytree import is_concrete
+from jaxtucker.driver.history import MAX_HISTORY
+from jaxtucker.driver.listener import Listener
+from jaxtucker.driver.run import run, with_callback_errors
+from jaxtucker.driver.status import Status
+from jaxtucker.geometry.point import check_bound
+from jaxtucker.geometry.spaces import is_tensor
+from jaxtucker.geometry.unknowns import checked_unknowns, tensor_of
+from jaxtucker.objectives.base import Function, TensorObjective
+from jaxtucker.objectives.oracle import stay
+from jaxtucker.objectives.problem import FACTOR_ADVICE, Problem
+from jaxtucker.programs.closure import Closure
+from jaxtucker.programs.flow import is_plain
+from jaxtucker.programs.stage import finish_compiling, shapes_of
+from jaxtucker.sampling import sharding
+from jaxtucker.sampling.planning import Layouts
+from jaxtucker.solvers.base import Solver, solve_dtype
+from jaxtucker.solvers.callbacks import Callback, describe
+from jaxtucker.solvers.grap import GRAP
+from jaxtucker.solvers.implicit import with_derivatives
+from jaxtucker.solvers.job import Job
+from jaxtucker.solvers.resume import check_resumable, resumed
+from jaxtucker.solvers.solution import Solution
+from jaxtucker.solvers.state import State
+from jaxtucker.solvers.stopping import Stopping
+from jaxtucker.solvers.verdict import audited
+from jaxtucker.tensor import checks
+from jaxtucker.tensor.checks import check_range
+from jaxtucker.tensor.random import as_key
+from jaxtucker.tensor.tucker import tensor_shapes
+
+
+def minimize(
+    f: Function,
+    x0: Any,
+    solver: Solver | None = None,
+    *,
+    max_rank: checks.RankLike | None = None,
+    max_steps: int = 500,
+    args: tuple[Any, ...] = (),
+    error_tol: float | None = None,
+    change_tol: float | None = None,
+    gradient_tol: float | None = None,
+    max_seconds: float | None = None,
+    metric: Function | None = None,
+    key: jax.Array | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    approximate_derivative: bool = False,
+) -> Solution:
+    """Minimize `f` over the tensors of Tucker rank at most `max_rank`.
+
+    It runs under `jit` and `vmap`. The result's `params` and `value` are differentiable, implicitly
+    and at the result's rank, in `args` and in whatever `f` holds or closes over.
+
+    Args:
+        f: A function `f(x, *args)` that returns a real scalar, where `x` is like `x0`. It must depend
+            only on the tensor that a `TuckerTensor` stands for, not on how that is factored.
+        x0: The start: a `TuckerTensor` at the bound or below it, or a pytree with one and any arrays.
+            Given an earlier `Solution` or `State` and the same solver and objective, the solve goes on as if
+            it had not stopped, for `max_steps` more.
+        solver: The method. The default is `GRAP()`.
+        max_rank: The bound: one integer, or one for each mode. The default is `x0.rank`.
+        max_steps: The most steps to take.
+        args: Further arguments of `f`. New arrays or floats in them do not compile again.
+        error_tol: Stop below this training error, if `f` is a completion loss. The default is 1e-12
+            in float64 and 1e-6 in float32.
+        change_tol: Stop once a step changes the training error by less than this fraction (default
+            1e-8, or eps). For other objectives it applies to the value (default 4 eps).
+        gradient_tol: Stop once the projected gradient has at most this norm. The default is 0.
+        max_seconds: Stop after this much time, compiling aside. `math.inf` only records the times.
+        metric: A function of each iterate's tensor to record in the history, such as `test.relative_error`.
+        key: For the solver's random choices. The default is a fixed key.
+        callback: Called on the host with a `Progress` after each step. It returns True to stop.
+        progress: Whether to show a progress bar.
+        approximate_derivative: Whether a solve that has not converged gets the derivative that it would
+            have if it had, which is wrong by an unknown amount. By default that derivative is NaN.
+    """
+    solver = GRAP() if solver is None else solver
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be an instance such as GRAP(), not {solver!r}")
+    problem, max_steps = Problem.of(f, args, Layouts()), min(operator.index(max_steps), 2**30)
+    stopping = Stopping(
+        max_steps, error_tol, 0.0 if change_tol is None and not solver.descends else change_tol, gradient_tol
+    )
+    check_range("max_seconds", max_seconds, 0, math.inf, closed=True)
+    listener = Listener(describe, callback, progress, max_steps) if callback is not None or progress else None
+    if isinstance(x0, Solution | State):
+        check_resumable(x0, problem, max_rank)
+        start, bound = x0.params, x0.tensor.rank
+    else:
+        bound = check_bound(tensor_of(x0), max_rank)
+        start = x0 = checked_unknowns(x0, solve_dtype(problem, tensor_of(x0)))
+        if (count := problem.objective._count()) is not None and not solver.adapts:
+            checks.warn_too_few(count, tensor_of(start).shape, bound)
+    checks.warn_emulated(tensor_of(start).dtype)
+    with sharding.on_devices((problem.objective, getattr(metric, "__self__", None))):
+        like = _traced(problem, start, bound)
+        measure = (
+            None if metric is None else problem.closure(metric, lambda: Closure.of(metric, tensor_of(like)))
+        )
+    job, data = Job(solver, problem, stopping, measure), (problem.objective, list(problem.closures.values()))
+    solve = functools.partial(_solve, job, bound, listener, sharding.mesh_of(data))
+
+    if is_plain((data, solver, stopping, x0, key, max_seconds)):
+        with sharding.on_devices(data, (x0, start, as_key(key))) as (origin, start, placed_key):
+            _rehearse(job, start, bound, placed_key)
+            # Only now is it known that no function of the solver's closes over a tracer.
+            if is_concrete(list(problem.closures.values())):
+                if max_seconds is not None:
+                    finish_compiling()
+                solution, is_flawed = solve(origin, placed_key, max_seconds)
+                if is_flawed:
+                    warnings.warn(Status.DEPENDS_ON_FACTORS.message, stacklevel=2)
+                return sharding.handed_back(data, jax.device_put(solution))
+
+    def traced_solve() -> Solution:
+        whole = Closure.of(lambda: solve(x0, as_key(key), max_seconds)[0])
+        whole = jax.lax.stop_gradient(whole)
+        # No cache of ours holds a listener, so it lives only as long as the caller's own program.
+        solution = whole.compiled() if listener is None else jax.jit(lambda closure: closure())(whole)
+        return with_derivatives(solution, problem, approximate_derivative)
+
+    return with_callback_errors(traced_solve, listener)
+
+
+def _traced(f: Problem, start: Any, bound: checks.Shape) -> Any:
+    """Trace the objective at the bound, and return the shapes of the unknowns there."""
+    x = tensor_of(start)
+    like = jax.tree.map(
+        lambda a: tensor_shapes(x.shape, bound, x.dtype) if is_tensor(a) else a,
+        shapes_of(start),
+        is_leaf=is_tensor,
+    )
+    try:
+        f.oracle(stay, like)
+    except (TypeError, ValueError) as error:
+        f.oracle(stay, start)
+        raise TypeError(
+            f"the objective fails when the core is padded to max_rank. {FACTOR_ADVICE}"
+        ) from error
+    return like
+
+
+def _rehearse(job: Job, start: Any, bound: checks.Shape, key: jax.Array) -> None:
+    """Go through a solve with shapes for arrays, so that all its stages compile side by side."""
+    if not jax.config.values["jax_disable_jit"]:
+        state = job.solver.init(job.f, shapes_of(start), max_rank=bound, key=shapes_of(key))
+        state = job.confirmed(job.step(shapes_of(job.judged(state, state))))
+        job.row(state)
+        _audited(job, state)
+
+
+def _solve(
+    job: Job,
+    bound: checks.Shape,
+    listener: Listener | None,
+    mesh: Any,
+    x0: Any,
+    key: jax.Array,
+    max_seconds: Any,
+) -> tuple[Solution, Any]:
+    """The solution, and whether the objective depends on the factorization."""
+    max_steps, past = job.stopping.max_steps, None
+    if isinstance(x0, Solution | State):
+        earlier = resumed(x0, job.solver, job.f, max_steps)
+        state, past = earlier.state, earlier.history
+        steps = int(state.steps) if is_plain(state.steps) else state.steps
+        job = dataclasses.replace(job, stopping=job.stopping.replace(max_steps=max_steps + steps))
+    else:
+        state = job.solver.init(job.f, x0, max_rank=bound, key=key)
+        state = job.judged(state, state)
+    rows = min(max_steps + (1 if past is None else len(past.value)), MAX_HISTORY + 1)
+    state, history = run(job, state, past, rows, max_seconds, listener, mesh)
+    state, is_flawed = _audited(job, state)
+    return Solution(state, history), is_flawed
+
+
+def _audited(job: Job, state: State) -> tuple[State, Any]:
+    is_known = all(isinstance(term, TensorObjective) for _, term in job.f.objective._terms())
+    return (state, False) if is_known else audited(job.f, state)

@@ -1,1 +1,0 @@
-from jaxtucker.driver.status import Status as Status
