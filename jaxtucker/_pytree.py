@@ -80,4 +80,4 @@ def all_finite(tree: Any) -> jax.Array:
 
 def is_concrete(tree: Any) -> bool:
     """Whether the values can be read on the host, as they cannot under a transformation."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return not any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(tree))))

@@ -5,6 +5,7 @@ a solver adds and multiplies them without knowing what the unknowns are.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -184,6 +185,10 @@ class Space(Pytree):
             [x if isinstance(part, TuckerSpace) else part.position for part in self.parts]
         )
 
+    def _alone(self, part: Any) -> Any:
+        """A pytree like the unknowns, with `part` for the tensor and zeros for the arrays."""
+        return map_tensors(lambda _: part, jax.tree.map(jnp.zeros_like, self.params))
+
     def _at(self, x: TuckerTensor) -> "Space":
         """The tangent space with the tensor at `x`, and the arrays where they are."""
         return self._with_tucker(**vars(TuckerSpace.at(x, self._tucker.position.rank)))
@@ -252,6 +257,11 @@ def space_at(params: Any, bound: Shape) -> Space:
 def is_tensor(node: Any) -> bool:
     """For `is_leaf`, to keep a tensor whole."""
     return isinstance(node, TuckerTensor)
+
+
+def map_tensors(function: Callable[[TuckerTensor], Any], tree: Any) -> Any:
+    """`tree` with `function` applied to its Tucker tensors, and its arrays as they are."""
+    return jax.tree.map(lambda a: function(a) if is_tensor(a) else a, tree, is_leaf=is_tensor)
 
 
 def dot(v: jax.Array, w: jax.Array) -> jax.Array:

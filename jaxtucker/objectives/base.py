@@ -85,9 +85,9 @@ class TensorObjective(Objective):
         """The objective as a function of the tensor alone."""
         raise NotImplementedError
 
-    def descent(self, point: Point) -> tuple[jax.Array, TuckerTensor]:
+    def descent(self, point: Point) -> tuple[jax.Array, TuckerTensor] | None:
         """The value and the partials of −∇f, at a point whose singular values are known."""
-        return value_and_descent(functools.partial(value_of, self), point.tensor)
+        return None
 
     def curvature(self, v: TangentVector) -> jax.Array | None:
         """The second derivative of s ↦ f(X + sV), or a bound on it."""

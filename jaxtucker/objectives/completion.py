@@ -7,16 +7,19 @@ import numpy as np
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective, TensorObjective
+from jaxtucker.programs.stage import stage
 from jaxtucker.sampling.observations import Observations
+from jaxtucker.sampling.sharding import with_own_mesh
 from jaxtucker.tensor.checks import others
 from jaxtucker.tensor.modes import squares
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
 class CompletionLoss(TensorObjective):
-    """Half the weighted sum of squared errors on the observed entries."""
+    """Half the weighted sum of squared errors on the observed entries. Errors are relative to `size`."""
 
     obs: Observations
+    size: jax.Array
 
     def value(self, x: TuckerTensor) -> jax.Array:
         return self.obs.total(squares(self.obs._residual(x))) / 2
@@ -46,10 +49,9 @@ class CompletionLoss(TensorObjective):
 
     def error(self, value: jax.Array) -> jax.Array:
         """The training error ε_Ω."""
-        size, zero = self.obs.total(squares(self.obs.values)), self.obs.total(jnp.abs(self.obs.values)) == 0
-        # Squares below the smallest number vanish from the value, and those above the largest from 1/size.
+        # Squares below the smallest number vanish from the value.
         lost = self.obs.count * jnp.finfo(value.dtype).tiny
-        return jnp.sqrt((2 * value + lost) / jnp.where(zero, 1, jnp.where(jnp.isinf(size), 0, size)))
+        return jnp.sqrt((2 * value + lost) / self.size)
 
     def _count(self) -> int:
         return self.obs.count
@@ -77,4 +79,12 @@ def completion_loss(obs: Observations) -> Objective:
         raise TypeError(
             f"expected Observations, not {type(obs).__name__}; see Observations.from_dense and from_coo"
         )
-    return CompletionLoss(obs.sorted())
+    return CompletionLoss(obs.sorted(), _size(obs))
+
+
+@with_own_mesh
+@stage
+def _size(obs: Observations) -> jax.Array:
+    """‖P_Ω A‖², or 1 if all values are 0. A square that overflows gives 0, so that no error seems small."""
+    size, is_zero = obs.total(squares(obs.values)), obs.total(jnp.abs(obs.values)) == 0
+    return jnp.where(is_zero, 1, jnp.where(jnp.isinf(size), 0, size))

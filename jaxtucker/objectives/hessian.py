@@ -41,12 +41,12 @@ def linearized(
 
 def model_oracle(f: Problem, space: Space) -> Oracle:
     """The oracle for the model's Hessian."""
-    return f.oracle(tangent, space.params, space.params)
+    return f.oracle(tangent, space, space.params)
 
 
 def riemannian_oracle(f: Problem, space: Space) -> Oracle:
     """The oracle for the Riemannian Hessian."""
-    return f.oracle(stay, space.params).replace(is_smooth=f.is_smooth(space.params))
+    return f.oracle(stay, space).replace(is_smooth=f.is_smooth(space.params))
 
 
 def hessian(oracle: Oracle, space: Space) -> Product:

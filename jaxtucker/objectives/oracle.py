@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree, static
-from jaxtucker.geometry.spaces import Space, is_tensor
+from jaxtucker.geometry.spaces import Space, is_tensor, map_tensors
 from jaxtucker.geometry.tangent import plus_velocity
+from jaxtucker.geometry.unknowns import tensor_of
 from jaxtucker.objectives.base import TensorObjective, value_and_descent, value_of, weighted_sum
 from jaxtucker.objectives.expansion import Expansion, Loan, Tap, Term
 from jaxtucker.programs.closure import Closure
@@ -53,41 +54,47 @@ def outer(vectors: Vectors) -> TuckerTensor:
     return TuckerTensor(jnp.ones((1,) * len(vectors), vectors[0].dtype), vectors)
 
 
-def moved(kind: Move, is_smooth: bool, loan: Loan | None, params: Any, *move: Any) -> Any:
-    """What the objective is called with. Without a `loan` that holds a plain tensor."""
-    if kind is tangent:
-        # A tangent move has the structure of the unknowns, and moves the arrays too.
-        pairs = jax.tree.map(lambda a, v: a if is_tensor(a) else a + v, params, *move, is_leaf=is_tensor)
-        params, move = pairs, tuple(filter(is_tensor, jax.tree.leaves(move, is_leaf=is_tensor)))
-
-    def expanded(x: TuckerTensor) -> TuckerTensor:
-        total, terms = kind(x, *move)
-        # Differences of gradients take the objective to a D that is not 0.
-        terms = [t if is_smooth or isinstance(t, Tap) else t.replace(vanishes=False) for t in terms]
-        return total if loan is None else Expansion.of(total, terms, loan)
-
-    return jax.tree.map(lambda a: expanded(a) if is_tensor(a) else a, params, is_leaf=is_tensor)
-
-
 class Oracle(Pytree):
     """A weighted sum of the library's objectives and of traced functions, for one kind of move.
 
     Attributes:
         is_smooth: Whether autodiff gives the second derivatives. If not, they are differences of gradients.
+        width: The number of leading columns that the objective gets, or `None` for all. The rest are unused.
     """
 
     weights: tuple[Any, ...]
     terms: tuple[TensorObjective | Closure, ...]
     kind: Move = static()
     is_smooth: bool = static()
+    width: int | None = static()
 
     def __call__(self, params: Any, *move: Any) -> jax.Array:
         def value(term: Any) -> jax.Array:
             if isinstance(term, Closure):
                 return term(params, *move)
-            return value_of(term, moved(self.kind, self.is_smooth, Loan(), params, *move))
+            return value_of(term, self.moved(Loan(), params, *move))
 
         return weighted_sum([(weight, value(term)) for weight, term in self.pairs()])
+
+    def moved(self, loan: Loan | None, params: Any, *move: Any) -> Any:
+        """What the objective is called with. Without a `loan` that holds a plain tensor."""
+        params, move = map_tensors(self._narrowed, (params, move))
+        if self.kind is tangent:
+            # A tangent move has the structure of the unknowns, and moves the arrays too.
+            pairs = jax.tree.map(lambda a, v: a if is_tensor(a) else a + v, params, *move, is_leaf=is_tensor)
+            params, move = pairs, (tensor_of(move),)
+
+        def expanded(x: TuckerTensor) -> TuckerTensor:
+            total, terms = self.kind(x, *move)
+            # Differences of gradients take the objective to a D that is not 0.
+            terms = [t if self.is_smooth or isinstance(t, Tap) else t.replace(vanishes=False) for t in terms]
+            return total if loan is None else Expansion.of(total, terms, loan)
+
+        return map_tensors(expanded, params)
+
+    def _narrowed(self, x: TuckerTensor) -> TuckerTensor:
+        kept = slice(self.width)
+        return x.replace(core=x.core[(kept,) * x.ndim], factors=tuple(u[:, kept] for u in x.factors))
 
     def pairs(self) -> list[tuple[Any, Any]]:
         """Each term after its weight."""
@@ -112,10 +119,8 @@ class Oracle(Pytree):
         """The value, and the partials of −∇f in the core, the factors and the arrays."""
 
         def of_term(term: Any) -> tuple[jax.Array, Any]:
-            if isinstance(term, Closure):
-                return value_and_descent(term, space.params)
-            value, partials = term.descent(space._tucker.point)
-            fill = lambda a: partials if is_tensor(a) else jnp.zeros_like(a)  # noqa: E731
-            return value, jax.tree.map(fill, space.params, is_leaf=is_tensor)
+            if isinstance(term, Closure) or (known := term.descent(space._tucker.point)) is None:
+                return value_and_descent(self.only(term), space.params)
+            return known[0], space._alone(known[1])
 
         return weighted_sum([(weight, of_term(term)) for weight, term in self.pairs()])

@@ -8,16 +8,19 @@ import jax
 import numpy as np
 
 from jaxtucker._pytree import static
-from jaxtucker.geometry.spaces import is_tensor
+from jaxtucker.geometry.spaces import Space, is_tensor
 from jaxtucker.objectives.base import Function, Objective, TensorObjective, as_objective, value_of
 from jaxtucker.objectives.expansion import Loan
-from jaxtucker.objectives.oracle import Move, Oracle, moved, stay
+from jaxtucker.objectives.oracle import Move, Oracle, stay
 from jaxtucker.programs.closure import Call, Closure
+from jaxtucker.programs.flow import is_plain, is_shape
 from jaxtucker.programs.stage import signature
 from jaxtucker.sampling.planning import Layouts
 
 # Operations through which autodiff may find no second derivative, or a wrong one.
 _FIRST_ORDER_ONLY = frozenset({"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"})
+# Each width compiles the oracles again, which pays from this many data on. The widths are powers of 2.
+_MANY, _NARROWEST = 2**18, 8
 FACTOR_ADVICE = (
     "It must depend only on the tensor, and not on the core or the factors, which solvers pad and rotate. "
     "Write it with norm, entries, inner or to_dense"
@@ -33,20 +36,20 @@ class Problem(Objective):
         layouts: For indices that the function closes over, or `None` if sorting them would not pay.
         state: The state from which a step that is being traced has started.
         closures: The functions that have been traced, by function and shapes.
+        first_limit: The highest rank at the start, for a rehearsal, which cannot read it from the state.
     """
 
     objective: Objective = static()
     args: tuple[Any, ...] = static()
     layouts: Layouts | None = static()
-    state: Any = static()
-    closures: dict[Hashable, Closure] = static()
+    state: Any = static(default=None)
+    closures: dict[Hashable, Closure] = static(default_factory=dict)
+    first_limit: int = static(default=1)
 
     @classmethod
     def of(cls, f: Function, args: tuple[Any, ...] = (), layouts: Layouts | None = None) -> "Problem":
         """A problem of which nothing has been traced yet, unless `f` is one already."""
-        return (
-            f if isinstance(f, Problem) and not args else cls(as_objective(f, args), args, layouts, None, {})
-        )
+        return f if isinstance(f, Problem) and not args else cls(as_objective(f, args), args, layouts)
 
     def __call__(self, params: Any) -> jax.Array:
         if is_tensor(params) and self.state is not None and not is_tensor(self.state.params):
@@ -66,20 +69,30 @@ class Problem(Objective):
     def dtype(self) -> np.dtype | None:
         return self.objective.dtype
 
-    def oracle(self, kind: Move, params: Any, *move: Any) -> Oracle:
-        """The oracle for this kind of move, at the shapes of `params` and `move`."""
+    def oracle(self, kind: Move, at: Any, *move: Any) -> Oracle:
+        """The oracle for this kind of move, at the shapes of `move` and of a `Space` or of the unknowns."""
+        params, width = (at.params, self._width(at)) if isinstance(at, Space) else (at, None)
         weights, terms = zip(*self.objective._terms(), strict=True)
-        is_smooth = kind is stay or self.is_smooth(params)
+        oracle = Oracle(weights, (), kind, kind is stay or self.is_smooth(params), width)
         traced = (
-            t if isinstance(t, TensorObjective) else self._term(t, kind, is_smooth, params, *move)
-            for t in terms
+            t if isinstance(t, TensorObjective) else self._term(t, oracle, params, *move) for t in terms
         )
-        return Oracle(weights, tuple(traced), kind, is_smooth)
+        return oracle.replace(terms=tuple(traced))
 
     def is_smooth(self, params: Any) -> bool:
         """Whether autodiff gives the objective's second derivatives."""
-        terms = (term for _, term in self.objective._terms() if not isinstance(term, TensorObjective))
-        return all(self._is_smooth(term, params) for term in terms)
+        closures = (term for term in self.oracle(stay, params).terms if isinstance(term, Closure))
+        return all(_FIRST_ORDER_ONLY.isdisjoint(closure.code.primitives) for closure in closures)
+
+    def _width(self, space: Space) -> int | None:
+        """With many data, a plain call reads only the columns in use, so that a loose bound costs no time."""
+        bound, limit = max(space._tucker.position.rank), space._tucker.limit
+        if 0.75 * bound < _NARROWEST or not is_plain(limit):
+            return None
+        used = self.first_limit if is_shape(limit) else int(np.asarray(limit).max())
+        width = max(_NARROWEST, 1 << (used - 1).bit_length())
+        size = max(map(np.size, jax.tree.leaves(self.oracle(stay, space.params))))
+        return width if size >= _MANY and width <= 0.75 * bound else None
 
     def closure(self, name: Hashable, trace: Callable[[], Closure], *like: Any) -> Closure:
         """`trace()`, unless it has been called for this name at the shapes of `like`."""
@@ -93,7 +106,7 @@ class Problem(Objective):
         """`function(f, *inputs)` as one program. An `owner`, such as a solver, is passed before `f`."""
 
         def whole(owners: Any, objective: Objective, args: Any, *inputs: Any) -> Any:
-            return function(*owners, Problem(objective, args, self.layouts, None, {}), *inputs)
+            return function(*owners, Problem(objective, args, self.layouts), *inputs)
 
         call = jax.tree_util.Partial(whole, () if owner is None else (owner,), self.objective, self.args)
         return self.closure((function, owner), lambda: Closure.of(call, *inputs), *inputs).compiled(*inputs)
@@ -102,13 +115,12 @@ class Problem(Objective):
         """Another function that is called like the objective, such as a validation loss."""
         return self.compiled(_value_with_args, params, owner=function)
 
-    def _is_smooth(self, term: Objective, params: Any) -> bool:
-        return _FIRST_ORDER_ONLY.isdisjoint(self._term(term, stay, True, params).code.primitives)
+    def _term(self, term: Objective, oracle: Oracle, *like: Any) -> Closure:
+        kind = oracle.kind
 
-    def _term(self, term: Objective, kind: Move, is_smooth: bool, *like: Any) -> Closure:
         def trace(loan: Loan | None) -> Closure:
             def value(*inputs: Any) -> jax.Array:
-                return value_of(inputs[-1], moved(kind, is_smooth, loan, *inputs[:-1]))
+                return value_of(inputs[-1], oracle.moved(loan, *inputs[:-1]))
 
             closure = Closure.of(Call.of(value, term), *like, derivatives=2)
             if loan is not None and kind is stay and "custom_vjp_call" in closure.code.primitives:
@@ -122,7 +134,7 @@ class Problem(Objective):
             return trace(None)
 
         try:
-            return self.closure((term, kind), traced, *like)
+            return self.closure((term, kind, oracle.width), traced, *like)
         except (TypeError, ValueError) as error:
             if kind is stay:
                 raise

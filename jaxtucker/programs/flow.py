@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from jaxtucker._pytree import is_concrete, select
+from jaxtucker._pytree import is_concrete
 
 T = TypeVar("T")
 
@@ -26,7 +26,7 @@ mlir.register_lowering(_probe, mlir.lower_fun(lambda: True, multiple_results=Fal
 
 def is_plain(inputs: Any = None) -> bool:
     """Whether work on these inputs runs now, outside `jit`, `vmap` and `grad`."""
-    return _probe.bind() is False and is_concrete(inputs)
+    return is_concrete(inputs) and _probe.bind() is False
 
 
 def is_shape(value: Any) -> bool:
@@ -36,25 +36,37 @@ def is_shape(value: Any) -> bool:
 
 def loop(goes_on: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     """`lax.while_loop`. In code that is rehearsed, `goes_on` may only pick a flag out of the carry."""
-    while is_plain() and is_concrete(flag := goes_on(carry)):
+    while is_plain(flag := goes_on(carry)):
         if is_shape(flag):
             return body(carry)
-        if not flag:
+        if not np.asarray(flag):
             return carry
         carry = body(carry)
-    return jax.lax.while_loop(goes_on, body, carry)
+    # If a condition reads one element of the carry, XLA copies the whole body dozens of times to see whether
+    # that is a counter, which took a third of TRAM's compile time. So this condition reads two.
+    return jax.lax.while_loop(
+        lambda pair: goes_on(pair[0]) & (pair[1] >= 0), lambda pair: (body(pair[0]), pair[1] ^ 1), (carry, 0)
+    )[0]
 
 
 def when(flag: Any, change: Callable[[T], T], carry: T) -> T:
-    """`change(carry)` if the flag is set, and else `carry`.
-
-    It is a loop of one turn, since under `vmap` that is skipped if no member needs it, and a `cond` is not.
-    """
-    return loop(lambda pair: pair[0], lambda pair: (np.False_, change(pair[1])), (flag, carry))[1]
+    """`change(carry)` if the flag is set, and else `carry`. Under `vmap` it is skipped if no flag is set."""
+    if is_plain(flag):
+        return change(carry) if is_shape(flag) or np.asarray(flag) else carry
+    return jax.lax.cond(_in_any_member(flag), lambda: choose(flag, change(carry), carry), lambda: carry)
 
 
 def choose(flag: Any, if_set: T, otherwise: T) -> T:
-    """One of two pytrees. In a plain call nothing is copied."""
-    if not is_concrete(flag):
-        return select(flag, if_set, otherwise)
-    return if_set if is_shape(flag) or flag else otherwise
+    """One of two pytrees. In a plain call nothing is copied, and under `jit` no kernel is compiled for it."""
+    if is_concrete(flag):
+        return if_set if is_shape(flag) or np.asarray(flag) else otherwise
+    return jax.lax.cond(flag, lambda: if_set, lambda: otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_member(flag: jax.Array) -> jax.Array:
+    """The flag. Under `vmap`, whether any member has it set, so that a `cond` on it stays a branch."""
+    return flag
+
+
+_in_any_member.def_vmap(lambda size, is_batched, flags: (_in_any_member(flags.any()), False))

@@ -40,7 +40,7 @@ def key_of(jaxpr: Any, derivatives: int) -> Hashable:
     return *parts, *map(name, jaxpr.outvars)
 
 
-def _key(value: Any, derivatives: int) -> Hashable:
+def _key(value: Any, derivatives: int) -> Any:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         return _inner_key(value, derivatives)
     if isinstance(value, tuple | list):
@@ -79,7 +79,7 @@ def _has_rule(equation: Any) -> bool:
     return not _RULES.isdisjoint(equation.params)
 
 
-def _derivative_key(jaxpr: Any, equation: Any, derivatives: int) -> Hashable:
+def _derivative_key(jaxpr: Any, equation: Any, derivatives: int) -> Any:
     """A rule cannot be compared, but the jaxpr of the derivative that it gives can."""
     if "rule" in equation.params:
         return object()

@@ -22,18 +22,21 @@ from jaxtucker.programs.key import equations
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Up to this many elements in the largest array, optimizing the machine code takes longer than it saves.
-_SMALL = 2**16
+_SMALL, _SMALL_IF_HOT = 2**14, 2**11
+# Up to this many, the widest vector instructions make the code longer, and no faster.
+_MEDIUM = 2**16
 # Beyond this many, the quick code generator's scatters cost more than it saves.
 _LARGE = 2**24
 # A program holds up to one memory mapping for every ten equations, and Linux gives a process 65,530.
 _MOST_EQUATIONS, _LEAST_EQUATIONS = 250_000, 100
 
+_NUMBERS = frozenset({bool, int, float, complex})
 _programs: collections.OrderedDict[Hashable, "_Program"] = collections.OrderedDict()
 _lock = threading.Lock()
 _compilers = ThreadPoolExecutor(min(os.cpu_count() or 1, 8), "jaxtucker-compiler")
 
 
-def stage(function: F) -> F:
+def stage(function: F, small: int = _SMALL) -> F:
     """A decorator like `jax.jit`. Positional arguments are pytrees of arrays, and keywords are static.
 
     All matrix products in a stage have the highest precision.
@@ -42,30 +45,36 @@ def stage(function: F) -> F:
     @functools.wraps(function)
     def staged(*args: Any, **static: Hashable) -> Any:
         leaves, tree = jax.tree.flatten(args)
-        key = function, tree, signature(leaves), jax.config.jax_enable_x64, *static.items()
+        key = function, tree, signature(leaves), jax.dtypes.canonicalize_dtype(float), *static.items()
         with _lock:
             if (program := _programs.get(key)) is not None:
                 _programs.move_to_end(key)
         if program is None:
-            program = _Program(function, static, tree, leaves)
+            program = _Program(function, static, tree, leaves, small)
             _keep(key, program)
         return program(leaves)
 
     return cast(F, staged)
 
 
-def signature(leaves: list[Any]) -> Hashable:
+def hot_stage(function: F) -> F:
+    """A stage that takes much of a solve's time, and so is optimized from a smaller size on."""
+    return stage(function, _SMALL_IF_HOT)
+
+
+def signature(leaves: list[Any]) -> tuple[Any, ...]:
     """The shapes and dtypes of arrays, and the types of Python's numbers."""
-    return tuple((a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in leaves)
+    return tuple([type(a) if type(a) in _NUMBERS else (a.shape, a.dtype) for a in leaves])
 
 
 def shapes_of(tree: Any) -> Any:
     """`tree` with a shape in place of each array, for a trace or a rehearsal."""
+    runs_now = is_plain(tree)
 
     def shape(a: Any) -> jax.ShapeDtypeStruct:
         if is_shape(a):
             return a
-        kind, is_placed = jax.typeof(a), is_plain(a) and getattr(a, "committed", False)
+        kind, is_placed = jax.typeof(a), runs_now and getattr(a, "committed", False)
         return jax.ShapeDtypeStruct(
             kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=a.sharding if is_placed else None
         )
@@ -76,7 +85,9 @@ def shapes_of(tree: Any) -> Any:
 class _Program:
     """A stage at one set of shapes. Inputs that it only hands on are not copied, and compile to nothing."""
 
-    def __init__(self, function: Callable[..., Any], static: Any, tree: Any, leaves: list[Any]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], static: Any, tree: Any, leaves: list[Any], small: int
+    ) -> None:
         # The first trace fills this in. A reference to `self` would make a cycle, which is freed late.
         self.layout = layout = list[Any]()
 
@@ -94,7 +105,7 @@ class _Program:
         traced = self.inner.trace(*shapes_of(leaves))
         found = list(equations(traced.jaxpr))
         sizes = (math.prod(getattr(v.aval, "shape", ())) for e in found for v in (*e.invars, *e.outvars))
-        self.outer = jax.jit(flat, compiler_options=_options(max(sizes, default=0)))
+        self.outer = jax.jit(flat, compiler_options=_options(max(sizes, default=0), small))
         self.outputs, self.weight = traced.out_info, max(len(found), _LEAST_EQUATIONS)
         self.compiling: Future[Any] | None = None
         self.is_new = True
@@ -102,7 +113,7 @@ class _Program:
     def __call__(self, leaves: list[Any]) -> Any:
         if not self.outputs:
             outputs = []
-        elif any(map(is_shape, leaves)):
+        elif jax.ShapeDtypeStruct in map(type, leaves):
             outputs = self._rehearsed(leaves)
         elif not is_plain(leaves):
             outputs = self.inner(*leaves)
@@ -140,11 +151,12 @@ def finish_compiling() -> None:
         compiling.exception()
 
 
-def _options(size: int) -> dict[str, Any] | None:
+def _options(size: int, small: int) -> dict[str, Any] | None:
     """The compiler's settings for a program whose largest array has this size."""
     if size > _LARGE or jax.default_backend() != "cpu" or jax.config.values["jax_disable_most_optimizations"]:
         return None
-    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": int(size > _SMALL)}
+    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": int(size > small)}
+    wanted |= {"xla_cpu_prefer_vector_width": 128} if size <= _MEDIUM else {}
     return {name: value for name, value in wanted.items() if _is_open(name, value)}
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtucker.sampling import sharding
 from jaxtucker.sampling.observations import Observations, lay_out
-from jaxtucker.sampling.pattern import kernel_order, shard_pattern
+from jaxtucker.sampling.pattern import Permutation, kernel_order, shard_pattern
 from jaxtucker.tensor.checks import Shape
 
 
@@ -49,10 +49,10 @@ def padded(obs: Observations) -> Observations:
     if obs._real is not None:
         return obs
     pattern = obs._pattern.padded()
-    count, place = len(pattern.indices), obs._place
-    if place is not None:
-        place = jax.device_put(np.append(place, np.arange(obs.count, count, dtype=place.dtype)))
-    return Observations(jax.device_put(np.zeros(count, obs.dtype)), None, pattern, place)
+    count, permutation = len(pattern.indices), obs._permutation
+    if permutation is not None:
+        permutation = Permutation.of(np.append(permutation.order, np.arange(obs.count, count)))
+    return Observations(jax.device_put(np.zeros(count, obs.dtype)), None, pattern, permutation)
 
 
 def per_entry(obs: Observations, array: np.ndarray, dtype: Any = None) -> jax.Array:

@@ -15,7 +15,7 @@ from jaxtucker._pytree import Pytree, is_concrete, static
 from jaxtucker.sampling import sharding
 from jaxtucker.sampling.entries import Merge, check_values, merge_duplicates
 from jaxtucker.sampling.gaps import observed_mask, with_nan
-from jaxtucker.sampling.pattern import Pattern, Platform, shard_pattern, sorted_pattern
+from jaxtucker.sampling.pattern import Pattern, Permutation, Platform, shard_pattern, sorted_pattern
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.modes import divide, gather, squares
 from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape
@@ -38,8 +38,8 @@ class Observations(Pytree):
     values: jax.Array
     weights: jax.Array | None
     _pattern: Pattern
-    # Where each entry stands in the sorted pattern, or `None` if they are in that order.
-    _place: jax.Array | None
+    # It is `None` if the entries are in the pattern's order.
+    _permutation: Permutation | None
     # Once sharded: 1 at an entry and 0 at the padding that evens out the devices, and how much that is.
     _real: jax.Array | None = None
     _padding: int = static(default=0)
@@ -142,14 +142,14 @@ class Observations(Pytree):
         if not isinstance(x, TuckerTensor):
             raise TypeError(f"entries reads a TuckerTensor, not {type(x).__name__}")
         check_same_shape(x, self)
-        entries = x._read(self._pattern.reading(self._place))
+        entries = x._read(self._pattern.reading(self._permutation))
         return entries if self._real is None else entries * self._real.astype(x.dtype)
 
     def sorted(self) -> "Observations":
         """The same entries in the order of the kernels, which spares `entries` a reordering."""
-        if (place := self._place) is None:
+        if (permutation := self._permutation) is None:
             return self
-        values, weights = jax.tree.map(lambda a: _scatter(a, place), (self.values, self.weights))
+        values, weights = jax.tree.map(lambda a: _taken(a, permutation.order), (self.values, self.weights))
         return Observations(values, weights, self._pattern, None)
 
     def shard(self, mesh: Mesh | None = None) -> "Observations":
@@ -177,7 +177,7 @@ class Observations(Pytree):
             return Observations(values, weights, pattern, None, real, int(_count_zeros(real)))
 
     def _in_given_order(self, array: jax.Array) -> jax.Array:
-        return array if self._place is None else gather(array, self._place)
+        return array if self._permutation is None else gather(array, self._permutation.place)
 
     def total(self, terms: jax.Array) -> jax.Array:
         """The weighted sum of one term for each entry."""
@@ -258,13 +258,11 @@ def _count_zeros(array: jax.Array) -> jax.Array:
     return jnp.sum(array == 0)
 
 
-def _scatter(array: jax.Array, place: jax.Array) -> jax.Array:
-    if is_concrete((array, place)):
+def _taken(array: jax.Array, order: jax.Array) -> jax.Array:
+    if is_concrete((array, order)):
         # The host needs less time for it than compiling would take.
-        result = np.empty(array.shape, array.dtype)
-        result[np.asarray(place)] = array
-        return jax.device_put(result)
-    return jnp.zeros_like(array).at[place].set(array, unique_indices=True, mode="promise_in_bounds")
+        return jax.device_put(np.asarray(array).take(np.asarray(order)))
+    return gather(array, order)
 
 
 def _refuse_sparse(x: Any) -> None:

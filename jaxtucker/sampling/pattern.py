@@ -15,6 +15,7 @@ from jaxtucker.sampling.entries import sorting
 from jaxtucker.sampling.layout import Agree, Layout, build_layout, round_up
 from jaxtucker.sampling.linear import linear_map
 from jaxtucker.tensor.checks import Shape
+from jaxtucker.tensor.modes import gather
 from jaxtucker.tensor.reading import Reading
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -22,6 +23,31 @@ from jaxtucker.tensor.tucker import TuckerTensor
 _TINY = 2**16
 
 Platform = Literal["auto", "cpu", "accelerator"]
+
+
+class Permutation(Pytree):
+    """The `place` of each given entry among the sorted ones, and its inverse, the `order` that sorts them."""
+
+    place: jax.Array
+    order: jax.Array
+
+    @classmethod
+    def of(cls, order: np.ndarray) -> "Permutation":
+        place = np.empty(len(order), np.uint32)
+        place[order] = np.arange(len(order), dtype=np.uint32)
+        return jax.device_put(cls(place, order.astype(np.uint32)))  # type: ignore[arg-type]
+
+    def given(self, entries: jax.Array) -> jax.Array:
+        """Sorted entries in the given order. The transpose is a gather too, where JAX would scatter."""
+        return linear_map(_as_given, _as_sorted, self, entries, entries)
+
+
+def _as_given(permutation: Permutation, entries: jax.Array) -> jax.Array:
+    return gather(entries, permutation.place)
+
+
+def _as_sorted(permutation: Permutation, entries: jax.Array) -> jax.Array:
+    return gather(entries, permutation.order)
 
 
 class Pattern(Pytree):
@@ -44,9 +70,10 @@ class Pattern(Pytree):
         module = blocks if isinstance(self.layout, Layout) else fibres
         return (module, self.layout) if module.cost(self.layout, rank) < cost else (dense, self.indices)
 
-    def reading(self, place: jax.Array | None) -> Reading:
-        """For entries that stand at `place` in this pattern."""
-        return Reading(functools.partial(read, self), self.indices, place)
+    def reading(self, permutation: Permutation | None) -> Reading:
+        """For entries that this `permutation` has sorted into the pattern."""
+        reading = Reading(functools.partial(read, self), self.indices)
+        return reading if permutation is None else reading._replace(as_asked=permutation.given)
 
     def arranged(self, platform: Platform) -> "Pattern":
         """For the kernels of this platform. Those of an accelerator need no layout."""
@@ -77,14 +104,11 @@ def kernel_order(indices: np.ndarray, shape: Shape) -> tuple[np.ndarray | None, 
 
 def sorted_pattern(
     indices: np.ndarray, shape: Shape, platform: Platform = "auto"
-) -> tuple[Pattern, jax.Array | None]:
-    """The pattern of validated `indices`, and where each stands in it, or `None` if they were in order."""
-    (order, mode), place = kernel_order(indices, shape), None
-    if order is not None:
-        place = np.empty_like(order)
-        place[order] = np.arange(len(order), dtype=order.dtype)
+) -> tuple[Pattern, Permutation | None]:
+    """The pattern of validated `indices`, and the permutation that sorted them, unless they were in order."""
+    order, mode = kernel_order(indices, shape)
     indices = indices.copy() if order is None else np.take(indices, order, axis=0)
-    return build_pattern(indices, shape, mode, platform), jax.device_put(place)
+    return build_pattern(indices, shape, mode, platform), None if order is None else Permutation.of(order)
 
 
 def build_pattern(indices: np.ndarray, shape: Shape, mode: int | None, platform: Platform) -> Pattern:

@@ -28,8 +28,8 @@ class Layouts:
             if known_shape == shape and np.array_equal(known, indices):
                 return reading
         with jax.ensure_compile_time_eval():
-            pattern, place = sorted_pattern(indices, shape)
-        self._known.append((indices, shape, pattern.reading(place)))
+            pattern, permutation = sorted_pattern(indices, shape)
+        self._known.append((indices, shape, pattern.reading(permutation)))
         return self._known[-1][2]
 
 

@@ -78,8 +78,8 @@ def sample_of(obs: Observations, exact: np.ndarray | None = None) -> tuple[Sampl
     `exact` holds the values of `obs` before they were rounded to its precision.
     """
     float_dtype(obs.dtype, "the data")
-    if exact is not None and obs._place is not None:
-        exact = exact[np.argsort(np.asarray(obs._place))]
+    if exact is not None and obs._permutation is not None:
+        exact = exact[np.asarray(obs._permutation.order)]
     obs = in_one_order(obs)
     indices, values, weights = host_entries(obs)
     if exact is not None:

@@ -104,6 +104,7 @@ def minimize(
         start = x0 = checked_unknowns(x0, solve_dtype(problem, tensor_of(x0)))
         if (count := problem.objective._count()) is not None and not solver.adapts:
             checks.warn_too_few(count, tensor_of(start).shape, bound)
+    problem = problem.replace(first_limit=max(bound if solver.cone else tensor_of(start).rank))
     checks.warn_emulated(tensor_of(start).dtype)
     with sharding.on_devices((problem.objective, getattr(metric, "__self__", None))):
         like = _traced(problem, start, bound)

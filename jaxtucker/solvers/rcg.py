@@ -9,7 +9,7 @@ import numpy as np
 from jaxtucker._pytree import Pytree
 from jaxtucker.driver.status import Status, code
 from jaxtucker.geometry.spaces import Space, dot
-from jaxtucker.programs.stage import stage
+from jaxtucker.programs.stage import hot_stage, stage
 from jaxtucker.solvers.base import staged
 from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.state import State
@@ -60,7 +60,7 @@ class RCG(LineSearchSolver):
         return _restarted_on_failure(new.replace(memory=memory), state.rank, is_conjugate)
 
 
-@stage
+@hot_stage
 def conjugate(state: State, z: jax.Array) -> tuple[Conjugacy, jax.Array, jax.Array]:
     """The memory with the next direction, a first step or 0, and whether the last direction is part of it."""
     last, g = state.memory, state.downhill

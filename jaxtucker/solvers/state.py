@@ -129,7 +129,7 @@ def blank_state(space: Space, key: jax.Array) -> State:
 
 def evaluated(f: Problem, state: State, space: Space) -> State:
     """`state` at the point of `space`, with the value and the gradient there."""
-    return with_gradient(state, space, *f.oracle(stay, space.params).descent(space))
+    return with_gradient(state, space, *f.oracle(stay, space).descent(space))
 
 
 def with_gradient(state: State, space: Space, value: jax.Array, partials: Any) -> State:

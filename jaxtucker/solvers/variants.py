@@ -26,7 +26,7 @@ def values_at(
     wanted: Any = np.True_,
 ) -> jax.Array:
     """If `wanted`, the objective at `variant(i)` for each i below `count`, in an array of `room` elements."""
-    oracle = f.oracle(stay, state.params)
+    oracle = f.oracle(stay, state.space)
 
     def next_value(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         _, number, values = carry

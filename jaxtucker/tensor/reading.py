@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxtucker._pytree import is_concrete
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.modes import gather, khatri_rao, matmul
+from jaxtucker.tensor.modes import khatri_rao, matmul
 
 if TYPE_CHECKING:
     from jaxtucker.tensor.tucker import TuckerTensor
@@ -28,16 +28,12 @@ class Reading(NamedTuple):
     Attributes:
         read: Gives the entries of a tensor, in the kernel's own order.
         indices: Their positions in that order, or `None` for the whole array.
-        place: Where each entry that was asked for stands in that order, or `None` if it is the same.
+        as_asked: Puts what `read` gave into the order that was asked for.
     """
 
     read: Read
     indices: Any = None
-    place: jax.Array | None = None
-
-    def as_asked(self, entries: jax.Array) -> jax.Array:
-        """What `read` gave, in the order that was asked for."""
-        return entries if self.place is None else gather(entries, self.place)
+    as_asked: Callable[[jax.Array], jax.Array] = lambda entries: entries
 
 
 def reading_at(indices: Any, shape: checks.Shape) -> Reading:

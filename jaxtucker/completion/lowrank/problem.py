@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxtucker.completion.candidate import Given
 from jaxtucker.completion.inference import fill_empty
+from jaxtucker.completion.lowrank.descent import descended
 from jaxtucker.completion.model import Model
 from jaxtucker.completion.offsets import Offsets, fit_offsets
 from jaxtucker.objectives.base import Objective
@@ -25,15 +26,11 @@ from jaxtucker.sampling.gathered import host_entries, lay_out_like, padded, per_
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sharding import to_host
 from jaxtucker.sampling.spectral import leading_subspace
-from jaxtucker.solvers.minimize import minimize
-from jaxtucker.solvers.rcg import RCG
 from jaxtucker.tensor.checks import Shape, others
 from jaxtucker.tensor.tucker import TuckerTensor
 
 # The ridge on the smallest singular values, in units of the sampling rate.
 _RIDGE = 2.0
-# The most steps for one setting of the penalties.
-_STEPS = 26
 
 
 class Penalties(NamedTuple):
@@ -147,9 +144,9 @@ class Problem:
 
     def solve(self, x: Model, penalties: Penalties, dtype: np.dtype, tolerance: float = 1e-5) -> Model:
         """A few steps from `x`, at its rank, or until the objective changes by less than `tolerance`."""
-        f, solver = self.objective(penalties, x.core.shape, dtype), RCG(preconditioner="diagonal")
+        f = self.objective(penalties, x.core.shape, dtype)
         start = TuckerTensor(x.core.astype(dtype), [u.astype(dtype) for u in x.factors])
-        y = minimize(f, start, solver, max_steps=_STEPS, change_tol=tolerance).tensor
+        y = descended(f, start, tolerance)
         return Model(np.asarray(y.core), tuple(map(np.asarray, y.factors)))
 
     def restore(self, y: Model) -> Model:

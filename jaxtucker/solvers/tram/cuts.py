@@ -57,7 +57,7 @@ def weakest_cut(point: Point, rank: jax.Array) -> tuple[jax.Array, TuckerTensor]
 
 def pruned(f: Problem, state: State, is_cheap: IsCheap, wanted: jax.Array) -> Cut:
     """Cut the weakest components for as long as that `is_cheap`, which must be a pytree."""
-    oracle = f.oracle(stay, state.params)
+    oracle = f.oracle(stay, state.space)
 
     def next_cut(cut: Cut) -> Cut:
         lower, x = weakest_cut(state.point, cut.rank)

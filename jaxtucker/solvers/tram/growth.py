@@ -33,8 +33,9 @@ from jaxtucker.tensor.random import scattered
 _CLEAR = 8
 # Until the first fit is clear, it is tried from this many random starts, and a spectral one in each mode.
 _RANDOM_STARTS = 4
-# Sweeps end once one raises the gain by less than the factor `_RISE`, or `_CLEAR_RISE` once it is clear.
-_RISE, _CLEAR_RISE = 1.01, 1.1
+# A fit ends once a sweep raises its gain by less than the factor `_RISE`. The factor is `_QUICK_RISE` for a
+# further component, which can wait for the next review, and for a single turn of a fit that is clear.
+_RISE, _QUICK_RISE = 1.01, 1.1
 # A further component, or a further mode of one, is taken along if it has this share of the strongest.
 _PEER = 0.25
 # Further components are fitted only while the parameters are below this share of the data. On fewer data,
@@ -101,7 +102,7 @@ def grown(
 
         def attempt(best: _Best) -> _Best:
             start, signs, is_spectral, number, first_mode = _start(task, best.attempts, shape=shape)
-            oracle = f.oracle(tapped, space.params, (start, start, number))
+            oracle = f.oracle(tapped, space, (start, start, number))
             start = when(is_spectral, lambda start: _spectral(oracle, space.params, start, number), start)
             return _kept(
                 task, best, *_fit(probe_oracle(f, space), space, task, start, signs, first_mode, best.goes_on)
@@ -175,7 +176,7 @@ def _fit(
     order = len(shape)
 
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, vectors, count, before, _ = carry
+        last, vectors, count, before, _ = carry
         mode = (count + first_mode) % order
         is_mode = (jnp.arange(order, dtype=mode.dtype) == mode)[:, None]
         found = fibres(_columns(vectors, shape), _columns(jnp.where(is_mode, signs, vectors), shape))
@@ -186,8 +187,9 @@ def _fit(
         # The gain is (gᵀv)² / (2 vᵀHv), with H taken as 2/3 of the diagonal, whose other third is ridge.
         gain = divide(jnp.sum((g.conj() * v).real), jnp.sqrt(4 / 3 * jnp.sum(diagonal * squares(v)))) ** 2
         vectors, count = jnp.where(is_mode & (gain > 0), v[None, :], vectors), count + 1
-        ends_sweep, rise = count % order == 0, jnp.where(gain > task.clear_gain, _CLEAR_RISE, _RISE)
+        ends_sweep, rise = count % order == 0, jnp.where(task.leaving < 0, _RISE, _QUICK_RISE)
         goes_on = ~ends_sweep | (count // order < task.sweeps) & (gain > rise * before)
+        goes_on &= (count < order) | ~(gain > task.clear_gain) | (gain > _QUICK_RISE * last)
         return gain, vectors, count, jnp.where(ends_sweep, gain, before), goes_on
 
     zero = jnp.zeros_like(task.curvature)
