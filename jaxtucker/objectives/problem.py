@@ -19,8 +19,9 @@ from jaxtucker.sampling.planning import Layouts
 
 # Operations through which autodiff may find no second derivative, or a wrong one.
 _FIRST_ORDER_ONLY = frozenset({"custom_vjp_call", "pure_callback", "io_callback", "ffi_call"})
-# Each width compiles the oracles again, which pays from this many data on. The widths are powers of 2.
-_MANY, _NARROWEST = 2**18, 8
+_MANY = 2**18
+# Each width compiles the oracles again, so the widths are powers of 2, from this one on.
+_NARROWEST = 8
 FACTOR_ADVICE = (
     "It must depend only on the tensor, and not on the core or the factors, which solvers pad and rotate. "
     "Write it with norm, entries, inner or to_dense"
@@ -84,6 +85,10 @@ class Problem(Objective):
         closures = (term for term in self.oracle(stay, params).terms if isinstance(term, Closure))
         return all(_FIRST_ORDER_ONLY.isdisjoint(closure.code.primitives) for closure in closures)
 
+    def is_costly(self, params: Any) -> bool:
+        """Whether the objective has so many data that evaluating it takes most of a step's time."""
+        return max(map(np.size, jax.tree.leaves(self.oracle(stay, params)))) >= _MANY
+
     def _width(self, space: Space) -> int | None:
         """With many data, a plain call reads only the columns in use, so that a loose bound costs no time."""
         bound, limit = max(space._tucker.position.rank), space._tucker.limit
@@ -91,8 +96,7 @@ class Problem(Objective):
             return None
         used = self.first_limit if is_shape(limit) else int(np.asarray(limit).max())
         width = max(_NARROWEST, 1 << (used - 1).bit_length())
-        size = max(map(np.size, jax.tree.leaves(self.oracle(stay, space.params))))
-        return width if size >= _MANY and width <= 0.75 * bound else None
+        return width if width <= 0.75 * bound and self.is_costly(space.params) else None
 
     def closure(self, name: Hashable, trace: Callable[[], Closure], *like: Any) -> Closure:
         """`trace()`, unless it has been called for this name at the shapes of `like`."""

@@ -249,7 +249,8 @@ def _judged(line: Line, trial: Trial, new: State) -> Trial:
     bend = 2 * (1 - divide(gain, step * slope))
     ratio = jnp.where(bend > 0.01, jnp.maximum(divide(jnp.ones_like(bend), bend), 0.1), 100)
     ideal = jnp.where(trial.is_modelled & (trial.count == 0) & (bend > 1), step / bend, trial.ideal)
-    too_short = (ratio > _MISS) & (trial.count == 0) | (ratio == 100) & jnp.isinf(line.longest)
+    # Only a solve's first step is lengthened. Later the manifold's curvature would mislead such a correction.
+    too_short = jnp.isinf(line.longest) & (ratio > jnp.where(trial.count == 0, _MISS, 99))
     corrects = trial.is_modelled & is_finite & ~trial.met_nan & (trial.count < _CORRECTIONS)
     corrects &= (jnp.abs(gain) > 100 * eps * scale) & (too_short | (ratio < 1 / _MISS) & ~is_tiny)
     is_accepted, following = is_accepted & ~corrects, jnp.where(corrects, ratio * step, following)

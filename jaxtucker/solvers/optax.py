@@ -1,5 +1,8 @@
 """Any Optax optimizer, on the manifold."""
 
+import functools
+import types
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -8,11 +11,12 @@ import numpy as np
 
 from jaxtucker._pytree import Pytree, all_finite, static
 from jaxtucker.driver.status import Status, code
-from jaxtucker.geometry.spaces import Space, dot, is_tensor, length
+from jaxtucker.geometry.spaces import Space, dot, length, map_tensors
 from jaxtucker.objectives.oracle import stay
 from jaxtucker.objectives.problem import Problem
+from jaxtucker.programs.closure import Closure
 from jaxtucker.programs.flow import choose
-from jaxtucker.programs.stage import stage
+from jaxtucker.programs.stage import shapes_of, stage
 from jaxtucker.solvers.base import Solver, staged
 from jaxtucker.solvers.state import State, with_gradient
 from jaxtucker.tensor.checks import check_range
@@ -73,7 +77,12 @@ class Optax(Solver):
     @staged
     def step(self, f: Any, state: State) -> State:
         gradient, parameters = _seen(state.space, state.downhill, state.memory.turns)
-        updates, moments = f.compiled(_update, gradient, parameters, state, owner=self)
+        inputs = gradient, state.memory.optimizer, parameters
+        if _is_sealed(self.optimizer.update):
+            leaves, tree = jax.tree.flatten(shapes_of(inputs))
+            updates, moments = _sealed_update(self.optimizer.update, tree, *leaves).compiled(*inputs)
+        else:
+            updates, moments = f.compiled(_update, gradient, parameters, state, owner=self)
         v = _direction(state.space, updates, state.memory.turns)
         space = state.space.retract(v, np.ones((), v.dtype))._with_tucker(limit=state.space._tucker.limit)
         turns = _followed(state.tensor, space._tucker.position, state.memory.turns)
@@ -120,13 +129,32 @@ def _update(solver: Optax, f: Problem, gradient: Any, parameters: Any, state: St
         )
 
 
+def _is_sealed(part: Any) -> bool:
+    """Whether this is Optax's own code with plain numbers in it, and needs nothing but the gradient.
+
+    What it computes can then never change, so a loop of `step` need not trace it at each call.
+    """
+    if isinstance(part, tuple | list):
+        return all(map(_is_sealed, part))
+    if not isinstance(part, types.FunctionType):
+        return part is None or isinstance(part, int | float | str)
+    is_plain = part.__module__.startswith("optax.") and "value" not in part.__code__.co_varnames
+    return is_plain and _is_sealed([cell.cell_contents for cell in part.__closure__ or ()])
+
+
+@functools.lru_cache(16)
+def _sealed_update(update: Callable[..., Any], tree: Any, *leaves: Any) -> Closure:
+    with jax.numpy_dtype_promotion("standard"):
+        return Closure.of(update, *tree.unflatten(leaves))
+
+
 def _turned(coordinates: Any, turns: Any) -> Any:
     def turn(z: TuckerTensor) -> TuckerTensor:
         return TuckerTensor(
             multiply_all(z.core, [adjoint(q) for q in turns]), list(map(matmul, z.factors, turns))
         )
 
-    return jax.tree.map(lambda a: turn(a) if is_tensor(a) else a, coordinates, is_leaf=is_tensor)
+    return map_tensors(turn, coordinates)
 
 
 @stage

@@ -18,6 +18,7 @@ from jaxtucker.tensor.modes import divide
 # A direction that descends less than this fraction of what the gradient does is dropped.
 _LEAST_SLOPE = 0.1
 # While the curvatures along successive directions agree to this share, the last one gives the first step.
+# That is a little less accurate than the model's, so it pays only for a costly objective.
 _STEADY = 0.15
 
 
@@ -56,7 +57,7 @@ class RCG(LineSearchSolver):
     @staged
     def step(self, f: Any, state: State) -> State:
         memory, first_step, is_conjugate = conjugate(state, self.precondition(f, state)(state.downhill))
-        new = self.search(f, state, memory.direction, first_step)
+        new = self.search(f, state, memory.direction, first_step if f.is_costly(state.params) else None)
         return _restarted_on_failure(new.replace(memory=memory), state.rank, is_conjugate)
 
 
