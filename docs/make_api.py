@@ -8,9 +8,9 @@ from typing import Any
 import jaxtucker as jt
 from jaxtucker import datasets, plot
 from jaxtucker.completion.lowrank.trials import Trial
+from jaxtucker.geometry.spaces import Space
 from jaxtucker.sklearn import TuckerImputer
-from jaxtucker.solvers.cone_search import ConeSolver
-from jaxtucker.solvers.line_search import LineSearchSolver
+from jaxtucker.solvers.grap import ConeSolver
 from jaxtucker.solvers.tram.paper import PaperTRAM
 
 PAGE = Path(__file__).with_name("api.md")
@@ -39,7 +39,9 @@ def describe(name: str, item: Any) -> list[str]:
         lines.append("\n".join(f"- `{status.name}`: {status.message}" for status in item))
     elif inspect.isclass(item):
         for attribute, member in vars(item).items():
-            if not attribute.startswith("_") and (inspect.isroutine(member) or isinstance(member, property)):
+            overrides = jt.Solver in item.__mro__[1:] and hasattr(jt.Solver, attribute)
+            is_hidden = attribute.startswith("_") or overrides
+            if not is_hidden and (inspect.isroutine(member) or isinstance(member, property)):
                 shown = getattr(item, attribute)
                 call = "" if isinstance(member, property) else signature(shown)
                 lines += [f"- `.{attribute}{call}`", textwrap.indent(block(inspect.getdoc(shown)), "  ")]
@@ -53,9 +55,7 @@ def page() -> str:
         "jaxtucker.plot": {n: getattr(plot, n) for n in plot.__all__},
         "jaxtucker.datasets": {n: f for n, f in vars(datasets).items() if n.startswith("load_")},
         "jaxtucker.sklearn": {"TuckerImputer": TuckerImputer},
-        "Classes that the above refer to": {
-            c.__name__: c for c in (LineSearchSolver, ConeSolver, PaperTRAM, Trial)
-        },
+        "Classes that the above refer to": {c.__name__: c for c in (ConeSolver, PaperTRAM, Space, Trial)},
     }
     lines = [
         "# API reference",

@@ -26,27 +26,25 @@ from jaxtucker.io.tns import read_tns, write_tns
 from jaxtucker.objectives.base import Objective
 from jaxtucker.objectives.check import check_gradient
 from jaxtucker.objectives.completion import completion_loss
-from jaxtucker.objectives.kronecker import KroneckerSum
 from jaxtucker.objectives.smoothness import smoothness_penalty
 from jaxtucker.objectives.spectrum import singular_value_penalty
+from jaxtucker.operators.kronecker import KroneckerSum
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.spectral import spectral_start
 from jaxtucker.solvers.base import Solver
-from jaxtucker.solvers.callbacks import Progress
 from jaxtucker.solvers.derivatives import cone_gradient, riemannian_hessian, stationarity
-from jaxtucker.solvers.gauss_newton import GaussNewton
-from jaxtucker.solvers.grap import GRAP
+from jaxtucker.solvers.grap import GRAP, RGD
+from jaxtucker.solvers.job import Progress
 from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.minimize import minimize
+from jaxtucker.solvers.newton import GaussNewton, TrustRegion
 from jaxtucker.solvers.optax import Optax
 from jaxtucker.solvers.rank_change import decrease_rank, increase_rank
 from jaxtucker.solvers.rcg import RCG
 from jaxtucker.solvers.rfgrap import RFGRAP
-from jaxtucker.solvers.rgd import RGD
 from jaxtucker.solvers.solution import History, Solution
 from jaxtucker.solvers.state import State
 from jaxtucker.solvers.tram.solver import TRAM
-from jaxtucker.solvers.trust_region import TrustRegion
 from jaxtucker.tensor.hooi import hooi
 from jaxtucker.tensor.hosvd import hosvd
 from jaxtucker.tensor.product import multiply

@@ -13,7 +13,7 @@ import pytest
 
 import jaxtucker as jt
 from jaxtucker.driver.listener import Listener
-from jaxtucker.solvers.callbacks import describe
+from jaxtucker.solvers.job import describe
 
 
 @functools.cache

@@ -138,12 +138,18 @@ def on_four_devices():
     return found | {"complete": complete_sharded(), "watched": watched(), "mesh": under_a_mesh_of_one_s_own()}
 
 
+def one_small_solve():
+    sharded, x0 = small().shard(), problem((20, 15), 241)[1]
+    found, expected = (solve(obs, x0, jt.RCG()) for obs in (sharded, small()))
+    return {"devices": len(sharded.values.sharding.device_set), "gap": gap(found, expected)}
+
+
 def in_a_process(port, process):
     from jaxlib import _jax
 
     # Left alone, gloo listens on whatever address the host's name has.
     _jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
-    address = f"127.0.0.1:{port}"
+    address, process = f"127.0.0.1:{port}", int(process)
     jax.distributed.initialize(
         address, 2, process, coordinator_bind_address=address, cluster_detection_method="deactivate"
     )
@@ -268,5 +274,10 @@ def test_complete_in_two_processes(two):
         assert "max_seconds" in found["complete"]["refusal"]
 
 
+def test_two_devices_give_the_solve_of_one():
+    assert launch(2, ["small"])[0] == {"devices": 2, "gap": pytest.approx(0, abs=1e-9)}
+
+
 if __name__ == "__main__":
-    print(json.dumps(in_a_process(*map(int, sys.argv[1:])) if sys.argv[1:] else on_four_devices()))
+    work = {0: on_four_devices, 1: lambda _: one_small_solve(), 2: in_a_process}[len(sys.argv) - 1]
+    print(json.dumps(work(*sys.argv[1:])))

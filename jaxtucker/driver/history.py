@@ -23,7 +23,7 @@ def written(table: Any, place: Any, row: Any) -> Any:
     def write(column: Any, new: Any) -> Any:
         if not isinstance(column, np.ndarray):
             return column.at[jnp.minimum(place, len(column) - 1)].set(new)
-        column[min(int(place), len(column) - 1)] = new
+        column[min(np.asarray(place).item(), len(column) - 1)] = np.asarray(new)
         return column
 
     return jax.tree.map(write, table, row)
@@ -36,16 +36,12 @@ def continued(past: Any, table: Any) -> Any:
     def joined(old: Any, new: Any) -> Any:
         return library.concatenate([library.asarray(old, new.dtype), new[len(old) :]])
 
-    shared = [
-        name for name, new in vars(table).items() if new is not None and getattr(past, name) is not None
-    ]
+    shared = [n for n, new in vars(table).items() if new is not None and getattr(past, n) is not None]
     return table.replace(**{n: jax.tree.map(joined, getattr(past, n), getattr(table, n)) for n in shared})
 
 
 def finished(table: Any, steps: Any) -> Any:
     """`table` on the device, with the row of the last step repeated to the end."""
     library: Any = np if is_plain((table, steps)) else jnp
-    rows = library.minimum(
-        library.arange(len(jax.tree.leaves(table)[0]), dtype=np.int32), library.asarray(steps)
-    )
+    rows = library.arange(len(jax.tree.leaves(table)[0]), dtype=np.int32).clip(max=library.asarray(steps))
     return jax.device_put(jax.tree.map(lambda column: column[rows], table))

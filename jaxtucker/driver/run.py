@@ -53,9 +53,7 @@ def run(
             "calling the host from inside the devices' loop can deadlock"
         )
     # The machines of a cluster must take the same steps, whatever their own clocks and callbacks say.
-    agree = (
-        (lambda flag: flag) if mesh is None or library is jnp else lambda flag: sharding.largest(mesh)(flag)
-    )
+    agree = library.asarray if mesh is None or library is jnp else sharding.largest(mesh)
     earlier = np.float32(0) if past is None or past.seconds is None else library.asarray(past.seconds)[-1]
 
     def ended(state: Any, flag: Any, status: Status) -> Any:
@@ -74,15 +72,10 @@ def run(
             state = process.confirmed(state)
             report = listener.wanted(process.report(state))
             # Under `vmap`, the members that have ended are still computed, but must not be reported.
-            stops = _on_host(
-                lambda on, fields: np.array(bool(on) and listener(fields)), bool, _is_running(before), report
-            )
-            state = ended(state, stops, Status.STOPPED)
-        return (
-            state,
-            history.written(table, state.steps, process.row(state).replace(seconds=seconds)),
-            seconds,
-        )
+            tell = lambda is_on, fields: np.array(bool(is_on) and listener(fields))  # noqa: E731
+            state = ended(state, _on_host(tell, bool, _is_running(before), report), Status.STOPPED)
+        row = process.row(state).replace(seconds=seconds)
+        return state, history.written(table, state.steps, row), seconds
 
     def until_confirmed(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         state, table, seconds = loop(lambda inner: _is_running(inner[0]), advance, carry[1:])

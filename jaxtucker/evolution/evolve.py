@@ -20,7 +20,7 @@ from jaxtucker.evolution.forward import forward_only
 from jaxtucker.evolution.integration import Integration, Moment, State, begin, describe, widths, with_table
 from jaxtucker.evolution.method import NODES, stage_width
 from jaxtucker.evolution.trajectory import Trajectory
-from jaxtucker.objectives.kronecker import KroneckerSum
+from jaxtucker.operators.kronecker import KroneckerSum
 from jaxtucker.programs.closure import Call, Closure
 from jaxtucker.programs.flow import is_plain
 from jaxtucker.programs.stage import stage

@@ -14,7 +14,7 @@ from jaxtucker.evolution.control import Control
 from jaxtucker.evolution.exponential import Exponential
 from jaxtucker.evolution.source import Trend
 from jaxtucker.evolution.trajectory import Steps
-from jaxtucker.objectives.kronecker import KroneckerSum
+from jaxtucker.operators.kronecker import KroneckerSum
 from jaxtucker.programs.closure import Closure
 from jaxtucker.programs.flow import when
 from jaxtucker.programs.stage import stage

@@ -14,10 +14,10 @@ import numpy as np
 
 from jaxtucker._pytree import Pytree, static
 from jaxtucker.geometry.point import Point, as_point, filled, parameters
-from jaxtucker.geometry.projection import partials_of, project, regauge
+from jaxtucker.geometry.projection import partials_of, project, project_tensor, regauge
 from jaxtucker.geometry.retraction import hosvd_retraction
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.programs.stage import stage
+from jaxtucker.programs.stage import hot_stage, stage
 from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.modes import divide, times
 from jaxtucker.tensor.random import scattered
@@ -126,7 +126,7 @@ class Space(Pytree):
     @property
     def size(self) -> int:
         """The length of a vector."""
-        return sum(_real_size(a) for a in jax.tree.leaves(self.params))
+        return sum(self._sizes)
 
     def norm(self) -> jax.Array:
         """The norm of the unknowns."""
@@ -135,8 +135,13 @@ class Space(Pytree):
 
     @stage
     def flatten(self, vectors: Any) -> jax.Array:
-        """The flat form of a pytree like the unknowns, which has a `TangentVector` in place of the tensor."""
-        return self._joined(self._each("coordinates", vectors))
+        """The flat form of a pytree like the unknowns, which has a `TangentVector` in place of the tensor.
+
+        That vector may be written in any bases, and is projected onto the space.
+        """
+        tucker = self._tucker
+        v = project_tensor(tucker.point, self._part(vectors).to_tucker(), tucker.limit)
+        return self._flat(self._with_part(vectors, v))
 
     @stage
     def unflatten(self, v: jax.Array) -> Any:
@@ -148,7 +153,7 @@ class Space(Pytree):
         """The projection of a gradient, given as derivatives in the core, the factors and the arrays."""
         return self._joined(self._each("project", partials))
 
-    @stage
+    @hot_stage
     def retract(self, v: jax.Array, step: Any = 1.0) -> "Space":
         """The tangent space at the end of `step * v`, by the HOSVD."""
         return self.replace(
@@ -167,6 +172,11 @@ class Space(Pytree):
     def _tucker(self) -> TuckerSpace:
         return next(part for part in self.parts if isinstance(part, TuckerSpace))
 
+    @property
+    def _sizes(self) -> list[int]:
+        """How many elements of a vector belong to each part."""
+        return [sum(map(_real_size, jax.tree.leaves(part.position))) for part in self.parts]
+
     def _dimension(self) -> jax.Array:
         """The number of free parameters at the tensor's rank."""
         point, arrays = self._tucker.point, (p.position for p in self.parts if isinstance(p, ArraySpace))
@@ -181,9 +191,15 @@ class Space(Pytree):
 
     def _with_tensor(self, x: TuckerTensor) -> Any:
         """The unknowns, with `x` for the tensor."""
-        return self.tree.unflatten(
-            [x if isinstance(part, TuckerSpace) else part.position for part in self.parts]
-        )
+        return map_tensors(lambda _: x, self.params)
+
+    def _part(self, tree: Any) -> Any:
+        """What a pytree like the unknowns has in the place of the tensor."""
+        return self.tree.flatten_up_to(tree)[self.parts.index(self._tucker)]
+
+    def _with_part(self, tree: Any, new: Any) -> Any:
+        """A pytree like the unknowns, with `new` in the place of the tensor."""
+        return jax.tree.map(lambda a, old: new if is_tensor(a) else old, self.params, tree, is_leaf=is_tensor)
 
     def _alone(self, part: Any) -> Any:
         """A pytree like the unknowns, with `part` for the tensor and zeros for the arrays."""
@@ -208,9 +224,14 @@ class Space(Pytree):
         )
         return self.replace(parts=tuple(parts))
 
+    @stage
+    def _flat(self, vectors: Any) -> jax.Array:
+        """`flatten`, for a vector that is known to be written in the bases of this space."""
+        return self._joined(self._each("coordinates", vectors))
+
     def _held(self, v: jax.Array) -> jax.Array:
         """The part of any flat array that is a vector of this space."""
-        return self.flatten(self.unflatten(v))
+        return self._flat(self.unflatten(v))
 
     def _velocity(self, v: jax.Array) -> Any:
         """The change of the core, the factors and the arrays that moves the unknowns along `v`."""
@@ -232,12 +253,11 @@ class Space(Pytree):
         if v.shape != (self.size,):
             raise ValueError(f"a vector of this space has shape ({self.size},), not {v.shape}")
         pieces = zip(like, jnp.split(v, np.cumsum([_real_size(a) for a in like[:-1]])), strict=True)
-        return tree.unflatten(
-            [
-                (jax.lax.complex(*jnp.split(b, 2)) if jnp.iscomplexobj(a) else b).reshape(a.shape)
-                for a, b in pieces
-            ]
-        )
+        return jax.tree.unflatten(tree, [_shaped_like(a, piece) for a, piece in pieces])
+
+
+def _shaped_like(array: Any, piece: jax.Array) -> jax.Array:
+    return (jax.lax.complex(*jnp.split(piece, 2)) if jnp.iscomplexobj(array) else piece).reshape(array.shape)
 
 
 def _real_size(array: Any) -> int:

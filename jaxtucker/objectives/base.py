@@ -150,9 +150,8 @@ class PlainFunction(Objective):
 
 def as_objective(function: Function, args: tuple[Any, ...] = ()) -> Objective:
     """`x ↦ function(x, *args)` as a pytree. Arrays and floats become arguments of the compiled program."""
-    return (
-        function if isinstance(function, Objective) and not args else PlainFunction(Call.of(function, *args))
-    )
+    is_ready = isinstance(function, Objective) and not args
+    return function if is_ready else PlainFunction(Call.of(function, *args))  # type: ignore[return-value]
 
 
 def check_parameter(value: Any, name: str, least: float, strict: bool = False) -> jax.Array:

@@ -34,17 +34,13 @@ def check_gradient(f: Function, x: Any, *, args: tuple[Any, ...] = (), key: jax.
             if `x` is 0.
     """
     dtype = tensor_of(x).dtype
-    space, eps = (
-        space_at(checked_unknowns(x, dtype), check_bound(tensor_of(x), None)),
-        float(jnp.finfo(dtype).eps),
-    )
+    space = space_at(checked_unknowns(x, dtype), check_bound(tensor_of(x), None))
+    eps = float(jnp.finfo(dtype).eps)
     ladder = 10 ** np.arange(np.log10(10 * eps), -0.5, 1 / _STEPS_PER_DECADE)
     steps = np.concatenate([eps * _TINY, ladder]).astype(np.finfo(dtype).dtype)
     both_ways = np.concatenate([steps, -steps])
-    norm, value, slope, values, refactored = jax.tree.map(
-        lambda a: np.asarray(a, float),
-        Problem.of(f, args).compiled(_probe, space, as_key(key), both_ways),
-    )
+    found = Problem.of(f, args).compiled(_probe, space, as_key(key), both_ways)
+    norm, value, slope, values, refactored = jax.tree.map(lambda a: np.asarray(a, float), found)
     if norm == 0:
         raise ValueError("x is 0, where there is no tangent direction to check; use random_tucker")
     if not np.isfinite([value, slope]).all():

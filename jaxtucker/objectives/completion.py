@@ -11,7 +11,7 @@ from jaxtucker.programs.stage import stage
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sharding import with_own_mesh
 from jaxtucker.tensor.checks import others
-from jaxtucker.tensor.modes import squares
+from jaxtucker.tensor.modes import squares, times
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
@@ -24,10 +24,6 @@ class CompletionLoss(TensorObjective):
     def value(self, x: TuckerTensor) -> jax.Array:
         return self.obs.total(squares(self.obs._residual(x))) / 2
 
-    def curvature(self, v: TangentVector) -> jax.Array:
-        """‖P_Ω V‖², which makes the first step the exact one of section 7.1."""
-        return self.obs.total(squares(jax.jvp(self.obs.entries, (v.base,), (v.velocity,))[1]))
-
     def diagonal(self, point: Point) -> TangentVector:
         """The share of each slice that is observed, which evens out rows with many and few entries."""
         x, obs = point.tensor, self.obs
@@ -35,10 +31,7 @@ class CompletionLoss(TensorObjective):
         counts, count = obs.slice_sums(weights), jnp.sum(weights > 0, dtype=weights.dtype)
         # One entry's worth keeps the steps of empty rows finite.
         shares = [(c + c.sum() / count) / float(others(x.shape, k)) for k, c in enumerate(counts)]
-        factors = [
-            jnp.broadcast_to(s[:, None].astype(x.dtype), u.shape)
-            for s, u in zip(shares, x.factors, strict=True)
-        ]
+        factors = [times(jnp.ones_like(u), s[:, None]) for s, u in zip(shares, x.factors, strict=True)]
         return TangentVector(point, jnp.full(x.rank, shares[0].mean().astype(x.dtype)), tuple(factors))
 
     def minibatch(self, key: jax.Array, size: int) -> Objective:

@@ -82,7 +82,7 @@ def curvature(oracle: Oracle, space: Space, v: jax.Array) -> jax.Array:
     if not oracle.is_smooth:
         return dot(v, hessian(oracle, space)(v))
     velocity, zero = space._velocity(v), jnp.zeros((), v.dtype)
-    vector = next(w for w in space.tree.flatten_up_to(space.unflatten(v)) if isinstance(w, TangentVector))
+    vector = space._part(space.unflatten(v))
 
     def of_term(term: Any) -> jax.Array:
         if not isinstance(term, Closure) and (known := term.curvature(vector)) is not None:
@@ -118,7 +118,7 @@ def conjugate_gradients(
     """Iterate until the residual has fallen by the factor `tolerance`, in the preconditioner's norm.
 
     With a `radius` in the inverse of that norm, a step that would pass it, or that has no positive curvature,
-    ends there, as Steihaug and Toint do. An infinite radius ends before such a step, unless it is the first.
+    ends there, as Steihaug and Toint do. A radius of 0 ends before such a step, unless it is the first.
     """
     better = precondition(right)
     first = dot(right, better)
@@ -131,10 +131,8 @@ def conjugate_gradients(
         step, on_edge = divide(size, bend), jnp.array(False)
         if radius is not None:
             reach = divide(jnp.sqrt(vp**2 + pp * (radius**2 - norm**2)) - vp, pp)
-            on_edge = ~(bend > 0) | (step >= reach)
-            step = jnp.where(
-                on_edge, jnp.where(jnp.isinf(radius), (count == 0).astype(pp.dtype), reach), step
-            )
+            on_edge = ~(bend > 0) | (step >= reach) & (radius > 0)
+            step = jnp.where(on_edge, jnp.where(radius > 0, reach, (count == 0).astype(pp.dtype)), step)
         norm = jnp.sqrt(norm**2 + step * (2 * vp + step * pp))
         found = Linear(v + step * p, norm, gain + step * (size - step * bend / 2), count + 1)
         residual = residual - step * image
@@ -150,13 +148,7 @@ def conjugate_gradients(
 
 @stage
 def newton_step(
-    oracle: Oracle,
-    space: Space,
-    right: jax.Array,
-    precondition: Product,
-    tolerance: Any,
-    most: Any,
-    radius: Any,
+    oracle: Oracle, space: Space, right: jax.Array, precondition: Product, tol: Any, most: Any, radius: Any
 ) -> Linear:
     """`conjugate_gradients` with the oracle's Hessian. The loop is inside the stage, to spare the host."""
-    return conjugate_gradients(hessian(oracle, space), right, tolerance, most, precondition, radius)
+    return conjugate_gradients(hessian(oracle, space), right, tol, most, precondition, radius)

@@ -20,6 +20,7 @@ from jaxtucker.objectives.oracle import Oracle, Vectors, rank_one
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.closure import Closure
 from jaxtucker.programs.stage import stage
+from jaxtucker.tensor.modes import times
 from jaxtucker.tensor.random import random_signs
 from jaxtucker.tensor.tucker import TuckerTensor, real_gradient
 
@@ -95,12 +96,8 @@ def diagonal(oracle: Oracle, space: Space) -> TangentVector:
 def _probed_diagonal(oracle: Oracle, space: Space) -> TangentVector:
     point = space._tucker.point
     x, z = point.tensor, probe(point.tensor, 1)
-    rows = [
-        jnp.abs((image * v).real) * len(v)
-        for image, v in zip(fibres_of(oracle, space)(z, z)[1], z, strict=True)
-    ]
+    images = fibres_of(oracle, space)(z, z)[1]
+    rows = [jnp.abs((image * v).real) * len(v) for image, v in zip(images, z, strict=True)]
     # A little of the mean keeps the steps of rows without data finite.
-    factors = [
-        (r + 0.01 * r.mean()).astype(x.dtype) * jnp.ones_like(u) for r, u in zip(rows, x.factors, strict=True)
-    ]
+    factors = [times(jnp.ones_like(u), r + 0.01 * r.mean()) for r, u in zip(rows, x.factors, strict=True)]
     return TangentVector(point, jnp.full(x.rank, rows[0].mean().astype(x.dtype)), tuple(factors))

@@ -14,6 +14,7 @@ from jaxtucker.objectives.expansion import Loan
 from jaxtucker.objectives.oracle import Move, Oracle, stay
 from jaxtucker.programs.closure import Call, Closure
 from jaxtucker.programs.flow import is_plain, is_shape
+from jaxtucker.programs.key import array_key
 from jaxtucker.programs.stage import signature
 from jaxtucker.sampling.planning import Layouts
 
@@ -22,9 +23,9 @@ _FIRST_ORDER_ONLY = frozenset({"custom_vjp_call", "pure_callback", "io_callback"
 _MANY = 2**18
 # Each width compiles the oracles again, so the widths are powers of 2, from this one on.
 _NARROWEST = 8
-FACTOR_ADVICE = (
-    "It must depend only on the tensor, and not on the core or the factors, which solvers pad and rotate. "
-    "Write it with norm, entries, inner or to_dense"
+FAILS_WHEN_PADDED = (
+    "the objective fails when the tensor has a larger core. It must depend only on the tensor, and not on "
+    "the core or the factors, which solvers pad and rotate. Write it with norm, entries, inner or to_dense"
 )
 
 
@@ -37,6 +38,7 @@ class Problem(Objective):
         layouts: For indices that the function closes over, or `None` if sorting them would not pay.
         state: The state from which a step that is being traced has started.
         closures: The functions that have been traced, by function and shapes.
+        copies: The NumPy arrays in them, on the device.
         first_limit: The highest rank at the start, for a rehearsal, which cannot read it from the state.
     """
 
@@ -45,6 +47,7 @@ class Problem(Objective):
     layouts: Layouts | None = static()
     state: Any = static(default=None)
     closures: dict[Hashable, Closure] = static(default_factory=dict)
+    copies: dict[Hashable, jax.Array] = static(default_factory=dict)
     first_limit: int = static(default=1)
 
     @classmethod
@@ -75,9 +78,8 @@ class Problem(Objective):
         params, width = (at.params, self._width(at)) if isinstance(at, Space) else (at, None)
         weights, terms = zip(*self.objective._terms(), strict=True)
         oracle = Oracle(weights, (), kind, kind is stay or self.is_smooth(params), width)
-        traced = (
-            t if isinstance(t, TensorObjective) else self._term(t, oracle, params, *move) for t in terms
-        )
+        like = params, *move
+        traced = (t if isinstance(t, TensorObjective) else self._term(t, oracle, *like) for t in terms)
         return oracle.replace(terms=tuple(traced))
 
     def is_smooth(self, params: Any) -> bool:
@@ -142,26 +144,16 @@ class Problem(Objective):
         except (TypeError, ValueError) as error:
             if kind is stay:
                 raise
-            raise TypeError(
-                f"the objective fails when the tensor has a larger core. {FACTOR_ADVICE}"
-            ) from error
+            raise TypeError(FAILS_WHEN_PADDED) from error
 
     def _placed(self, constant: Any) -> Any:
         """A NumPy array is copied to the device, once for all the closures that hold it."""
         if isinstance(constant, jax.Array | float):
             return constant
-        constant = np.array(constant, jax.typeof(constant).dtype)
-        for closure in self.closures.values():
-            for known in closure.constants:
-                if signature([known]) == signature([constant]) and _is_copy(known, constant):
-                    return known
-        with jax.ensure_compile_time_eval():
-            return jax.device_put(constant)
-
-
-def _is_copy(known: Any, constant: np.ndarray) -> bool:
-    is_readable = not isinstance(known, jax.core.Tracer) and known.is_fully_addressable
-    return is_readable and np.asarray(known).tobytes() == constant.tobytes()
+        if (key := array_key(constant)) not in self.copies:
+            with jax.ensure_compile_time_eval():
+                self.copies[key] = jax.device_put(np.array(constant, jax.typeof(constant).dtype))
+        return self.copies[key]
 
 
 def _value_with_args(function: Call, f: Problem, params: Any) -> jax.Array:

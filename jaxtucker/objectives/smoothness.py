@@ -49,12 +49,9 @@ class SmoothnessPenalty(TensorObjective):
         mode, weight, rough = self._parts(x)
         energies = point.singular_values[mode][None, :] ** 2
         (descent,) = jax.linear_transpose(self._differences, x.factors[mode])(times(rough, -weight))
-        zero = TuckerTensor(
-            mode_product(x.core, matmul(adjoint(x.factors[mode]), descent), mode), [0 * u for u in x.factors]
-        )
-        return weight * jnp.sum(squares(rough) * energies) / 2, zero.with_factor(
-            mode, times(descent, energies)
-        )
+        core = mode_product(x.core, matmul(adjoint(x.factors[mode]), descent), mode)
+        partials = TuckerTensor(core, [0 * u for u in x.factors]).with_factor(mode, times(descent, energies))
+        return weight * jnp.sum(squares(rough) * energies) / 2, partials
 
     def curvature(self, v: TangentVector) -> jax.Array:
         x = v.base
@@ -74,11 +71,8 @@ class SmoothnessPenalty(TensorObjective):
         mode, weight, rough = self._parts(x)
         core = jnp.broadcast_to(along(weight * jnp.sum(squares(rough), axis=0), mode, x.ndim), x.rank)
         diagonal = TangentVector.spreading(point, core)
-        own = (
-            weight
-            * math.comb(2 * self.order, self.order)
-            * (1 if self.gain is None else self.gain[:, None] ** 2)
-        )
+        gain = 1 if self.gain is None else self.gain[:, None]
+        own = weight * math.comb(2 * self.order, self.order) * gain**2
         factors = [times(jnp.ones_like(w), own) if k == mode else w for k, w in enumerate(diagonal.factors)]
         return diagonal.replace(factors=tuple(factors))
 

@@ -1,5 +1,6 @@
 """A penalty on the singular values of the unfoldings, with derivatives that survive repeated ones."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -27,18 +28,17 @@ class SingularValuePenalty(TensorObjective):
         return [(weight[k], scale[k], self.power.astype(weight.dtype)) for k in range(x.ndim)]
 
     def value(self, x: TuckerTensor) -> jax.Array:
-        core = _orthonormal_core(x)
-        terms = [
-            w * c**2 * _total(divide(unfold(core, k), c), p) for k, (w, c, p) in enumerate(self._modes(x))
-        ]
-        return jnp.stack(terms).sum()
+        core, modes = _orthonormal_core(x), enumerate(self._modes(x))
+        return jnp.stack([w * c**2 * _total(divide(unfold(core, k), c), p) for k, (w, c, p) in modes]).sum()
+
+    def _slopes(self, point: Point) -> tuple[jax.Array, ...]:
+        """For each mode and singular value, weightₖ φ'(σ)/σ."""
+        modes = zip(self._modes(point.tensor), point.singular_values, strict=True)
+        return tuple(w * _slope((s / c) ** 2, p) for (w, c, p), s in modes)
 
     def _ridge(self, point: Point) -> jax.Array:
-        """For each entry of the all-orthogonal core, Σₖ weightₖ φ'(σ)/σ."""
-        x, ridge = point.tensor, jnp.zeros_like(point.tensor.core.real)
-        for k, (w, c, p) in enumerate(self._modes(x)):
-            ridge += along(w * _slope((point.singular_values[k] / c) ** 2, p), k, x.ndim)
-        return ridge
+        """The sum of those for each entry of the all-orthogonal core."""
+        return jnp.asarray(sum(along(s, k, point.tensor.ndim) for k, s in enumerate(self._slopes(point))))
 
     def descent(self, point: Point) -> tuple[jax.Array, TuckerTensor]:
         # The partials for the factors lie in the factors' own span, which every projection removes.
@@ -54,9 +54,8 @@ class SingularValuePenalty(TensorObjective):
         return TangentVector._dot(v, v.times(self.diagonal(v.point)))
 
     def near(self, point: Point) -> Objective:
-        modes = zip(self._modes(point.tensor), point.singular_values, strict=True)
-        slopes = tuple(w * _slope((s / c) ** 2, p) for (w, c, p), s in modes)
-        return _Reweighted(point.tensor.factors, slopes, per_mode(self.weight, point.tensor, "weight"))
+        x = point.tensor
+        return _Reweighted(x.factors, self._slopes(point), per_mode(self.weight, x, "weight"))
 
 
 class _Reweighted(TensorObjective):
@@ -102,9 +101,7 @@ def _phi(square: jax.Array, power: jax.Array) -> jax.Array:
     half_log = jnp.log1p(square) / 2
     exponent = power * half_log
     # The series of (eʸ − 1)/y has the right derivatives at y = 0.
-    series = 1 + exponent / 2 * (
-        1 + exponent / 3 * (1 + exponent / 4 * (1 + exponent / 5 * (1 + exponent / 6)))
-    )
+    series = sum(exponent**k / math.factorial(k + 1) for k in range(6))
     return half_log * jnp.where(jnp.abs(exponent) < 0.01, series, divide(jnp.expm1(exponent), exponent))
 
 
@@ -184,14 +181,10 @@ def _slope_matrix_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array
     matrix, power = map(_last_order, primals)
     u, s = left_singular(matrix)
     shifted, exponent = 1 + s**2, power / 2 - 1
-    low, high = (
-        jnp.minimum(shifted[:, None], shifted[None, :]),
-        jnp.maximum(shifted[:, None], shifted[None, :]),
-    )
-    gap = (high - low) / low
+    low = jnp.minimum(shifted[:, None], shifted[None, :])
+    gap = (jnp.maximum(shifted[:, None], shifted[None, :]) - low) / low
     ratio = jnp.where(gap == 0, exponent, divide(jnp.expm1(exponent * jnp.log1p(gap)), gap))
     half = matmul(matmul(adjoint(u), tangents[0]), matmul(adjoint(matrix), u))
-    inside = times(half + adjoint(half), low ** (exponent - 1) * ratio) + jnp.diag(
-        _by_power(_slope)(s**2, power) * tangents[1]
-    ).astype(half.dtype)
+    along_power = jnp.diag(_by_power(_slope)(s**2, power) * tangents[1]).astype(half.dtype)
+    inside = times(half + adjoint(half), low ** (exponent - 1) * ratio) + along_power
     return _slope_matrix(*primals), matmul(matmul(u, inside), adjoint(u))

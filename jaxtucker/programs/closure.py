@@ -32,22 +32,13 @@ class Call(Pytree):
         if not callable(function):
             raise TypeError(f"expected a function of a TuckerTensor, not {type(function).__name__}")
         leaves, tree = jax.tree.flatten((function, args))
-        numbers = tuple(
-            a if isinstance(a, jax.Array | np.ndarray | np.generic | float) else None for a in leaves
-        )
-        return cls(
-            numbers,
-            tree,
-            tuple(_Same(a if n is None else None) for a, n in zip(leaves, numbers, strict=True)),
-        )
-
-    def parts(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        """The function and its `args`."""
-        pairs = zip(self.numbers, self.rest, strict=True)
-        return self.tree.unflatten([other.value if number is None else number for number, other in pairs])
+        pairs = [(a, isinstance(a, jax.Array | np.ndarray | np.generic | float)) for a in leaves]
+        rest = tuple(_Same(None if is_number else a) for a, is_number in pairs)
+        return cls(tuple(a if is_number else None for a, is_number in pairs), tree, rest)
 
     def __call__(self, *inputs: Any) -> Any:
-        function, args = self.parts()
+        pairs = zip(self.numbers, self.rest, strict=True)
+        function, args = self.tree.unflatten([other.value if a is None else a for a, other in pairs])
         return function(*inputs, *args)
 
 
@@ -97,7 +88,7 @@ class Closure(Pytree):
             def flat(moving: list[Any], *inputs: Any) -> Any:
                 given = iter(moving)
                 whole = [next(given) if moves else a for a, moves in zip(leaves, is_moving, strict=True)]
-                return tree.unflatten(whole)(*inputs)
+                return jax.tree.unflatten(tree, whole)(*inputs)
 
             moving = [a for a, moves in zip(leaves, is_moving, strict=True) if moves]
             with jax.default_matmul_precision("highest"):
@@ -147,11 +138,8 @@ def _inlined(closed: Any, inputs: Sequence[Any]) -> list[Any]:
 
     for equation in jaxpr.eqns:
         given = read(equation.invars)
-        found = (
-            _inlined(equation.params["jaxpr"], given)
-            if _holds_data(equation)
-            else evaluate(jaxpr, equation, given)
-        )
+        inner = equation.params["jaxpr"] if _holds_data(equation) else None
+        found = evaluate(jaxpr, equation, given) if inner is None else _inlined(inner, given)
         values.update(zip(equation.outvars, found, strict=True))
     return read(jaxpr.outvars)
 

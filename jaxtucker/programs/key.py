@@ -27,7 +27,7 @@ def key_of(jaxpr: Any, derivatives: int) -> Hashable:
 
     def name(variable: Any) -> Hashable:
         if isinstance(variable, Literal):
-            return _array_key(variable.val), variable.aval
+            return array_key(variable.val), variable.aval
         return numbers[variable]
 
     parts: list[Hashable] = [tuple(variable.aval for variable in numbers)]
@@ -46,7 +46,7 @@ def _key(value: Any, derivatives: int) -> Any:
     if isinstance(value, tuple | list):
         return type(value), *(_key(item, derivatives) for item in value)
     if isinstance(value, np.ndarray | np.generic | jax.Array | float | complex):
-        return _array_key(value)
+        return array_key(value)
     try:
         hash(value)
     except TypeError:
@@ -62,15 +62,16 @@ def _inner_key(inner: Any, derivatives: int) -> Hashable:
         # JAX never changes the rules inside a jitted function, so such a jaxpr need only equal itself.
         is_settled = derivatives and jaxpr.debug_info.traced_for == "jit" and any(map(_has_rule, jaxpr.eqns))
         keys[derivatives] = object() if is_settled else key_of(jaxpr, derivatives)
-    return keys[derivatives], *map(_array_key, getattr(inner, "consts", ()))
+    return keys[derivatives], *map(array_key, getattr(inner, "consts", ()))
 
 
-def _array_key(array: Any) -> Hashable:
+def array_key(array: Any) -> Hashable:
+    """Equal for arrays of equal content, which it does not keep."""
     if isinstance(array, jax.core.Tracer):
         return object()
     if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():
-            return array.dtype, _array_key(jax.random.key_data(array))
+            return array.dtype, array_key(jax.random.key_data(array))
     values = np.asarray(array)
     return values.dtype, values.shape, hashlib.sha256(values.tobytes()).digest()
 
@@ -108,7 +109,7 @@ def _derivative_key(jaxpr: Any, equation: Any, derivatives: int) -> Any:
     except (TypeError, ValueError, NotImplementedError) as error:
         # The rule has no such derivative, so no program can have been compiled with one.
         return type(error)
-    return key_of(closed.jaxpr, derivatives - 1), *map(_array_key, closed.consts)
+    return key_of(closed.jaxpr, derivatives - 1), *map(array_key, closed.consts)
 
 
 def _is_inexact(array: Any) -> bool:

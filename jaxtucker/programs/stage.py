@@ -75,9 +75,8 @@ def shapes_of(tree: Any) -> Any:
         if is_shape(a):
             return a
         kind, is_placed = jax.typeof(a), runs_now and getattr(a, "committed", False)
-        return jax.ShapeDtypeStruct(
-            kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=a.sharding if is_placed else None
-        )
+        sharding = a.sharding if is_placed else None
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=sharding)
 
     return jax.tree.map(shape, tree)
 
@@ -128,10 +127,8 @@ class _Program:
 
     def _rehearsed(self, leaves: list[Any]) -> list[Any]:
         if self.is_new:
-            self.is_new, self.compiling = (
-                False,
-                _compilers.submit(self.outer.lower(*shapes_of(leaves)).compile),
-            )
+            self.compiling = _compilers.submit(self.outer.lower(*shapes_of(leaves)).compile)
+            self.is_new = False
         sharding = next((a.sharding for a in leaves if is_shape(a) and a.sharding is not None), None)
         return self.outputs if sharding is None else [a.update(sharding=sharding) for a in self.outputs]
 

@@ -5,6 +5,7 @@ compiles the method, and counts the steps, so that a method holds nothing but it
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -15,7 +16,7 @@ import numpy as np
 from jaxtucker._pytree import Pytree, select
 from jaxtucker.driver.status import Status, code
 from jaxtucker.geometry.point import check_bound
-from jaxtucker.geometry.spaces import Space, is_tensor, space_at
+from jaxtucker.geometry.spaces import Space, is_tensor, length, map_tensors, space_at
 from jaxtucker.geometry.unknowns import checked_unknowns, tensor_of
 from jaxtucker.objectives.base import Function, Objective
 from jaxtucker.objectives.problem import Problem
@@ -40,15 +41,7 @@ def _as_init(method: Callable[..., State]) -> Callable[..., State]:
         return method(solver, f, x0, max_rank=tensor_of(x0).rank, key=key)
 
     @functools.wraps(method)
-    def init(
-        self: "Solver",
-        f: Function,
-        x0: Any,
-        *,
-        max_rank: Any = None,
-        args: tuple[Any, ...] = (),
-        key: Any = None,
-    ) -> State:
+    def init(self: Any, f: Any, x0: Any, *, max_rank: Any = None, args: Any = (), key: Any = None) -> State:
         problem, bound = Problem.of(f, args), check_bound(tensor_of(x0), max_rank)
         x0 = checked_unknowns(x0, solve_dtype(problem, tensor_of(x0)))
 
@@ -123,12 +116,10 @@ class Solver(Pytree):
     ) -> State:
         """The state at `x0`. The arguments are those of `minimize`. Inside a step, it keeps the counts."""
         problem, space = Problem.of(f), space_at(x0, max_rank)  # type: ignore[arg-type]
-        if problem.state is not None:
-            before = problem.state
-            return opened(
-                self._moved(problem, blank_state(space, before.key).replace(**_counts(before)), space)
-            )
-        return opened(self._moved(problem, blank_state(space, key), space))  # type: ignore[arg-type]
+        state = blank_state(space, key)  # type: ignore[arg-type]
+        if (before := problem.state) is not None:
+            state = state.replace(key=before.key, steps=before.steps, evaluations=before.evaluations)
+        return opened(self._moved(problem, state, space))
 
     def step(self, f: Function, state: State, *, args: tuple[Any, ...] = ()) -> State:
         """The state after one more step. It follows the gradient for these `args`, which may be new."""
@@ -155,10 +146,6 @@ class Solver(Pytree):
         return space._cone(state._seed()) if self.cone else space
 
 
-def _counts(state: State) -> dict[str, Any]:
-    return {"steps": state.steps, "evaluations": state.evaluations}
-
-
 def _settled(solver: Solver, state: State, new: Any) -> State:
     """What a step that was compiled as a whole returns, with what a line search would have filled in."""
     if not isinstance(new, State) or new.tensor.rank != state.tensor.rank:
@@ -166,13 +153,8 @@ def _settled(solver: Solver, state: State, new: Any) -> State:
             f"{type(solver).__name__}.step must return a State under the bound {state.tensor.rank}, such as "
             f"self.move(f, state, x), not {new!r}"
         )
-    changes = jax.tree.map(
-        lambda a, b: (a - b).norm() if is_tensor(a) else jnp.linalg.norm((a - b).ravel()),
-        new.params,
-        state.params,
-        is_leaf=is_tensor,
-    )
-    distance = jnp.stack(jax.tree.leaves(changes)).sum()
+    changes = jax.tree.map(operator.sub, new.params, state.params, is_leaf=is_tensor)
+    distance = length(state.space._joined(map_tensors(TuckerTensor.norm, changes)))
     # Without a line search, steps can jitter at the level of rounding for ever.
     at_rest = distance <= 32 * jnp.finfo(state.value.dtype).eps * state._size()
     status = jnp.where(at_rest & (new.status == Status.RUNNING), code(Status.SMALL_CHANGE), new.status)

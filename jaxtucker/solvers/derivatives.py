@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker.geometry.point import Point, as_point, canonical, check_bound, draw_spare, restrict
-from jaxtucker.geometry.projection import project, project_tensor
+from jaxtucker.geometry.projection import project
 from jaxtucker.geometry.spaces import Space, space_at
 from jaxtucker.geometry.sweeps import follow_gradient
 from jaxtucker.geometry.tangent import TangentVector
@@ -86,11 +86,7 @@ def _flat_product(oracle: Oracle, space: Space, v: jax.Array) -> jax.Array:
 def _product(oracle: Oracle, space: Space, v: TangentVector) -> TangentVector:
     if not isinstance(v, TangentVector):
         raise TypeError(f"expected a TangentVector, not {type(v).__name__}; see project_tangent")
-    point = space._tucker.point
-    # The vector may be written in other bases of the same point.
-    return space.unflatten(
-        _flat_product(oracle, space, space.flatten(project_tensor(point, v.to_tucker(), point.rank)))
-    )
+    return space.unflatten(_flat_product(oracle, space, space.flatten(v)))
 
 
 def stationarity(

@@ -1,10 +1,65 @@
-"""Algorithm 2: X ← P^HO(X + s P̃(−∇f))."""
+"""Steepest descent, X ← P^HO(X + s P(−∇f)), on the tangent space (Algorithm 4) or the cone (Algorithm 2)."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
+import jax
+
+from jaxtucker._pytree import select, static
+from jaxtucker.geometry.projection import project
+from jaxtucker.geometry.sweeps import follow_gradient
+from jaxtucker.geometry.tangent import TangentVector
+from jaxtucker.objectives.base import value_and_descent
+from jaxtucker.objectives.oracle import Oracle, stay
+from jaxtucker.objectives.problem import Problem
+from jaxtucker.programs.stage import stage
 from jaxtucker.solvers.base import staged
-from jaxtucker.solvers.cone_search import ConeSolver, whole_projection
-from jaxtucker.solvers.state import State
+from jaxtucker.solvers.line_search import LineSearchSolver, typical_step
+from jaxtucker.solvers.state import State, with_gradient
+from jaxtucker.tensor.checks import check_range
+from jaxtucker.tensor.tucker import TuckerTensor
+
+Projection = Callable[[State], TangentVector]
+
+
+class RGD(LineSearchSolver):
+    """Riemannian gradient descent (Algorithm 4). The rank never rises above that of the start.
+
+    It takes the keywords of `LineSearchSolver`.
+    """
+
+    cone: ClassVar[bool] = False
+
+    @staged
+    def step(self, f: Any, state: State) -> State:
+        return self.search(f, state, self.precondition(f, state)(state.downhill))
+
+
+class ConeSolver(LineSearchSolver, kw_only=True):
+    """A solver that searches along a projection onto the tangent cone.
+
+    Attributes:
+        angle: The ω of the angle condition. The default `None` leaves it unchecked, as section 7.1
+            does. The exact projection in it is intractable, so one whose Ũₖ,₁ are turned towards
+            the gradient stands in for it. That one is also taken when the random one fails.
+        sweeps: The number of power steps that turn the Ũₖ,₁, if `angle` is given.
+    """
+
+    angle: float | None = None
+    sweeps: int = static(default=4)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("angle", self.angle, 0, 1, closed=True)
+        check_range("sweeps", self.sweeps, 0, float("inf"))
+
+    def _within_angle(self, f: Any, state: State, projection: Projection) -> State:
+        """`state` with spare columns for which `projection(state)` meets the angle condition."""
+        if self.angle is None:
+            return state
+        oracle = Problem.of(f).oracle(stay, state.params)
+        new = _checked_angle(oracle, state._bare(), self.angle, sweeps=self.sweeps, projection=projection)
+        return new.replace(memory=state.memory)
 
 
 class GRAP(ConeSolver):
@@ -16,5 +71,34 @@ class GRAP(ConeSolver):
 
     @staged
     def step(self, f: Any, state: State) -> State:
-        state = self.within_angle(f, state, whole_projection)
+        state = self._within_angle(f, state, whole_projection)
         return self.search(f, state, self.precondition(f, state)(state.downhill))
+
+
+def whole_projection(state: State) -> TangentVector:
+    """P̃(−∇f) of Algorithm 1."""
+    return project(state.point, state.descent, state.point.bound)
+
+
+@stage
+def _checked_angle(oracle: Oracle, state: State, angle: Any, *, sweeps: int, projection: Projection) -> State:
+    def check() -> State:
+        drawn = projection(state)._length()
+        turned = turned_to_gradient(oracle, state, sweeps, typical_step(state, drawn))
+        kept = state.replace(evaluations=turned.evaluations)
+        return select(drawn >= angle * whole_projection(turned)._length(), kept, turned)
+
+    return jax.lax.cond((state.rank < state.point.bound).any(), check, lambda: state)
+
+
+def turned_to_gradient(oracle: Oracle, state: State, sweeps: int, step: jax.Array) -> State:
+    """`state` with its spare columns turned towards the gradient. `step` must suit the objective."""
+    space = state.space
+
+    def descent(x: TuckerTensor) -> TuckerTensor:
+        return value_and_descent(lambda y: oracle(space._with_tensor(y)), x)[1]
+
+    point, partials = follow_gradient(state.point, descent, sweeps, step)
+    space, partials = space._with_tucker(point=point), space._with_part(state.partials, partials)
+    state = state.replace(evaluations=state.evaluations + 2 * sweeps)
+    return with_gradient(state, space, state.value, partials)

@@ -96,9 +96,8 @@ def _minimizer_jvp(is_approximate: bool, primals: Any, tangents: Any) -> Any:
         v, has_failed = solved(product, right, eps**0.7)
         # That step can miss a very flat direction, but this solution shows its part along `right`.
         is_off = ~(jnp.abs(dot(v, gradient)) <= reach * length(right)) & (not is_approximate)
-        return (
-            v * _nan_if(has_failed, _SINGULAR, v) * _nan_if(is_off & ~has_failed & ~is_far, _UNCONVERGED, v)
-        )
+        v *= _nan_if(has_failed & ~is_far, _SINGULAR, v)
+        return v * _nan_if(is_off & ~has_failed & ~is_far, _UNCONVERGED, v)
 
     move = jax.lax.custom_linear_solve(hessian, d_gradient, invert, symmetric=True)
     one = _nan_if(is_far, _UNCONVERGED, value)

@@ -1,15 +1,32 @@
-"""A solve as the driver sees it: the solver's steps, the stopping rules, the verdict and the metric."""
+"""A solve as the driver sees it: the solver's steps, the stopping rules, the verdict and the reports."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import numpy as np
+
+from jaxtucker.driver.status import Status
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.closure import Closure
-from jaxtucker.solvers import callbacks, verdict
+from jaxtucker.solvers import verdict
 from jaxtucker.solvers.base import Solver
 from jaxtucker.solvers.solution import History
 from jaxtucker.solvers.state import State
 from jaxtucker.solvers.stopping import Stopping
+from jaxtucker.tensor.tucker import TuckerTensor
+
+
+class Progress(NamedTuple):
+    """What a callback is told after each step. The fields are those of `State`, on the host."""
+
+    steps: int
+    value: float
+    stationarity: float
+    step_size: float
+    rank: tuple[int, ...]
+    status: Status
+    tensor: TuckerTensor
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,9 +41,8 @@ class Job:
     def judged(self, before: State, state: State) -> State:
         """`state` with the status that the stopping rules give it."""
         error = self.f.error(state.value)
-        return self.stopping.judge(state._bare(), error, before.value, before.stationarity).replace(
-            memory=state.memory
-        )
+        judged = self.stopping.judge(state._bare(), error, before.value, before.stationarity)
+        return judged.replace(memory=state.memory)
 
     def step(self, state: State) -> State:
         return self.judged(state, self.solver.step(self.f, state))
@@ -35,7 +51,15 @@ class Job:
         return verdict.confirmed(self.solver, self.f, self.stopping, state)
 
     def row(self, state: State) -> History:
-        return History.row(state, None if self.metric is None else self.metric.compiled(state.tensor))
+        return History._row(state, None if self.metric is None else self.metric.compiled(state.tensor))
 
     def report(self, state: State) -> tuple[Any, ...]:
-        return callbacks.report(state)
+        return tuple(getattr(state, name) for name in Progress._fields)
+
+
+def describe(fields: tuple[Any, ...]) -> tuple[Progress, str]:
+    """A `report` on the host, and a note for the progress bar."""
+    steps, value, stationarity, step_size, rank, status = (np.asarray(a).tolist() for a in fields[:-1])
+    tensor = jax.tree.map(np.array, fields[-1])
+    progress = Progress(steps, value, stationarity, step_size, tuple(rank), Status(status), tensor)
+    return progress, f"value {value:.6g}, rank {progress.rank}"

@@ -16,11 +16,10 @@ from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Function
 from jaxtucker.objectives.hessian import curvature, model_oracle
 from jaxtucker.objectives.problem import Problem
-from jaxtucker.programs.closure import Call
 from jaxtucker.programs.flow import choose, loop, when
 from jaxtucker.programs.stage import stage
 from jaxtucker.solvers.base import Solver, staged
-from jaxtucker.solvers.preconditioners import Diagonal, preconditioner_at, rescaled
+from jaxtucker.solvers.preconditioners import as_preconditioner, preconditioner_at, rescaled
 from jaxtucker.solvers.state import State, evaluated, total
 from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.modes import divide
@@ -59,15 +58,7 @@ class LineSearchSolver(Solver, kw_only=True):
         for name in ("shrink", "sufficient_decrease", "min_step"):
             check_range(name, getattr(self, name), 0, 1)
         check_range("step_size", self.step_size, 0, float("inf"))
-
-        if isinstance(self.preconditioner, str):
-            if self.preconditioner != "diagonal":
-                raise ValueError(
-                    f'preconditioner must be a function or "diagonal", not {self.preconditioner!r}'
-                )
-            self.__dict__["preconditioner"] = Diagonal()
-        elif self.preconditioner is not None and not isinstance(self.preconditioner, Diagonal | Call):
-            self.__dict__["preconditioner"] = Call.of(self.preconditioner)
+        self.__dict__["preconditioner"] = as_preconditioner(self.preconditioner)
 
     @staged
     def init(self, f: Any, x0: Any, **options: Any) -> State:
@@ -83,7 +74,7 @@ class LineSearchSolver(Solver, kw_only=True):
         state: State,
         direction: Any,
         first_step: Any = None,
-        retract: Callable[[Space, jax.Array, jax.Array], Space] = Space.retract,
+        retract: Callable[[Space, jax.Array, jax.Array], Space] | None = None,
     ) -> State:
         """The state after a step along `direction` that passes Armijo's test, or else one with a status.
 
@@ -96,11 +87,10 @@ class LineSearchSolver(Solver, kw_only=True):
         """
         f = Problem.of(f)
         if isinstance(direction, TangentVector):
-            state, direction = self._adopted(f, state, direction)
-        first = next(
-            step for step in (self.step_size, first_step, np.zeros((), state.value.dtype)) if step is not None
-        )
-        line, trial = self._begun(state, direction, first)
+            # The state takes over the vector's bases, since that has spare columns of its own.
+            space = state.space._with_tucker(point=direction.point, limit=direction.point.bound)
+            state, direction = evaluated(f, state, space), space._flat(space._alone(direction))
+        line, trial = self._begun(state, direction, first_step)
         if self.step_size is None and not (isinstance(first_step, int | float) and first_step):
 
             def from_model(pair: tuple[Trial, Any]) -> tuple[Trial, Any]:
@@ -109,19 +99,14 @@ class LineSearchSolver(Solver, kw_only=True):
 
             trial, evaluations = when(trial.is_modelled, from_model, (trial, state.evaluations))
             state = state.replace(evaluations=evaluations)
-        return self._backtracked(f, state, direction, line, trial, retract)
+        return self._backtracked(f, state, direction, line, trial, retract or Space.retract)
 
     def _begun(self, state: State, direction: jax.Array, first: Any) -> tuple["Line", "Trial"]:
+        first = self.step_size if self.step_size is not None else 0.0 if first is None else first
         return _begin(state._bare(), direction, first, self.shrink, self.sufficient_decrease, self.min_step)
 
     def _backtracked(
-        self,
-        f: Problem,
-        state: State,
-        direction: jax.Array,
-        line: "Line",
-        trial: "Trial",
-        retract: Any = Space.retract,
+        self, f: Problem, state: State, direction: jax.Array, line: "Line", trial: "Trial", retract: Any
     ) -> State:
         start = state._bare()
 
@@ -141,16 +126,6 @@ class LineSearchSolver(Solver, kw_only=True):
         trial, new = loop(lambda carry: carry[0].goes_on, attempt, (trial, start))
         found = choose(trial.is_accepted, new, start).replace(memory=state.memory, met_nan=trial.met_nan)
         return rescaled(f, found.replace(evaluations=new.evaluations, **_outcome(line, trial)))
-
-    def _adopted(self, f: Problem, state: State, v: TangentVector) -> tuple[State, jax.Array]:
-        """The state in the bases of `v`, which has spare columns of its own, and `v` as a flat vector."""
-        space = state.space._with_tucker(point=v.point, limit=v.point.bound)
-        others = jax.tree.map(jnp.zeros_like, space.params)
-        parts = [
-            v if part is space._tucker else a
-            for part, a in zip(space.parts, space.tree.flatten_up_to(others), strict=True)
-        ]
-        return evaluated(f, state, space), space.flatten(space.tree.unflatten(parts))
 
 
 class Line(NamedTuple):
@@ -280,12 +255,10 @@ def _confirmed(
     """
     is_long = tried.step * line.length > jnp.finfo(before.dtype).eps ** 0.5 * line.size
     mean_slope = (line.slope + dot(new.downhill, arriving)) / 2
-    holds = jnp.where(
-        is_long, mean_slope >= line.sufficient_decrease * line.slope, new.stationarity <= before / 2
-    )
-    return judged._replace(
-        step=jnp.where(holds, tried.step, judged.step), goes_on=judged.goes_on & ~holds, is_accepted=holds
-    )
+    has_fallen = mean_slope >= line.sufficient_decrease * line.slope
+    holds = jnp.where(is_long, has_fallen, new.stationarity <= before / 2)
+    step = jnp.where(holds, tried.step, judged.step)
+    return judged._replace(step=step, goes_on=judged.goes_on & ~holds, is_accepted=holds)
 
 
 @stage
@@ -297,7 +270,5 @@ def _outcome(line: Line, trial: Trial) -> dict[str, jax.Array]:
     at_limit |= trial.ideal * line.length <= 10 * eps**0.5 * line.size
     failure = jnp.where(at_limit, code(Status.PRECISION_LIMIT), code(Status.LINE_SEARCH_FAILED))
     failure = jnp.where(trial.met_nan | ~jnp.isfinite(line.slope), code(Status.NON_FINITE), failure)
-    return {
-        "step_size": jnp.where(trial.is_accepted, trial.step, 0),
-        "status": jnp.where(trial.is_accepted, code(Status.RUNNING), failure),
-    }
+    status = jnp.where(trial.is_accepted, code(Status.RUNNING), failure)
+    return {"step_size": jnp.where(trial.is_accepted, trial.step, 0), "status": status}

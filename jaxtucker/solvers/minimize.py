@@ -5,6 +5,7 @@ import functools
 import math
 import operator
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,21 +16,20 @@ from jaxtucker.driver.listener import Listener
 from jaxtucker.driver.run import run, with_callback_errors
 from jaxtucker.driver.status import Status
 from jaxtucker.geometry.point import check_bound
-from jaxtucker.geometry.spaces import is_tensor
+from jaxtucker.geometry.spaces import map_tensors
 from jaxtucker.geometry.unknowns import checked_unknowns, tensor_of
-from jaxtucker.objectives.base import Function, TensorObjective
+from jaxtucker.objectives.base import Function
 from jaxtucker.objectives.oracle import stay
-from jaxtucker.objectives.problem import FACTOR_ADVICE, Problem
+from jaxtucker.objectives.problem import FAILS_WHEN_PADDED, Problem
 from jaxtucker.programs.closure import Closure
 from jaxtucker.programs.flow import is_plain
 from jaxtucker.programs.stage import finish_compiling, shapes_of
 from jaxtucker.sampling import sharding
 from jaxtucker.sampling.planning import Layouts
 from jaxtucker.solvers.base import Solver, solve_dtype
-from jaxtucker.solvers.callbacks import Callback, describe
 from jaxtucker.solvers.grap import GRAP
 from jaxtucker.solvers.implicit import with_derivatives
-from jaxtucker.solvers.job import Job
+from jaxtucker.solvers.job import Job, Progress, describe
 from jaxtucker.solvers.resume import check_resumable, resumed
 from jaxtucker.solvers.solution import Solution
 from jaxtucker.solvers.state import State
@@ -55,7 +55,7 @@ def minimize(
     max_seconds: float | None = None,
     metric: Function | None = None,
     key: jax.Array | None = None,
-    callback: Callback | None = None,
+    callback: Callable[[Progress], bool | None] | None = None,
     progress: bool = False,
     approximate_derivative: bool = False,
 ) -> Solution:
@@ -91,9 +91,8 @@ def minimize(
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as GRAP(), not {solver!r}")
     problem, max_steps = Problem.of(f, args, Layouts()), min(operator.index(max_steps), 2**30)
-    stopping = Stopping(
-        max_steps, error_tol, 0.0 if change_tol is None and not solver.descends else change_tol, gradient_tol
-    )
+    change_tol = 0.0 if change_tol is None and not solver.descends else change_tol
+    stopping = Stopping(max_steps, error_tol, change_tol, gradient_tol)
     check_range("max_seconds", max_seconds, 0, math.inf, closed=True)
     listener = Listener(describe, callback, progress, max_steps) if callback is not None or progress else None
     if isinstance(x0, Solution | State):
@@ -107,10 +106,8 @@ def minimize(
     problem = problem.replace(first_limit=max(bound if solver.cone else tensor_of(start).rank))
     checks.warn_emulated(tensor_of(start).dtype)
     with sharding.on_devices((problem.objective, getattr(metric, "__self__", None))):
-        like = _traced(problem, start, bound)
-        measure = (
-            None if metric is None else problem.closure(metric, lambda: Closure.of(metric, tensor_of(like)))
-        )
+        like = tensor_of(_traced(problem, start, bound))
+        measure = None if metric is None else problem.closure(metric, lambda: Closure.of(metric, like))
     job, data = Job(solver, problem, stopping, measure), (problem.objective, list(problem.closures.values()))
     solve = functools.partial(_solve, job, bound, listener, sharding.mesh_of(data))
 
@@ -127,8 +124,7 @@ def minimize(
                 return sharding.handed_back(data, jax.device_put(solution))
 
     def traced_solve() -> Solution:
-        whole = Closure.of(lambda: solve(x0, as_key(key), max_seconds)[0])
-        whole = jax.lax.stop_gradient(whole)
+        whole = jax.lax.stop_gradient(Closure.of(lambda: solve(x0, as_key(key), max_seconds)[0]))
         # No cache of ours holds a listener, so it lives only as long as the caller's own program.
         solution = whole.compiled() if listener is None else jax.jit(lambda closure: closure())(whole)
         return with_derivatives(solution, problem, approximate_derivative)
@@ -138,19 +134,12 @@ def minimize(
 
 def _traced(f: Problem, start: Any, bound: checks.Shape) -> Any:
     """Trace the objective at the bound, and return the shapes of the unknowns there."""
-    x = tensor_of(start)
-    like = jax.tree.map(
-        lambda a: tensor_shapes(x.shape, bound, x.dtype) if is_tensor(a) else a,
-        shapes_of(start),
-        is_leaf=is_tensor,
-    )
+    like = map_tensors(lambda x: tensor_shapes(x.shape, bound, x.dtype), shapes_of(start))
     try:
         f.oracle(stay, like)
     except (TypeError, ValueError) as error:
         f.oracle(stay, start)
-        raise TypeError(
-            f"the objective fails when the core is padded to max_rank. {FACTOR_ADVICE}"
-        ) from error
+        raise TypeError(FAILS_WHEN_PADDED) from error
     return like
 
 
@@ -160,17 +149,11 @@ def _rehearse(job: Job, start: Any, bound: checks.Shape, key: jax.Array) -> None
         state = job.solver.init(job.f, shapes_of(start), max_rank=bound, key=shapes_of(key))
         state = job.confirmed(job.step(shapes_of(job.judged(state, state))))
         job.row(state)
-        _audited(job, state)
+        audited(job.f, state)
 
 
 def _solve(
-    job: Job,
-    bound: checks.Shape,
-    listener: Listener | None,
-    mesh: Any,
-    x0: Any,
-    key: jax.Array,
-    max_seconds: Any,
+    job: Job, bound: checks.Shape, listener: Listener | None, mesh: Any, x0: Any, key: Any, max_seconds: Any
 ) -> tuple[Solution, Any]:
     """The solution, and whether the objective depends on the factorization."""
     max_steps, past = job.stopping.max_steps, None
@@ -184,10 +167,5 @@ def _solve(
         state = job.judged(state, state)
     rows = min(max_steps + (1 if past is None else len(past.value)), MAX_HISTORY + 1)
     state, history = run(job, state, past, rows, max_seconds, listener, mesh)
-    state, is_flawed = _audited(job, state)
+    state, is_flawed = audited(job.f, state)
     return Solution(state, history), is_flawed
-
-
-def _audited(job: Job, state: State) -> tuple[State, Any]:
-    is_known = all(isinstance(term, TensorObjective) for _, term in job.f.objective._terms())
-    return (state, False) if is_known else audited(job.f, state)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtucker._pytree import Pytree, all_finite, static
 from jaxtucker.driver.status import Status, code
 from jaxtucker.geometry.spaces import Space, dot, length, map_tensors
+from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.oracle import stay
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.closure import Closure
@@ -118,10 +119,8 @@ def _update(solver: Optax, f: Problem, gradient: Any, parameters: Any, state: St
         return value - dot(state.space.transport(end.project(partials), end), v - jax.lax.stop_gradient(v))
 
     # `MultiSteps` hands extra arguments on, but is not of the class that says so.
-    optimizer = solver.optimizer
-    optimizer = (
-        optimizer if isinstance(optimizer, optax.MultiSteps) else optax.with_extra_args_support(optimizer)
-    )
+    if not isinstance(optimizer := solver.optimizer, optax.MultiSteps):
+        optimizer = optax.with_extra_args_support(optimizer)
     # Optax is not written for strict promotion.
     with jax.numpy_dtype_promotion("standard"):
         return optimizer.update(
@@ -150,9 +149,8 @@ def _sealed_update(update: Callable[..., Any], tree: Any, *leaves: Any) -> Closu
 
 def _turned(coordinates: Any, turns: Any) -> Any:
     def turn(z: TuckerTensor) -> TuckerTensor:
-        return TuckerTensor(
-            multiply_all(z.core, [adjoint(q) for q in turns]), list(map(matmul, z.factors, turns))
-        )
+        core = multiply_all(z.core, [adjoint(q) for q in turns])
+        return TuckerTensor(core, list(map(matmul, z.factors, turns)))
 
     return map_tensors(turn, coordinates)
 
@@ -161,12 +159,7 @@ def _turned(coordinates: Any, turns: Any) -> Any:
 def _seen(space: Space, downhill: jax.Array, turns: Any) -> tuple[Any, Any]:
     """The gradient and the iterate in the optimizer's coordinates. Weight decay then shrinks the tensor."""
     point = space._tucker.point
-    x = point.tensor
-    spread = x.replace(
-        factors=tuple(
-            u * s.astype(u.dtype)[None, :] for u, s in zip(x.factors, point.singular_values, strict=True)
-        )
-    )
+    spread = TangentVector(point, point.tensor.core, point.tensor.factors)._coordinates()
     return _turned(space._split(-downhill), turns), _turned(space._with_tensor(spread), turns)
 
 
@@ -179,18 +172,13 @@ def _direction(space: Space, updates: Any, turns: Any) -> jax.Array:
 @stage
 def _followed(old: TuckerTensor, new: TuckerTensor, turns: Any) -> tuple[jax.Array, ...]:
     """The rotations that keep the optimizer's bases nearest to where they were."""
-    frames = (
-        svd(matmul(matmul(adjoint(u), w), turn))
-        for u, w, turn in zip(new.factors, old.factors, turns, strict=True)
-    )
+    modes = zip(new.factors, old.factors, turns, strict=True)
+    frames = (svd(matmul(matmul(adjoint(u), w), turn)) for u, w, turn in modes)
     return tuple(matmul(left, right) for left, _, right in frames)
 
 
 @stage
 def _outcome(new: State, v: jax.Array, gradient: jax.Array) -> tuple[jax.Array, dict[str, jax.Array]]:
     is_finite = all_finite((v, new.params)) & new._is_finite()
-    step_size = jnp.where(is_finite, divide(length(v), gradient), 0)
-    return is_finite, {
-        "step_size": step_size,
-        "status": jnp.where(is_finite, code(Status.RUNNING), code(Status.NON_FINITE)),
-    }
+    status = jnp.where(is_finite, code(Status.RUNNING), code(Status.NON_FINITE))
+    return is_finite, {"step_size": jnp.where(is_finite, divide(length(v), gradient), 0), "status": status}

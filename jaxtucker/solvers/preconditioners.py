@@ -4,9 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
 
 from jaxtucker._pytree import Pytree
-from jaxtucker.geometry.spaces import ArraySpace, Space, dot
+from jaxtucker.geometry.spaces import Space, dot
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.hessian import hessian, model_oracle
 from jaxtucker.objectives.oracle import Oracle
@@ -23,53 +25,42 @@ class Diagonal(Pytree):
     """Stands for `preconditioner="diagonal"`, since a string cannot be a leaf."""
 
 
-class Identity(Pytree):
-    """No preconditioner."""
-
-    def __call__(self, v: jax.Array) -> jax.Array:
-        return v
-
-
-class _Scaling(Pytree):
-    space: Space
-    curvatures: TangentVector
-
-    @stage
-    def __call__(self, v: jax.Array) -> jax.Array:
-        d = self.curvatures
-
-        def scaled(w: Any) -> Any:
-            if not isinstance(w, TangentVector):
-                return divide(w, d.core.real.mean())
-            return w.replace(core=divide(w.core, d.core), factors=tuple(map(divide, w.factors, d.factors)))
-
-        return _applied(scaled, self.space, v)
+def as_preconditioner(given: Any) -> Call | Diagonal | None:
+    """A solver's `preconditioner` as a pytree."""
+    if not isinstance(given, str):
+        return given if given is None or isinstance(given, Diagonal | Call) else Call.of(given)
+    if given != "diagonal":
+        raise ValueError(f'preconditioner must be a function or "diagonal", not {given!r}')
+    return Diagonal()
 
 
-class _Function(Pytree):
-    space: Space
-    function: Closure
-
-    @stage
-    def __call__(self, v: jax.Array) -> jax.Array:
-        return _applied(lambda w: self.function(w) if isinstance(w, TangentVector) else w, self.space, v)
-
-
-def _applied(function: Any, space: Space, v: jax.Array) -> jax.Array:
-    """`function` on each part of a flat vector, and the result projected onto the space again."""
-    parts = map(function, space.tree.flatten_up_to(space.unflatten(v)))
-    return space._held(space.flatten(space.tree.unflatten(parts)))
-
-
-def preconditioner_at(f: Problem, space: Space, given: Call | Diagonal | None) -> Any:
-    """A solver's `preconditioner` as a function of flat vectors, and a pytree that a stage can take."""
+def preconditioner_at(f: Problem, space: Space, given: Call | Diagonal | None) -> Partial:
+    """The preconditioner as a function of flat vectors, and a pytree that a stage can take."""
     if given is None:
-        return Identity()
+        return Partial(_unchanged)
     if isinstance(given, Diagonal):
-        return _Scaling(space, diagonal(probe_oracle(f, space), space))
+        return Partial(_scaled, space, diagonal(probe_oracle(f, space), space))
     point = space._tucker.point
     like = TangentVector(point, point.tensor.core, point.tensor.factors)
-    return _Function(space, f.closure(given, lambda: Closure.of(given, like), like))
+    return Partial(_applied, space, f.closure(given, lambda: Closure.of(given, like), like))
+
+
+def _unchanged(v: jax.Array) -> jax.Array:
+    return v
+
+
+@stage
+def _scaled(space: Space, curvatures: TangentVector, v: jax.Array) -> jax.Array:
+    """Arrays are measured in units in which they have the mean curvature of the core."""
+    divisors = jax.tree.map(lambda a: curvatures.core.real.mean(), space.params)
+    divisors = space._with_part(divisors, curvatures.velocity)
+    return space._held(space._joined(jax.tree.map(divide, space._split(v), divisors)))
+
+
+@stage
+def _applied(space: Space, function: Closure, v: jax.Array) -> jax.Array:
+    vectors = space.unflatten(v)
+    return space._held(space._flat(space._with_part(vectors, function(space._part(vectors)))))
 
 
 def rescaled(f: Problem, state: State) -> State:
@@ -84,25 +75,15 @@ def _balanced(oracle: Oracle, space: Space) -> Space:
     product = hessian(oracle, space)
     (signs,) = random_signs(1, [(space.size,)], space.norm().dtype)
     signs = space._held(signs)
-    numbers = space.tree.unflatten(
-        [
-            jax.tree.map(
-                lambda a, i=i: jnp.full_like(a, i * (1 + 1j) if a.dtype.kind == "c" else i), part.position
-            )
-            for i, part in enumerate(space.parts)
-        ]
-    )
-    owners = space._joined(numbers)
+    owners = np.repeat(np.arange(len(space.parts), dtype=signs.dtype), space._sizes)
 
     def curvature(owner: jax.Array) -> jax.Array:
         z = jnp.where(owners == owner, signs, 0)
         return jnp.abs(divide(dot(z, product(z)), dot(z, z)))
 
     found = jax.lax.map(curvature, jnp.arange(len(space.parts), dtype=signs.dtype))
-    ratios = divide(found, found[[isinstance(part, ArraySpace) for part in space.parts].index(False)])
+    ratios = divide(found, found[space.parts.index(space._tucker)])
     changes = jnp.where((ratios > 0) & (ratios < jnp.inf), jnp.sqrt(ratios), 1)
-    parts = [
-        p.replace(unit=p.unit * c) if isinstance(p, ArraySpace) else p
-        for p, c in zip(space.parts, changes, strict=True)
-    ]
+    pairs = zip(space.parts, changes, strict=True)
+    parts = (part if part is space._tucker else part.replace(unit=part.unit * c) for part, c in pairs)
     return space.replace(parts=tuple(parts))

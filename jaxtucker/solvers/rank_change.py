@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker.geometry.point import Point, as_point, canonical, check_bound, leading, restrict
-from jaxtucker.geometry.spaces import is_tensor, length
+from jaxtucker.geometry.spaces import length
 from jaxtucker.objectives.base import Function, value_of
 from jaxtucker.objectives.oracle import stay
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.closure import Call, run_now
-from jaxtucker.solvers.cone_search import turned_to_gradient
-from jaxtucker.solvers.grap import GRAP
+from jaxtucker.solvers.grap import GRAP, turned_to_gradient
 from jaxtucker.solvers.line_search import typical_step
 from jaxtucker.solvers.rfgrap import straight
 from jaxtucker.solvers.state import State
@@ -27,9 +26,8 @@ from jaxtucker.tensor.tucker import TuckerTensor
 
 def rank_above(point: Point, threshold: jax.Array | float) -> jax.Array:
     """For each mode, the number of singular values of at least Δσ₁."""
-    return jnp.stack(
-        [jnp.sum((s >= threshold * s[0]) & (s > 0), dtype=jnp.int32) for s in point.singular_values]
-    )
+    kept = [(s >= threshold * s[0]) & (s > 0) for s in point.singular_values]
+    return jnp.stack([mask.sum(dtype=jnp.int32) for mask in kept])
 
 
 def decrease(point: Point, threshold: float, f: Function | None, shrink: float) -> TuckerTensor:
@@ -56,10 +54,8 @@ def normal_direction(state: State, rank: jax.Array) -> jax.Array:
 
 
 def _in_core(state: State, core: jax.Array) -> jax.Array:
-    zeros = jax.tree.map(jnp.zeros_like, state.params)
-    return state.space._joined(
-        jax.tree.map(lambda a: a.replace(core=core) if is_tensor(a) else a, zeros, is_leaf=is_tensor)
-    )
+    zero = jax.tree.map(jnp.zeros_like, state.tensor)
+    return state.space._joined(state.space._alone(zero.replace(core=core)))
 
 
 def decrease_rank(

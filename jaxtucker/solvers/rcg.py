@@ -74,9 +74,8 @@ def conjugate(state: State, z: jax.Array) -> tuple[Conjugacy, jax.Array, jax.Arr
     direction = z + beta * old_direction
 
     # The slopes at the two ends of the last step give its curvature, which spares asking the objective.
-    bend = divide(
-        dot(last.downhill, last.direction) - arriving, state.step_size * dot(last.direction, last.direction)
-    )
+    leaving = dot(last.downhill, last.direction)
+    bend = divide(leaving - arriving, state.step_size * dot(last.direction, last.direction))
     is_steady = (last.steepness > 0) & (jnp.abs(bend - last.curvature) < _STEADY * bend)
     first_step = jnp.where(is_steady, divide(dot(g, direction), bend * dot(direction, direction)), 0)
     return Conjugacy(state.space, g, direction, steepness, bend), first_step, beta > 0
@@ -88,8 +87,5 @@ def _restarted_on_failure(new: State, rank: jax.Array, is_conjugate: jax.Array) 
     has_failed = new.status != Status.RUNNING
     retries = has_failed & is_conjugate
     steepness = jnp.where(has_failed | (new.rank != rank).any(), 0, new.memory.steepness)
-    return new.replace(
-        memory=new.memory.replace(steepness=steepness),
-        may_stop=~retries,
-        status=jnp.where(retries, code(Status.RUNNING), new.status),
-    )
+    status = jnp.where(retries, code(Status.RUNNING), new.status)
+    return new.replace(memory=new.memory.replace(steepness=steepness), may_stop=~retries, status=status)

@@ -49,4 +49,4 @@ def resumed(past: Solution | State, solver: Solver, f: Problem, max_steps: int) 
         return past.replace(state=state)
     # The history of a user's own loop repeats its last state for the steps that it has taken.
     rows = 1 + (min(int(past.steps), MAX_HISTORY) if is_concrete(past.steps) else 0)
-    return Solution(state, repeated(History.row(state, None), rows))
+    return Solution(state, repeated(History._row(state, None), rows))

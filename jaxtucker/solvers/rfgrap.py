@@ -10,7 +10,7 @@ from jaxtucker.geometry.spaces import Space
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.programs.stage import stage
 from jaxtucker.solvers.base import staged
-from jaxtucker.solvers.cone_search import ConeSolver
+from jaxtucker.solvers.grap import ConeSolver
 from jaxtucker.solvers.state import State, reprojected
 
 
@@ -23,7 +23,7 @@ class RFGRAP(ConeSolver):
 
     @staged
     def step(self, f: Any, state: State) -> State:
-        state = self.within_angle(f, state, _longest_projection)
+        state = self._within_angle(f, state, _longest_projection)
         term, limit = _longest(state._bare())
         narrow = reprojected(state, state.space._with_tucker(limit=limit))
         z = self.precondition(f, narrow)(_only(narrow.space, narrow.downhill, term))
@@ -47,10 +47,8 @@ def _longest(state: State) -> tuple[jax.Array, jax.Array]:
 
 @stage
 def _only(space: Space, v: jax.Array, term: jax.Array) -> jax.Array:
-    parts = space.tree.flatten_up_to(space.unflatten(v))
-    return space.flatten(
-        space.tree.unflatten([keep_term(w, term) if isinstance(w, TangentVector) else w for w in parts])
-    )
+    vectors = space.unflatten(v)
+    return space._flat(space._with_part(vectors, keep_term(space._part(vectors), term)))
 
 
 def straight(space: Space, v: jax.Array, step: jax.Array) -> Space:

@@ -39,19 +39,11 @@ class History(Pytree):
     seconds: jax.Array | None
 
     @classmethod
-    def row(cls, state: State, metric: Any) -> "History":
+    def _row(cls, state: State, metric: Any) -> "History":
         """The row for one state."""
-        values = state.point.singular_values
-        return cls(
-            state.value,
-            state.stationarity,
-            state.step_size,
-            state.evaluations,
-            state.rank,
-            values,
-            metric,
-            None,
-        )
+        names = "value", "stationarity", "step_size", "evaluations", "rank"
+        fields = {name: getattr(state, name) for name in names}
+        return cls(**fields, singular_values=state.point.singular_values, metric=metric, seconds=None)
 
 
 class Solution(Pytree):

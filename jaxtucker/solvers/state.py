@@ -96,12 +96,8 @@ class State(Pytree):
 
     def _placed_at(self, other: "State") -> "State":
         """The state at the point of another one, with the value and the gradient there."""
-        return self.replace(
-            **{
-                name: getattr(other, name)
-                for name in ("space", "value", "partials", "downhill", "stationarity")
-            }
-        )
+        names = "space", "value", "partials", "downhill", "stationarity"
+        return self.replace(**{name: getattr(other, name) for name in names})
 
     def _size(self) -> jax.Array:
         """The scale for a step's length: the unknowns' norm, or a floor if they tend to 0."""
@@ -119,10 +115,8 @@ def blank_state(space: Space, key: jax.Array) -> State:
     """A first state that has yet to be evaluated. It is made on the host, so that it compiles nothing."""
     real = np.finfo(space._tucker.position.dtype).dtype
     zero, count, running = np.zeros((), real), np.int32(0), np.int32(Status.RUNNING)
-    fields: dict[str, Any] = dict.fromkeys(
-        ("value", "stationarity", "step_size", "gradient_tol", "start_norm"), zero
-    )
-    fields |= {"steps": count, "evaluations": count, "status": running, "stalled": running}
+    fields: dict[str, Any] = {"steps": count, "evaluations": count, "status": running, "stalled": running}
+    fields |= dict.fromkeys(("value", "stationarity", "step_size", "gradient_tol", "start_norm"), zero)
     fields |= {"met_nan": np.False_, "may_stop": np.True_, "downhill": None}
     return State(space=space, partials=None, key=key, memory=None, **fields)
 
@@ -134,15 +128,8 @@ def evaluated(f: Problem, state: State, space: Space) -> State:
 
 def with_gradient(state: State, space: Space, value: jax.Array, partials: Any) -> State:
     """`state` at the point of `space`, where the objective has this value and these partials."""
-    downhill, stationarity, evaluations = _projected(space, partials, state.evaluations)
-    return state.replace(
-        space=space,
-        value=value,
-        partials=partials,
-        downhill=downhill,
-        stationarity=stationarity,
-        evaluations=evaluations,
-    )
+    found = _projected(space, partials, state.evaluations)
+    return state.replace(space=space, value=value, partials=partials, **found)
 
 
 def reprojected(state: State, space: Space) -> State:
@@ -151,9 +138,9 @@ def reprojected(state: State, space: Space) -> State:
 
 
 @stage
-def _projected(space: Space, partials: Any, evaluations: jax.Array) -> tuple[jax.Array, ...]:
+def _projected(space: Space, partials: Any, evaluations: jax.Array) -> dict[str, jax.Array]:
     downhill = space.project(partials)
-    return downhill, length(downhill), evaluations + 1
+    return {"downhill": downhill, "stationarity": length(downhill), "evaluations": evaluations + 1}
 
 
 @stage
@@ -166,9 +153,8 @@ def opened(state: State) -> State:
 @stage
 def _seed(key: jax.Array, steps: jax.Array) -> jax.Array:
     bits = jax.random.key_data(key).ravel().astype(jnp.uint32)
-    return (bits * np.arange(1, 2 * len(bits), 2, dtype=np.uint32)).sum(
-        dtype=jnp.uint32
-    ) + 1009 * steps.astype(jnp.uint32)
+    odd = np.arange(1, 2 * len(bits), 2, dtype=np.uint32)
+    return (bits * odd).sum(dtype=jnp.uint32) + 1009 * steps.astype(jnp.uint32)
 
 
 @stage

@@ -1,5 +1,6 @@
 """The objective at variants of the iterate's tensor: scaled, shaken, cut, or factored in another way."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,12 +19,7 @@ from jaxtucker.tensor.tucker import TuckerTensor
 
 
 def values_at(
-    f: Problem,
-    state: State,
-    variant: Callable[[Any], TuckerTensor],
-    count: Any,
-    room: int,
-    wanted: Any = np.True_,
+    f: Problem, state: State, variant: Callable[[Any], TuckerTensor], count: Any, room: int, wanted: Any
 ) -> jax.Array:
     """If `wanted`, the objective at `variant(i)` for each i below `count`, in an array of `room` elements."""
     oracle = f.oracle(stay, state.space)
@@ -38,33 +34,26 @@ def values_at(
 
 @stage
 def _noted(number: jax.Array, values: jax.Array, count: jax.Array, value: jax.Array) -> tuple[jax.Array, ...]:
-    return (
-        number + 1 < count,
-        number + 1,
-        jnp.where(jnp.arange(len(values), dtype=number.dtype) == number, value, values),
-    )
+    return number + 1 < count, number + 1, values.at[number].set(value)
 
 
 def sensitivities(f: Problem, state: State, *changes: tuple[float, float, bool]) -> jax.Array:
     """The objective after up to four changes, each a multiple, a relative shake and whether to refactor."""
     table = np.zeros((4, 3), state.value.dtype)
     table[: len(changes)] = changes
-    return values_at(f, state, lambda i: _changed(state.tensor, table, i), np.int32(len(changes)), len(table))
+    variant = functools.partial(_changed, state.tensor, table)
+    return values_at(f, state, variant, np.int32(len(changes)), len(table), np.True_)
 
 
 @stage
 def _changed(x: TuckerTensor, table: Any, number: jax.Array) -> TuckerTensor:
     multiple, shake, refactors = table[number]
     (signs,) = random_signs(0, [x.factors[0].shape], x.dtype)
-    core, factors = (
-        times(x.core, multiple),
-        [x.factors[0] + times(signs, shake / x.shape[0] ** 0.5), *x.factors[1:]],
-    )
+    core, factors = times(x.core, multiple), list(x.factors)
+    factors[0] += times(signs, shake / x.shape[0] ** 0.5)
     for mode, r in enumerate(x.rank):
         # Powers of 2 leave even the rounding errors as they are.
         scales = jnp.where(refactors > 0, np.where(np.arange(r) % 2, 4, 2).astype(table.dtype), 1)
-        core, factors[mode] = (
-            times(core, along(1 / scales, mode, x.ndim)),
-            times(factors[mode], scales[None, :]),
-        )
+        core = times(core, along(1 / scales, mode, x.ndim))
+        factors[mode] = times(factors[mode], scales[None, :])
     return TuckerTensor(core, factors)

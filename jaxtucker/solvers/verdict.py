@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtucker._pytree import select
 from jaxtucker.driver.status import Status, code, is_success
 from jaxtucker.geometry.spaces import dot, length
+from jaxtucker.objectives.base import TensorObjective
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.flow import choose, loop, when
 from jaxtucker.programs.stage import stage
@@ -42,14 +42,13 @@ class _Average(NamedTuple):
 
 def confirmed(solver: Solver, f: Problem, stopping: Stopping, state: State) -> State:
     """`state` with a status that holds, which may be `RUNNING`. If it has ended, its value is exact."""
-    bare = state._bare()
+    bare = exact = state._bare()
     if solver.estimates:
         exact = when(_has_stopped(bare.status), lambda s: _exact(f, stopping, s), bare)
-        exact = when(_needs_test(exact.status), lambda s: _tested(solver, f, stopping, s), exact)
-        bare = choose(_has_stopped(exact.status), exact, bare.replace(status=exact.status))
-    else:
-        bare = when(_needs_test(bare.status), lambda s: _tested(solver, f, stopping, s), bare)
-    return bare.replace(memory=state.memory)
+    exact = when(_needs_test(exact.status), lambda s: _tested(f, stopping, s), exact)
+    if solver.estimates:
+        exact = choose(_has_stopped(exact.status), exact, bare.replace(status=exact.status))
+    return exact.replace(memory=state.memory)
 
 
 @stage
@@ -77,7 +76,7 @@ def _rechecked(stopping: Stopping, state: State, error: jax.Array | None) -> Sta
     return state.replace(status=jnp.where(is_tolerance, status, state.status))
 
 
-def _tested(solver: Solver, f: Problem, stopping: Stopping, state: State) -> State:
+def _tested(f: Problem, stopping: Stopping, state: State) -> State:
     """Goldstein's test. Each gradient is taken where the average so far points, as in Wolfe's method."""
     shake = (10 * float(np.finfo(state.value.dtype).eps)) ** 0.5
     values = sensitivities(f, state, (0.5, 0, False), (0, 0, False), (1, shake, False))
@@ -98,15 +97,11 @@ def _first_average(stopping: Stopping, state: State, values: jax.Array, *, is_er
     # Terms that cancel in the value are about as large as what halving the tensor changes.
     terms = jnp.nan_to_num(4 * jnp.abs(values[0] - state.value), posinf=0)
     # A large constant blurs the value, but does not make a distant point near.
-    blurred = jnp.minimum(
-        divide(eps * (1000 * value + 100 * terms), state.stationarity), 100 * eps**0.5 * size
-    )
+    norm = state.stationarity
+    blurred = jnp.minimum(divide(eps * (1000 * value + 100 * terms), norm), 100 * eps**0.5 * size)
     is_chosen = stopping.change_tol is not None or is_error
     allowed = 200 * stopping.least_change(state, is_error) * value if is_chosen else 0 * value
-    radius, norm = (
-        jnp.maximum(blurred, jnp.minimum(divide(allowed, state.stationarity), size)),
-        state.stationarity,
-    )
+    radius = jnp.maximum(blurred, jnp.minimum(divide(allowed, norm), size))
     return _Average(state.downhill, norm, radius, divide(radius, norm), jnp.int32(0), norm > 0)
 
 
@@ -114,9 +109,8 @@ def _first_average(stopping: Stopping, state: State, values: jax.Array, *, is_er
 def _averaged(average: _Average, there: State, g: jax.Array) -> _Average:
     old, gap, is_finite = average.vector, g - average.vector, there._is_finite()
     better = old + gap * jnp.clip(divide(-dot(old, gap), dot(gap, gap)), 0, 1)
-    vector, longest = select(
-        is_finite, (better, jnp.maximum(average.longest, length(g))), (old, average.longest)
-    )
+    vector = jnp.where(is_finite, better, old)
+    longest = jnp.maximum(average.longest, jnp.where(is_finite, length(g), 0))
     radius, count = jnp.where(is_finite, average.radius, average.radius / 8), average.samples + 1
     still_falls = is_finite & (dot(g, old) > dot(old, old) / 2)
     goes_on = (count < _MOST_GRADIENTS) & (length(vector) > _SMALL * longest) & ~still_falls
@@ -132,18 +126,18 @@ def _ruled(stopping: Stopping, state: State, values: jax.Array, average: _Averag
     refuted = jnp.where(state.status == Status.SMALL_CHANGE, go_on, code(Status.LINE_SEARCH_FAILED))
     # If the whole tensor matters less than its last digits do, rounding hides the way to the minimum.
     dropped, shaken = jnp.abs(values[1:3] - state.value)
-    is_unseen = (shaken > dropped + 100 * jnp.finfo(dropped.dtype).eps * jnp.abs(state.value)) & jnp.isfinite(
-        shaken
-    )
+    rounding = 100 * jnp.finfo(dropped.dtype).eps * jnp.abs(state.value)
+    is_unseen = (shaken > dropped + rounding) & jnp.isfinite(shaken)
     status = jnp.where(passes, jnp.where(is_unseen, code(Status.UNDETERMINED), state.status), refuted)
     return state.replace(status=status, evaluations=state.evaluations + average.samples + 3)
 
 
 def audited(f: Problem, state: State) -> tuple[State, Any]:
     """The last state, which is no success if `f` depends on the factorization, and whether it does."""
-    status, is_flawed = _audit(
-        state.status, sensitivities(f, state, (1, 0, False), (1, 0, True), (0.5, 0, False))
-    )
+    if all(isinstance(term, TensorObjective) for _, term in f.objective._terms()):
+        return state, False
+    values = sensitivities(f, state, (1, 0, False), (1, 0, True), (0.5, 0, False))
+    status, is_flawed = _audit(state.status, values)
     return state.replace(status=status), is_flawed
 
 

@@ -68,7 +68,6 @@ def test_the_summary_sets_each_variable_beside_the_baselines(station):
 
 
 @pytest.mark.parametrize(("level", "slack"), [(0.5, 0.05), (0.9, 0.035), (0.99, 0.015)])
-@pytest.mark.slow
 def test_intervals_cover_as_often_as_they_say(level, slack):
     """The level holds on average. The cover of a 90% bar varies by 2% from one data set to the next."""
     covers = []

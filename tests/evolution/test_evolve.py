@@ -146,7 +146,6 @@ def test_the_work_widens_with_the_rank_and_the_callback_sees_each_step_once():
     ref.assert_close(jt.plot.ranks(path).axes[0].lines[0].get_xdata()[-1], 1.0)
 
 
-@pytest.mark.slow
 def test_vmap_agrees_with_separate_solves():
     speeds = np.array([1.0, 10.0])
     batch = jax.jit(jax.vmap(waves))(speeds)

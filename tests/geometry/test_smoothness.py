@@ -22,7 +22,6 @@ def points(rng, dtype, shape=SHAPE):
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.slow
 def test_a_projection_and_a_step_along_it_have_their_derivatives(dtype, rng):
     def step(x, a, size):
         v = jt.project_tangent(x, a)
@@ -47,7 +46,6 @@ def test_a_vector_of_the_cone_is_the_slope_of_its_retraction(rng):
     ref.assert_close(*both(x, a))
 
 
-@pytest.mark.slow
 def test_swept_and_exact_projections_onto_the_cone_have_their_derivatives(rng):
     def project(x, a):
         vectors = jt.project_cone(x, a, 3, sweeps=1), jt.project_cone_matrix(x, a, 3)
@@ -59,7 +57,6 @@ def test_swept_and_exact_projections_onto_the_cone_have_their_derivatives(rng):
         ref.assert_close(check(x, a)[1], tangent + ref.hosvd(a - tangent, (1, 1)))
 
 
-@pytest.mark.slow
 def test_the_riemannian_gradient_is_the_projected_dense_one(rng):
     def f(x, target):
         residual = x.to_dense() - target

@@ -19,7 +19,7 @@ import jaxtucker as jt
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Converting non-nanosecond")
 
 FORMAT_1 = Path(__file__).parents[1] / "fixtures/format1"
-FORMAT_2, FORMAT_3 = FORMAT_1.with_name("format2"), FORMAT_1.with_name("format3")
+FORMAT_2, FORMAT_3, FORMAT_4 = (FORMAT_1.with_name(f"format{number}") for number in (2, 3, 4))
 
 
 def test_format_1_with_arrow_decimals():
@@ -130,4 +130,12 @@ def test_format_3_state_goes_on():
 def test_format_3_tram_goes_on_with_its_other_unknowns():
     rest = jt.minimize(small.loss(), jt.load(FORMAT_3 / "params.jt"), jt.TRAM())
     assert rest.success and rest.steps > 3 and rest.params["rest"][0] == 1.5
+    assert_close(rest.tensor.to_dense(), TRUTH, 1e-6)
+
+
+@pytest.mark.parametrize(("name", "solver"), [("state", jt.RCG()), ("params", jt.TRAM())])
+def test_format_4_solves_go_on_with_their_counts(name, solver):
+    part = jt.load(FORMAT_4 / f"{name}.jt")
+    before, rest = getattr(part, "state", part), jt.minimize(small.loss(), part, solver)
+    assert rest.success and rest.history.evaluations[before.steps] == before.evaluations > before.steps
     assert_close(rest.tensor.to_dense(), TRUTH, 1e-6)

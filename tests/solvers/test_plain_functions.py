@@ -108,12 +108,12 @@ def test_another_host_function_is_another_objective():
 def test_a_stall_at_a_kink_is_a_success_only_at_the_minimum():
     def absolute(x, share):
         residual = x.to_dense() - MATRIX
-        return share * jnp.abs(residual).sum() + (1 - share) * jnp.sqrt(jnp.sum(residual**2))
+        return share * jnp.abs(residual[0, 0] - residual[1, 1]) + jnp.sqrt(jnp.sum(residual**2))
 
     status, x = solved(absolute, args=(0.0,))
     assert status in (Status.SMALL_CHANGE, Status.PRECISION_LIMIT) and np.abs(x - MATRIX).max() < 1e-10
     starts = (jt.random_tucker(jax.random.key(seed), MATRIX.shape, 2) for seed in range(6))
-    solutions = [jt.minimize(absolute, start, jt.RGD(), args=(1.0,), max_steps=200) for start in starts]
+    solutions = [jt.minimize(absolute, start, jt.RGD(), args=(100.0,), max_steps=200) for start in starts]
     assert all(sol.value < 1e-10 for sol in solutions if sol.success)
     assert any(sol.value > 1e-4 for sol in solutions)
 

@@ -44,7 +44,6 @@ def test_completion_takes_few_steps_whatever_the_condition(completion, solver, r
         ref.assert_close(sol.tensor.to_dense(), truth, 1e-11)
 
 
-@pytest.mark.slow
 def test_trust_region_takes_weights_over_four_powers_of_ten(completion, rng):
     def f(x, weights):
         residual = x.to_dense() - completion.truth
@@ -60,7 +59,6 @@ def test_trust_region_takes_weights_over_four_powers_of_ten(completion, rng):
 
 
 @SOLVERS
-@pytest.mark.slow
 def test_weights_and_penalties_under_jit_vmap_and_grad(solver, rng):
     parts = ref.orthonormal_parts(rng, (9, 8), (2, 2))
     data, weights = ref.dense(*parts) + 0.02 * rng.standard_normal((9, 8)), rng.uniform(0.2, 1, (9, 8))

@@ -79,7 +79,6 @@ def distance(x, target):
 
 
 @pytest.mark.parametrize("first", [(1, 1, 1, 1), (4, 4, 4, 4), (4, 2, 2, 1)])
-@pytest.mark.slow
 def test_any_objective_of_order_four(first):
     shape, bound = (8, 7, 6, 5), (4, 4, 4, 4)
     truth = low_rank((2, 3, 4, 2), 5, shape)

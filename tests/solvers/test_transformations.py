@@ -59,7 +59,6 @@ def test_jit_gives_the_plain_result():
     ref.assert_close(compiled.tensor.to_dense(), plain.tensor.to_dense(), 1e-7)
 
 
-@pytest.mark.slow
 def test_vmap_over_starts_values_and_weights_gives_the_separate_runs():
     def run(*case):
         return fit(*case, jt.TRAM(), gradient_tol=1e-6)
@@ -91,7 +90,6 @@ def test_new_numbers_do_not_compile_again(compiled):
     assert compiled() == []
 
 
-@pytest.mark.slow
 def test_gradient_in_the_data_and_in_args():
     values, weight = jax.grad(lambda v, w: score(fit(X0, v, w)), (0, 1))(OBS.values, 0.1)
     along = difference(lambda h: score(fit(values=OBS.values + h * DIRECTION[MASK])))
@@ -99,7 +97,6 @@ def test_gradient_in_the_data_and_in_args():
     np.testing.assert_allclose(weight, difference(lambda h: score(fit(weight=0.1 + h))), rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_gradient_in_a_closed_over_value_under_jit_and_vmap():
     def outer(weight):
         solution = jt.minimize(lambda x: ridge(x, OBS, weight), X0, jt.RCG(), max_steps=STEPS, change_tol=0.0)
@@ -142,7 +139,6 @@ def test_first_and_second_derivatives_where_the_svd_has_none(leading):
     np.testing.assert_allclose([first, second], [slope(0), difference(slope)], rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_gradient_of_a_penalized_completion_where_tram_ends_below_the_bound():
     shape, rng = (8, 7, 6), np.random.default_rng(1)
     truth = ref.dense(*ref.orthonormal_parts(rng, shape, (2, 2, 2)))

@@ -44,7 +44,6 @@ def test_optax_sees_the_structure_of_the_start():
     np.testing.assert_allclose(np.hstack(params["rest"]), [SHIFT, 0, 0], atol=1e-8)
 
 
-@pytest.mark.slow
 def test_a_solve_is_differentiated_in_all_its_unknowns_under_vmap():
     change = ref.normal(RNG, SHAPE, complex)
 

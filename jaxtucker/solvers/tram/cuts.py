@@ -115,10 +115,8 @@ def _identified(
     x, numbers = point.tensor, jnp.concatenate(_numbers(point))
     modes = np.repeat(np.arange(x.ndim, dtype=np.int32), x.rank)
     columns = np.concatenate([np.arange(width, dtype=np.int32) for width in x.rank])
-    costs, energies = (
-        jnp.where(numbers < 0, 0, values[numbers] - value),
-        jnp.concatenate(point.singular_values) ** 2 / 2,
-    )
+    costs = jnp.where(numbers < 0, 0, values[numbers] - value)
+    energies = jnp.concatenate(point.singular_values) ** 2 / 2
     # A differential operator has far less than its mean `curvature` along a smooth solution, too.
     usual = jnp.minimum(curvature, divide(costs.sum(), energies.sum()))
     hidden = (costs < usual * energies / 2)[None, :] & (modes[None, :] == np.arange(x.ndim)[:, None])

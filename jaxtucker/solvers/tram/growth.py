@@ -25,7 +25,7 @@ from jaxtucker.sampling.gram import spectral_modes
 from jaxtucker.solvers.state import State
 from jaxtucker.solvers.tram.levels import Levels
 from jaxtucker.tensor.checks import Shape
-from jaxtucker.tensor.modes import divide, einsum, squares
+from jaxtucker.tensor.modes import divide, einsum, leading_columns, squares
 from jaxtucker.tensor.random import scattered
 
 # A fit is clear if it gains this many times what noise would let it gain. On few entries, one that only sits
@@ -99,14 +99,13 @@ def grown(
 
     def add(growth: Growth) -> Growth:
         task, nothing = _task(growth, levels, limit, sweeps, state._seed())
+        probes = probe_oracle(f, space)
 
         def attempt(best: _Best) -> _Best:
             start, signs, is_spectral, number, first_mode = _start(task, best.attempts, shape=shape)
             oracle = f.oracle(tapped, space, (start, start, number))
             start = when(is_spectral, lambda start: _spectral(oracle, space.params, start, number), start)
-            return _kept(
-                task, best, *_fit(probe_oracle(f, space), space, task, start, signs, first_mode, best.goes_on)
-            )
+            return _kept(task, best, *_fit(probes, space, task, start, signs, first_mode, best.goes_on))
 
         return _added(growth, task, loop(lambda best: best.goes_on, attempt, nothing), levels, limit)
 
@@ -120,19 +119,14 @@ def _task(
     growth: Growth, levels: Levels, limit: jax.Array, sweeps: jax.Array, seed: jax.Array
 ) -> tuple[_Task, _Best]:
     x, rank, room = growth.point.tensor, growth.rank, growth.rank < limit
-    bases = jnp.stack(
-        [jnp.pad(u, ((0, max(x.shape) - len(u)), (0, max(x.rank) - u.shape[1]))) for u in x.factors]
-    )
-    spans = jnp.where(
-        jnp.arange(max(x.rank), dtype=rank.dtype)[None, None, :] < rank[:, None, None], bases, 0
-    )
+    bases = [jnp.pad(u, ((0, max(x.shape) - len(u)), (0, max(x.rank) - u.shape[1]))) for u in x.factors]
+    spans = jax.vmap(leading_columns)(jnp.stack(bases), rank)
     leaving = jnp.where((rank == growth.point.rank).all(), -1, jnp.where(room, rank, rank.max() + 1).argmin())
     clear_gain = _CLEAR * levels.by_chance(x.ndim) * sum(x.shape) + levels.rounding
     seed += 32 * rank.sum(dtype=seed.dtype)
     task = _Task(spans, room, leaving.astype(jnp.int32), levels.curvature, clear_gain, sweeps, seed)
-    return task, _Best(
-        -jnp.ones_like(clear_gain), spans[:, :, 0], jnp.int32(0), growth.evaluations, growth.goes_on
-    )
+    gain = -jnp.ones_like(clear_gain)
+    return task, _Best(gain, spans[:, :, 0], jnp.int32(0), growth.evaluations, growth.goes_on)
 
 
 @stage
@@ -163,13 +157,7 @@ def _spectral(oracle: Oracle, params: Any, start: jax.Array, first: jax.Array) -
 
 @stage
 def _fit(
-    oracle: Oracle,
-    space: Space,
-    task: _Task,
-    start: jax.Array,
-    signs: jax.Array,
-    first_mode: jax.Array,
-    wanted: jax.Array,
+    oracle: Oracle, space: Space, task: _Task, start: Any, signs: Any, first_mode: Any, wanted: Any
 ) -> tuple[jax.Array, ...]:
     """The gain and the unit vectors of one fit, and the number of its turns. Each turn updates one mode."""
     fibres, shape = fibres_of(oracle, space), space._tucker.position.shape
@@ -201,13 +189,8 @@ def _fit(
 def _kept(task: _Task, best: _Best, gain: jax.Array, vectors: jax.Array, turns: jax.Array) -> _Best:
     gain, vectors = select(~(gain <= best.gain), (gain, vectors), (best.gain, best.vectors))
     most = jnp.where(task.leaving < 0, len(vectors) + _RANDOM_STARTS, 1)
-    return _Best(
-        gain,
-        vectors,
-        best.attempts + 1,
-        best.evaluations + turns,
-        (best.attempts + 1 < most) & ~(gain > task.clear_gain),
-    )
+    goes_on = (best.attempts + 1 < most) & ~(gain > task.clear_gain)
+    return _Best(gain, vectors, best.attempts + 1, best.evaluations + turns, goes_on)
 
 
 @stage
@@ -218,10 +201,8 @@ def _added(growth: Growth, task: _Task, best: _Best, levels: Levels, limit: jax.
     # The rank rises in the modes where the vectors leave the spans, or in all if no tensor has that rank.
     shares = jnp.where(room, squares(best.vectors - _inside(task.spans, best.vectors)).sum(axis=1), 0)
     some = rank + (room & (shares >= _PEER * shares.max())).astype(rank.dtype)
-    higher = make_possible(
-        jnp.where((make_possible(some) == some).all(), some, rank + room.astype(rank.dtype))
-    )
-    higher = jnp.where(is_first | is_clear, higher, rank)
+    higher = jnp.where((make_possible(some) == some).all(), some, rank + room.astype(rank.dtype))
+    higher = jnp.where(is_first | is_clear, make_possible(higher), rank)
 
     pairs = enumerate(zip(point.tensor.factors, _columns(best.vectors, point.tensor.shape), strict=True))
     placed = [

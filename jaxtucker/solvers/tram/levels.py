@@ -10,7 +10,7 @@ import numpy as np
 from jaxtucker._pytree import Pytree
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.spaces import Space
-from jaxtucker.objectives.hessian import Linear, model_oracle, newton_step
+from jaxtucker.objectives.hessian import model_oracle, newton_step
 from jaxtucker.objectives.oracle import Oracle, Vectors
 from jaxtucker.objectives.probes import fibres_of, probe, probe_oracle, tangent_image
 from jaxtucker.objectives.problem import Problem
@@ -107,9 +107,8 @@ def _probes(point: Point) -> tuple[Vectors, jax.Array, Vectors]:
 def _glance(oracle: Oracle, space: Space, probes: Vectors, weights: jax.Array) -> dict[str, jax.Array]:
     def measure(z: Vectors) -> tuple[jax.Array, jax.Array]:
         descent, image = fibres(z, z)
-        return squares(times(jnp.concatenate(descent), weights)).mean(), jnp.sum(
-            (z[0].conj() * image[0]).real
-        )
+        variance = squares(times(jnp.concatenate(descent), weights)).mean()
+        return variance, jnp.sum((z[0].conj() * image[0]).real)
 
     fibres = fibres_of(oracle, space)
     variance, curvature = (a.mean() for a in jax.lax.map(measure, probes))
@@ -121,52 +120,39 @@ def surveyed(
 ) -> tuple[Levels, Any]:
     """Estimate `fitted`, `data`, `rounding` and `whole` again, and count the evaluations that this takes."""
     space = state.space
-    is_unknown, tolerance, most, radius, known = _share_plan(space, levels, wanted)
+    is_unknown, zero = _is_share_unknown(space, levels, wanted), np.zeros((), state.value.dtype)
 
-    def fitted_share(_: Any) -> tuple[jax.Array, jax.Array]:
-        """The share of a probe's ⟨Z, H Z⟩ that a step in the tangent space can cancel."""
+    def measured(_: Any) -> tuple[Any, ...]:
+        """A probe's ⟨Z, H Z⟩, half of what a step in the tangent space can cancel of it, and the products."""
         image, whole = tangent_image(probe_oracle(f, space), space, _probes(state.point)[2])
-        oracle, precondition = model_oracle(f, space), inner.precondition(f, state)
-        return _share(
-            newton_step(oracle, space, space.project(image), precondition, tolerance, most, radius), whole
-        )
+        problem = model_oracle(f, space), space, space.project(image), inner.precondition(f, state)
+        found = newton_step(*problem, zero + zero.dtype.type(_SHARE_TOL), _SHARE_STEPS, zero)
+        return whole, found.gain, found.products
 
     # Terms that cancel can make rounding far more than eps·|f|, so it is measured by scaling the tensor.
     eps = float(np.finfo(state.value.dtype).eps)
     multiples = 1 - 64 * eps, 1 + 37 * eps, 1 + 64 * eps, 0.5
     values = sensitivities(f, state, *((multiple, 0, False) for multiple in multiples))
-    fitted, products = when(is_unknown, fitted_share, known)
-    return _surveyed(space, state.value, levels, is_unknown, fitted, products, values)
+    share = when(is_unknown, measured, (zero, zero, np.int32(0)))
+    return _surveyed(space, state.value, levels, is_unknown, share, values)
 
 
 @stage
-def _share_plan(space: Space, levels: Levels, wanted: jax.Array) -> tuple[Any, ...]:
+def _is_share_unknown(space: Space, levels: Levels, wanted: jax.Array) -> jax.Array:
     """A small share matters little, and follows from the data that were counted before."""
-    unknowns = space._dimension()
-    is_unknown = wanted & ~((levels.fitted > 0) & (unknowns < _SMALL_SHARE * levels.data))
-    tolerance, radius = jnp.full_like(unknowns, _SHARE_TOL), jnp.full_like(unknowns, jnp.inf)
-    most = jnp.where(is_unknown, _SHARE_STEPS, 0).astype(jnp.int32)
-    return is_unknown, tolerance, most, radius, (divide(unknowns + 1, levels.data), jnp.int32(0))
-
-
-@stage
-def _share(found: Linear, whole: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jnp.where(whole > 0, jnp.fmin(divide(2 * found.gain, whole), _MOST_FITTED), 0), found.products + 1
+    return wanted & ~((levels.fitted > 0) & (space._dimension() < _SMALL_SHARE * levels.data))
 
 
 @stage
 def _surveyed(
-    space: Space,
-    value: jax.Array,
-    levels: Levels,
-    is_new: jax.Array,
-    fitted: jax.Array,
-    products: jax.Array,
-    values: jax.Array,
+    space: Space, value: jax.Array, levels: Levels, is_new: jax.Array, share: Any, values: jax.Array
 ) -> tuple[Levels, jax.Array]:
-    data = jnp.where(is_new, jnp.where(fitted > 0, divide(space._dimension(), fitted), jnp.inf), levels.data)
+    (whole, gain, products), unknowns = share, space._dimension()
+    fitted = jnp.where(whole > 0, jnp.fmin(divide(2 * gain, whole), _MOST_FITTED), 0)
+    data = jnp.where(is_new, jnp.where(fitted > 0, divide(unknowns, fitted), jnp.inf), levels.data)
+    fitted = jnp.where(is_new, fitted, divide(unknowns + 1, levels.data))
     changes = jnp.abs(values - value)
     rounding = 2 * jnp.fmax(jnp.finfo(value.dtype).eps * jnp.abs(value), changes[:3].max())
     data = jnp.minimum(data, size_of(space._tucker.position))
     levels = levels.replace(fitted=fitted, data=data, rounding=rounding, whole=4 * changes[3])
-    return levels, products + len(values)
+    return levels, products + is_new.astype(products.dtype) + len(values)

@@ -26,14 +26,13 @@ from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.flow import choose, when
 from jaxtucker.programs.stage import stage
 from jaxtucker.solvers.line_search import LineSearchSolver
-from jaxtucker.solvers.state import State, evaluated
+from jaxtucker.solvers.state import State, evaluated, total
 from jaxtucker.solvers.stopping import largest_partial
 from jaxtucker.solvers.tram.cuts import Cut, identified_rank, pruned
 from jaxtucker.solvers.tram.growth import Growth, grown
 from jaxtucker.solvers.tram.levels import glance, probe_count, size_of, surveyed
 from jaxtucker.solvers.tram.scores import Score
 from jaxtucker.solvers.tram.search import Proposal, Search
-from jaxtucker.tensor.tucker import TuckerTensor
 
 # A refit is assumed to recover at most `_REFIT` × (parameters / data) of a cut's cost.
 _REFIT = 20
@@ -44,7 +43,9 @@ def proposed(f: Problem, score: Score, inner: LineSearchSolver, search: Search, 
 
     def with_glance(search: Search) -> Search:
         # The levels fall as the steps converge, so those that called for a review may no longer do so.
-        search = _glanced(search, glance(f, search.trial.space))
+        trial, levels = search.trial, search.levels.replace(**glance(f, search.trial.space))
+        evaluations = total(trial.evaluations, np.int32(probe_count(trial.tensor)))
+        search = search.replace(levels=levels, trial=trial.replace(evaluations=evaluations))
         is_due = search.is_due(best)
         return when(is_due, lambda search: _reviewed(f, score, inner, search, best, is_due), search)
 
@@ -89,22 +90,16 @@ def _reviewed(
     visible, count = identified_rank(f, trial, levels.curvature, inspects)
 
     counts = evaluations, cut.evaluations, growth.evaluations, count
-    search, moves, lower, is_lost = _decided(
-        score, search, best, standing, cut, rises, is_idle, inspects, visible, counts
-    )
+    findings = cut, rises, is_idle, inspects, visible, counts
+    search, moves, lower, is_lost = _decided(score, search, best, standing, findings)
 
     def moved(trial: State) -> State:
         higher = trial.space._with_tucker(point=growth.point, limit=growth.rank)
-        return _if_usable(trial, evaluated(f, trial, choose(rises, higher, trial.space._at(lower))))
+        there = evaluated(f, trial, choose(rises, higher, trial.space._at(lower)))
+        return choose(_is_usable(trial._bare(), there._bare()), there, trial)
 
     trial = when(moves, moved, search.trial)
     return search.replace(trial=choose(is_lost, trial._placed_at(best), trial))
-
-
-@stage
-def _glanced(search: Search, found: dict[str, jax.Array]) -> Search:
-    trial = search.trial.replace(evaluations=search.trial.evaluations + probe_count(search.trial.tensor))
-    return search.replace(levels=search.levels.replace(**found), trial=trial)
 
 
 @stage
@@ -167,28 +162,16 @@ def _rises(
 
 
 @stage
-def _decided(
-    score: Score,
-    search: Search,
-    best: State,
-    standing: _Standing,
-    cut: Cut,
-    rises: jax.Array,
-    is_idle: jax.Array,
-    inspects: jax.Array,
-    visible: jax.Array,
-    counts: tuple[jax.Array, ...],
-) -> tuple[Search, jax.Array, TuckerTensor, jax.Array]:
+def _decided(score: Score, search: Search, best: State, standing: _Standing, findings: Any) -> Any:
     """The search after the review, whether the trial moves, its cut tensor, and whether it has lost."""
+    cut, rises, is_idle, inspects, visible, counts = findings
     trial, is_behind = search.trial, standing.is_behind
     prunes, rebuilds = (cut.rank < trial.rank).any(), (visible < trial.rank).any()
     # The more data there are for each parameter, the less of a cut's cost a refit can win back. A trial
     # settles the matter, so half of the remaining cost is enough to try.
-    in_doubt = score.is_cheap(
-        search, cut.weaker, trial.rank, cut.cost * (1 - _REFIT * search.levels.fitted) / 2
-    )
+    cost = cut.cost * (1 - _REFIT * search.levels.fitted) / 2
     drops = is_idle & ~is_behind & score.overfits & ~rebuilds & (standing.proposal <= Proposal.DROP_WEAKEST)
-    drops &= cut.weaker.all() & in_doubt
+    drops &= cut.weaker.all() & score.is_cheap(search, cut.weaker, trial.rank, cost)
     is_lost, moves = standing.is_lost | is_behind & is_idle, prunes | rises | rebuilds | drops
 
     outcomes = [
@@ -205,32 +188,20 @@ def _decided(
     if search.loss is not None:
         has_ended = is_lost | is_idle & standing.at_rest
     begins = ~is_behind & (standing.proposal == Proposal.GROW)
-
-    restarted = select(
-        moves | is_lost,
-        (code(Status.RUNNING), jax.tree.map(jnp.zeros_like, trial.memory)),
-        (trial.status, trial.memory),
-    )
+    noise = jnp.where(_is_exact(search, best), 0, search.levels.noise)
+    restarted = trial.replace(status=code(Status.RUNNING), memory=jax.tree.map(jnp.zeros_like, trial.memory))
     search = search.replace(
-        trial=trial.replace(
-            status=restarted[0], memory=restarted[1], evaluations=sum(counts, trial.evaluations)
-        ),
+        trial=select(moves | is_lost, restarted, trial).replace(evaluations=sum(counts, trial.evaluations)),
         is_behind=~is_lost & (is_behind | rises | rebuilds | drops),
         proposal=proposal,
         goes_on=~has_ended,
         since=jnp.where(moves | is_lost | search.is_overdue(), 0, search.since),
         inspected=jnp.where(inspects, best.steps, search.inspected),
-        best_noise=jnp.where(
-            begins, jnp.where(_is_exact(search, best), 0, search.levels.noise), search.best_noise
-        ),
+        best_noise=jnp.where(begins, noise, search.best_noise),
         rested=jnp.where(begins, standing.at_rest, search.rested),
     )
     lower = jnp.where(prunes, cut.rank, jnp.where(rebuilds, visible, cut.weaker))
     return search, moves, trial.tensor.replace(core=restrict(trial.tensor.core, lower)), is_lost
-
-
-def _if_usable(trial: State, there: State) -> State:
-    return choose(_is_usable(trial._bare(), there._bare()), there, trial)
 
 
 @stage

@@ -81,9 +81,8 @@ class Significance(Score):
         x, levels = search.trial.tensor, search.levels
         added = parameters(x, higher) - parameters(x, lower)
         # The lower rank's estimate of the noise includes unfitted signal, so use the smaller estimate.
-        share = jnp.where(
-            search.is_behind & (added < 0), jnp.minimum(divide(search.best_noise, levels.noise), 1), 1
-        )
+        smaller = jnp.minimum(divide(search.best_noise, levels.noise), 1)
+        share = jnp.where(search.is_behind & (added < 0), smaller, 1)
         each = self.significance * share * levels.by_chance(x.ndim) / (1 - levels.fitted)
         each *= jnp.clip(lone_slices(search.trial.point)[0].max(), 1, 2)
         return each * added + jnp.where(added < 0, -1, 1) * levels.rounding

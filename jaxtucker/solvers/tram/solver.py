@@ -11,9 +11,9 @@ from jaxtucker.programs.closure import Call
 from jaxtucker.programs.flow import choose, when
 from jaxtucker.programs.stage import stage
 from jaxtucker.solvers.base import staged
-from jaxtucker.solvers.gauss_newton import GaussNewton
+from jaxtucker.solvers.grap import RGD
 from jaxtucker.solvers.line_search import LineSearchSolver
-from jaxtucker.solvers.rgd import RGD
+from jaxtucker.solvers.newton import GaussNewton
 from jaxtucker.solvers.state import State
 from jaxtucker.solvers.tram.paper import PaperTRAM
 from jaxtucker.solvers.tram.proposals import proposed
@@ -100,9 +100,8 @@ class TRAM(LineSearchSolver, kw_only=True):
     def _inner(self) -> LineSearchSolver:
         """The solver for a fixed rank."""
         options = {name: getattr(self, name) for name in LineSearchSolver.__annotations__}
-        return (
-            GaussNewton(linear_steps=_LINEAR_STEPS, **options) if self.step_size is None else RGD(**options)
-        )
+        is_constant = self.step_size is not None
+        return RGD(**options) if is_constant else GaussNewton(linear_steps=_LINEAR_STEPS, **options)
 
     def _score(self) -> Score:
         if self.validation_loss is not None:

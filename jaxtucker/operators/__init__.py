@@ -1,0 +1,1 @@
+"""Linear operators on Tucker tensors, for equations and for `evolve`."""
