@@ -124,8 +124,9 @@ class LineSearchSolver(Solver, kw_only=True):
             return when(judged.is_unresolved, by_gradients, judged), new
 
         trial, new = loop(lambda carry: carry[0].goes_on, attempt, (trial, start))
-        found = choose(trial.is_accepted, new, start).replace(memory=state.memory, met_nan=trial.met_nan)
-        return rescaled(f, found.replace(evaluations=new.evaluations, **_outcome(line, trial)))
+        found = choose(trial.is_accepted, new, start.replace(evaluations=new.evaluations))
+        found = found.replace(step_size=trial.taken, status=trial.status, met_nan=trial.met_nan)
+        return rescaled(f, found.replace(memory=state.memory))
 
 
 class Line(NamedTuple):
@@ -155,7 +156,9 @@ class Trial(NamedTuple):
     """The search so far.
 
     Attributes:
-        step: The step to try next, or the one that was accepted.
+        step: The step to try next.
+        taken: The step that was accepted, or 0.
+        status: `RUNNING` if one was, and else why the search has failed, should it end now.
         first: The step that was tried first.
         ideal: The best estimate of the minimum's place, for telling why a search has failed.
         count: The number of steps tried.
@@ -164,6 +167,8 @@ class Trial(NamedTuple):
     """
 
     step: jax.Array
+    taken: jax.Array
+    status: jax.Array
     first: jax.Array
     ideal: jax.Array
     count: Any
@@ -172,6 +177,11 @@ class Trial(NamedTuple):
     is_accepted: Any
     is_unresolved: Any
     met_nan: Any
+
+    def accepted(self, holds: jax.Array, step: jax.Array) -> "Trial":
+        """The search, ended with this `step` if the test `holds`."""
+        taken, status = jnp.where(holds, step, 0), jnp.where(holds, code(Status.RUNNING), self.status)
+        return self._replace(taken=taken, status=status, goes_on=self.goes_on & ~holds, is_accepted=holds)
 
 
 def typical_step(state: State, v_length: jax.Array) -> jax.Array:
@@ -189,7 +199,10 @@ def _begin(state: State, v: jax.Array, step: Any, *constants: Any) -> tuple[Line
     longest = jnp.where(is_first, jnp.inf, _MOST_GROWTH * state.step_size)
     line = Line(state.value, slope, v_length, state._size(), typical, longest, *constants)
     step, no = jnp.asarray(step).astype(slope.dtype), jnp.array(False)
-    return line, Trial(step, step, step, jnp.int32(0), step == 0, slope > 0, no, no, no)
+    status = jnp.where(jnp.isfinite(slope), code(Status.PRECISION_LIMIT), code(Status.NON_FINITE))
+    return line, Trial(
+        step, jnp.zeros_like(step), status, step, step, jnp.int32(0), step == 0, slope > 0, no, no, no
+    )
 
 
 @stage
@@ -202,7 +215,9 @@ def _modelled(line: Line, trial: Trial, bend: jax.Array) -> Trial:
 @stage
 def _taken(trial: Trial, new: State) -> Trial:
     """A constant step is taken if it ends where the objective is finite."""
-    return trial._replace(goes_on=jnp.array(False), is_accepted=new._is_finite(), met_nan=~new._is_finite())
+    is_finite = new._is_finite()
+    failed = trial._replace(goes_on=jnp.array(False), status=code(Status.NON_FINITE), met_nan=~is_finite)
+    return failed.accepted(is_finite, trial.step)
 
 
 @stage
@@ -232,16 +247,16 @@ def _judged(line: Line, trial: Trial, new: State) -> Trial:
 
     is_hopeless = (following <= line.min_step * trial.first) | (following * line.length <= eps * line.size)
     is_invisible = (following * slope <= eps * scale) & (following * line.length <= eps**0.5 * line.size)
-    goes_on = ~(is_accepted | is_hopeless | is_finite & is_invisible) & jnp.isfinite(following)
-    return trial._replace(
-        step=jnp.where(is_accepted, step, following),
-        ideal=ideal,
-        count=trial.count + 1,
-        goes_on=goes_on,
-        is_accepted=is_accepted,
-        is_unresolved=is_unresolved & ~corrects,
-        met_nan=trial.met_nan | ~is_finite,
-    )
+    goes_on = ~(is_hopeless | is_finite & is_invisible) & jnp.isfinite(following)
+
+    # An objective computed with cancellation cannot resolve moves below √eps.
+    at_limit = (ideal * slope <= 1e3 * eps * scale) | (ideal * line.length <= 10 * eps**0.5 * line.size)
+    status = jnp.where(at_limit, code(Status.PRECISION_LIMIT), code(Status.LINE_SEARCH_FAILED))
+    met_nan = trial.met_nan | ~is_finite
+    status = jnp.where(met_nan | ~jnp.isfinite(slope), code(Status.NON_FINITE), status)
+    trial = trial._replace(step=following, status=status, ideal=ideal, count=trial.count + 1, goes_on=goes_on)
+    trial = trial._replace(is_unresolved=is_unresolved & ~corrects, met_nan=met_nan)
+    return trial.accepted(is_accepted, step)
 
 
 @stage
@@ -256,19 +271,4 @@ def _confirmed(
     is_long = tried.step * line.length > jnp.finfo(before.dtype).eps ** 0.5 * line.size
     mean_slope = (line.slope + dot(new.downhill, arriving)) / 2
     has_fallen = mean_slope >= line.sufficient_decrease * line.slope
-    holds = jnp.where(is_long, has_fallen, new.stationarity <= before / 2)
-    step = jnp.where(holds, tried.step, judged.step)
-    return judged._replace(step=step, goes_on=judged.goes_on & ~holds, is_accepted=holds)
-
-
-@stage
-def _outcome(line: Line, trial: Trial) -> dict[str, jax.Array]:
-    """The fields of the state that tell how the search has ended."""
-    eps = jnp.finfo(line.value.dtype).eps
-    # An objective computed with cancellation cannot resolve moves below √eps.
-    at_limit = trial.ideal * line.slope <= 1e3 * eps * jnp.abs(line.value)
-    at_limit |= trial.ideal * line.length <= 10 * eps**0.5 * line.size
-    failure = jnp.where(at_limit, code(Status.PRECISION_LIMIT), code(Status.LINE_SEARCH_FAILED))
-    failure = jnp.where(trial.met_nan | ~jnp.isfinite(line.slope), code(Status.NON_FINITE), failure)
-    status = jnp.where(trial.is_accepted, code(Status.RUNNING), failure)
-    return {"step_size": jnp.where(trial.is_accepted, trial.step, 0), "status": status}
+    return judged.accepted(jnp.where(is_long, has_fallen, new.stationarity <= before / 2), tried.step)

@@ -58,7 +58,8 @@ class RCG(LineSearchSolver):
     def step(self, f: Any, state: State) -> State:
         memory, first_step, is_conjugate = conjugate(state, self.precondition(f, state)(state.downhill))
         new = self.search(f, state, memory.direction, first_step if f.is_costly(state.params) else None)
-        return _restarted_on_failure(new.replace(memory=memory), state.rank, is_conjugate)
+        steepness, outcome = _restart(memory.steepness, new.status, (state.rank, new.rank), is_conjugate)
+        return new.replace(memory=memory.replace(steepness=steepness), **outcome)
 
 
 @hot_stage
@@ -82,10 +83,9 @@ def conjugate(state: State, z: jax.Array) -> tuple[Conjugacy, jax.Array, jax.Arr
 
 
 @stage
-def _restarted_on_failure(new: State, rank: jax.Array, is_conjugate: jax.Array) -> State:
+def _restart(steepness: jax.Array, status: jax.Array, ranks: Any, is_conjugate: jax.Array) -> tuple[Any, Any]:
     """A failure of the line search counts only once the gradient itself has been tried."""
-    has_failed = new.status != Status.RUNNING
+    has_failed = status != Status.RUNNING
     retries = has_failed & is_conjugate
-    steepness = jnp.where(has_failed | (new.rank != rank).any(), 0, new.memory.steepness)
-    status = jnp.where(retries, code(Status.RUNNING), new.status)
-    return new.replace(memory=new.memory.replace(steepness=steepness), may_stop=~retries, status=status)
+    outcome = {"may_stop": ~retries, "status": jnp.where(retries, code(Status.RUNNING), status)}
+    return jnp.where(has_failed | jnp.not_equal(*ranks).any(), 0, steepness), outcome
