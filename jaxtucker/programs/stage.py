@@ -23,8 +23,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Up to this many elements in the largest array, optimizing the machine code takes longer than it saves.
 _SMALL, _SMALL_IF_HOT = 2**14, 2**11
-# Up to this many, the widest vector instructions make the code longer, and no faster.
-_MEDIUM = 2**16
+# Up to this many, light optimization and short vector instructions give most of the speed.
+_MEDIUM = 2**18
 # Beyond this many, the quick code generator's scatters cost more than it saves.
 _LARGE = 2**24
 # A program holds up to one memory mapping for every ten equations, and Linux gives a process 65,530.
@@ -152,8 +152,8 @@ def _options(size: int, small: int) -> dict[str, Any] | None:
     """The compiler's settings for a program whose largest array has this size."""
     if size > _LARGE or jax.default_backend() != "cpu" or jax.config.values["jax_disable_most_optimizations"]:
         return None
-    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": int(size > small)}
-    wanted |= {"xla_cpu_prefer_vector_width": 128} if size <= _MEDIUM else {}
+    light = {"xla_backend_optimization_level": int(size > small), "xla_cpu_prefer_vector_width": 128}
+    wanted = {"xla_cpu_use_fusion_emitters": False} | (light if size <= _MEDIUM else {})
     return {name: value for name, value in wanted.items() if _is_open(name, value)}
 
 

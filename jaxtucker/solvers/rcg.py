@@ -19,7 +19,7 @@ from jaxtucker.tensor.modes import divide
 _LEAST_SLOPE = 0.1
 # While the curvatures along successive directions agree to this share, the last one gives the first step.
 # That is a little less accurate than the model's, so it pays only for a costly objective.
-_STEADY = 0.3
+_STEADY = 0.5
 
 
 class Conjugacy(Pytree):
