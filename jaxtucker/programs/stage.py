@@ -30,7 +30,6 @@ _LARGE = 2**24
 # A program holds up to one memory mapping for every ten equations, and Linux gives a process 65,530.
 _MOST_EQUATIONS, _LEAST_EQUATIONS = 250_000, 100
 
-_NUMBERS = frozenset({bool, int, float, complex})
 _programs: collections.OrderedDict[Hashable, "_Program"] = collections.OrderedDict()
 _lock = threading.Lock()
 _compilers = ThreadPoolExecutor(min(os.cpu_count() or 1, 8), "jaxtucker-compiler")
@@ -64,7 +63,7 @@ def hot_stage(function: F) -> F:
 
 def signature(leaves: list[Any]) -> tuple[Any, ...]:
     """The shapes and dtypes of arrays, and the types of Python's numbers."""
-    return tuple([type(a) if type(a) in _NUMBERS else (a.shape, a.dtype) for a in leaves])
+    return tuple([(a.shape, a.dtype) if hasattr(a, "shape") else type(a) for a in leaves])
 
 
 def shapes_of(tree: Any) -> Any:

@@ -59,7 +59,8 @@ def on_devices(data: Any, tree: Any = None) -> Iterator[Any]:
 
 
 def handed_back(data: Any, tree: T) -> T:
-    """A result of `on_devices`, in a form that the caller's own mesh accepts."""
+    """A result of `on_devices`, as JAX arrays in a form that the caller's own mesh accepts."""
+    tree = jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray | np.generic) else a, tree)
     if mesh_of(data) is None or not _has_mesh() or not is_concrete(tree):
         return tree
     return _moved(tree, jax.device_put)

@@ -54,7 +54,7 @@ def _as_init(method: Callable[..., State]) -> Callable[..., State]:
             return first(x0, as_key(key))
         with on_devices(problem.objective, (x0, as_key(key))) as given:
             state = first(*given)
-        return handed_back(problem.objective, jax.device_put(state))
+        return handed_back(problem.objective, state)
 
     return init
 

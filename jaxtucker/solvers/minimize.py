@@ -115,13 +115,14 @@ def minimize(
         with sharding.on_devices(data, (x0, start, as_key(key))) as (origin, start, placed_key):
             _rehearse(job, start, bound, placed_key)
             # Only now is it known that no function of the solver's closes over a tracer.
-            if is_concrete(list(problem.closures.values())):
-                if max_seconds is not None:
-                    finish_compiling()
-                solution, is_flawed = solve(origin, placed_key, max_seconds)
-                if is_flawed:
-                    warnings.warn(Status.DEPENDS_ON_FACTORS.message, stacklevel=2)
-                return sharding.handed_back(data, jax.device_put(solution))
+            runs_now = is_concrete(list(problem.closures.values()))
+            if max_seconds is not None:
+                finish_compiling()
+            solution, is_flawed = solve(origin, placed_key, max_seconds) if runs_now else (None, False)
+        if is_flawed:
+            warnings.warn(Status.DEPENDS_ON_FACTORS.message, stacklevel=2)
+        if solution is not None:
+            return sharding.handed_back(data, solution)
 
     def traced_solve() -> Solution:
         whole = jax.lax.stop_gradient(Closure.of(lambda: solve(x0, as_key(key), max_seconds)[0]))

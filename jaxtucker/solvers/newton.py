@@ -47,7 +47,7 @@ class NewtonSolver(LineSearchSolver, kw_only=True):
 
     def _newton(self, f: Any, state: State, oracle: Oracle) -> tuple[State, Linear]:
         """The state after a line search that tries the whole linear solution first, and that solution."""
-        tolerance, most = _forcing(state.stationarity, state.memory.gradient), min(self.linear_steps, 2**30)
+        tolerance, most = _forcing(state.stationarity, state.memory.gradient), self.linear_steps
         precondition, radius = self.precondition(f, state), state.memory.radius
         found = newton_step(oracle, state.space, state.downhill, precondition, tolerance, most, radius)
         state = state.replace(evaluations=total(state.evaluations, found.products))

@@ -3,8 +3,8 @@
 A small change, or a line search that finds nothing, shows only that the method's own step was poor. That also
 happens with a tiny step size, a bad preconditioner, a warm-up, a kink, or an objective with no minimum. So
 the point must pass Goldstein's test: some average of the gradients close to it is far smaller than they are.
-That holds near a minimum, smooth or not, whatever the objective's scale or added constant. A solve that fails
-the test goes on if it can, and otherwise has failed.
+That holds near a minimum, smooth or not, whatever the objective's scale or added constant. It also holds on
+a steep kink, so a long step along that average must gain nothing. A solve that fails goes on if it can.
 """
 
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ import numpy as np
 from jaxtucker.driver.status import Status, code, is_success
 from jaxtucker.geometry.spaces import dot, length
 from jaxtucker.objectives.base import TensorObjective
+from jaxtucker.objectives.oracle import stay
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.flow import choose, loop, when
 from jaxtucker.programs.stage import stage
@@ -30,12 +31,13 @@ _SMALL, _MOST_GRADIENTS = 0.03, 40
 
 
 class _Average(NamedTuple):
-    """The average of the gradients so far, and the `step` along it at which the next one is taken."""
+    """The average gradient so far, the `step` along it to the next one, and the least `gain` that counts."""
 
     vector: jax.Array
     longest: jax.Array
     radius: jax.Array
     step: jax.Array
+    gain: jax.Array
     samples: jax.Array
     goes_on: jax.Array
 
@@ -51,9 +53,7 @@ def confirmed(solver: Solver, f: Problem, stopping: Stopping, state: State) -> S
     return exact.replace(memory=state.memory)
 
 
-@stage
-def _has_stopped(status: jax.Array) -> jax.Array:
-    return status != Status.RUNNING
+_has_stopped = stage(lambda status: status != Status.RUNNING)
 
 
 @stage
@@ -87,7 +87,9 @@ def _tested(f: Problem, stopping: Stopping, state: State) -> State:
         return _averaged(average, there, state.space.transport(there.downhill, there.space))
 
     first = _first_average(stopping, state, values, is_error=f.error(state.value) is not None)
-    return _ruled(stopping, state, values, loop(lambda average: average.goes_on, sample, first))
+    average = loop(lambda average: average.goes_on, sample, first)
+    far = state.space.retract(average.vector, average.step)
+    return _ruled(stopping, state, values, average, f.oracle(stay, state.space).value(far.params))
 
 
 @stage
@@ -97,12 +99,13 @@ def _first_average(stopping: Stopping, state: State, values: jax.Array, *, is_er
     # Terms that cancel in the value are about as large as what halving the tensor changes.
     terms = jnp.nan_to_num(4 * jnp.abs(values[0] - state.value), posinf=0)
     # A large constant blurs the value, but does not make a distant point near.
-    norm = state.stationarity
-    blurred = jnp.minimum(divide(eps * (1000 * value + 100 * terms), norm), 100 * eps**0.5 * size)
+    norm, rounding = state.stationarity, eps * (1000 * value + 100 * terms)
+    blurred = jnp.minimum(divide(rounding, norm), 100 * eps**0.5 * size)
     is_chosen = stopping.change_tol is not None or is_error
     allowed = 200 * stopping.least_change(state, is_error) * value if is_chosen else 0 * value
     radius = jnp.maximum(blurred, jnp.minimum(divide(allowed, norm), size))
-    return _Average(state.downhill, norm, radius, divide(radius, norm), jnp.int32(0), norm > 0)
+    gain = jnp.maximum(rounding, allowed)
+    return _Average(state.downhill, norm, radius, divide(radius, norm), gain, jnp.int32(0), norm > 0)
 
 
 @stage
@@ -114,14 +117,17 @@ def _averaged(average: _Average, there: State, g: jax.Array) -> _Average:
     radius, count = jnp.where(is_finite, average.radius, average.radius / 8), average.samples + 1
     still_falls = is_finite & (dot(g, old) > dot(old, old) / 2)
     goes_on = (count < _MOST_GRADIENTS) & (length(vector) > _SMALL * longest) & ~still_falls
-    return _Average(vector, longest, radius, divide(radius, length(vector)), count, goes_on)
+    # The last step is the long one, which would gain three times what counts if the slope held.
+    reach = jnp.where(goes_on, radius, jnp.minimum(divide(3 * average.gain, length(vector)), there._size()))
+    return _Average(vector, longest, radius, divide(reach, length(vector)), average.gain, count, goes_on)
 
 
 @stage
-def _ruled(stopping: Stopping, state: State, values: jax.Array, average: _Average) -> State:
+def _ruled(stopping: Stopping, state: State, values: jax.Array, average: _Average, far: jax.Array) -> State:
     # A gradient whose square is out of the dtype's range shows nothing.
     is_readable = jnp.isfinite(average.longest) & ((average.longest > 0) | (largest_partial(state) == 0))
     passes = is_readable & (length(average.vector) <= _SMALL * average.longest)
+    passes &= ~(far < state.value - average.gain)
     go_on = jnp.where(state.steps >= stopping.max_steps, code(Status.MAX_STEPS), code(Status.RUNNING))
     refuted = jnp.where(state.status == Status.SMALL_CHANGE, go_on, code(Status.LINE_SEARCH_FAILED))
     # If the whole tensor matters less than its last digits do, rounding hides the way to the minimum.
@@ -129,7 +135,7 @@ def _ruled(stopping: Stopping, state: State, values: jax.Array, average: _Averag
     rounding = 100 * jnp.finfo(dropped.dtype).eps * jnp.abs(state.value)
     is_unseen = (shaken > dropped + rounding) & jnp.isfinite(shaken)
     status = jnp.where(passes, jnp.where(is_unseen, code(Status.UNDETERMINED), state.status), refuted)
-    return state.replace(status=status, evaluations=state.evaluations + average.samples + 3)
+    return state.replace(status=status, evaluations=state.evaluations + average.samples + 4)
 
 
 def audited(f: Problem, state: State) -> tuple[State, Any]:

@@ -94,5 +94,4 @@ def test_vectors_add_at_one_point_however_it_is_factored_and_not_at_two(rng):
     with pytest.raises(ValueError, match="different points"):
         v + foreign
     assert np.isnan(jax.jit(lambda v, w: (v + w).core)(v, foreign)).all()
-    with pytest.raises(TypeError):
-        v + x
+    ref.assert_close((v + x).to_dense(), ref.project_tangent(array, a) + array)
