@@ -160,9 +160,8 @@ def check_parameter(value: Any, name: str, least: float, strict: bool = False) -
     if is_concrete(array):
         given = np.asarray(array)
         if not (np.isfinite(given) & ((given > least) if strict else (given >= least))).all():
-            raise ValueError(
-                f"{name} must be finite and {'above' if strict else 'at least'} {least}, not {value}"
-            )
+            relation = "above" if strict else "at least"
+            raise ValueError(f"{name} must be finite and {relation} {least}, not {value}")
     return array
 
 

@@ -123,9 +123,8 @@ def _update(solver: Optax, f: Problem, gradient: Any, parameters: Any, state: St
         optimizer = optax.with_extra_args_support(optimizer)
     # Optax is not written for strict promotion.
     with jax.numpy_dtype_promotion("standard"):
-        return optimizer.update(
-            gradient, state.memory.optimizer, parameters, value=state.value, grad=gradient, value_fn=value_at
-        )
+        extra = {"value": state.value, "grad": gradient, "value_fn": value_at}
+        return optimizer.update(gradient, state.memory.optimizer, parameters, **extra)
 
 
 def _is_sealed(part: Any) -> bool:

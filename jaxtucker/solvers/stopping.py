@@ -1,5 +1,7 @@
 """The stopping rules of section 7.1, and one on the gradient for objectives that are no error."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -24,9 +26,7 @@ class Stopping(Pytree):
             check_range(name, value, 0, float("inf"), closed=True)
 
     @stage
-    def judge(
-        self, state: State, error: jax.Array | None, value: jax.Array, stationarity: jax.Array
-    ) -> State:
+    def judge(self, state: State, error: Any, value: jax.Array, stationarity: jax.Array) -> State:
         """Set the status. `error` is the state's own, and `value` and `stationarity` are a step older."""
         if error is None:
             change, size = value - state.value, jnp.abs(value)

@@ -1,5 +1,6 @@
 """Which components to give up. A cut only puts zeros into the core, so trying one costs one value."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -44,9 +45,7 @@ def weakest_cut(point: Point, rank: jax.Array) -> tuple[jax.Array, TuckerTensor]
         lost += mode_product(inside.sum(later, keepdims=True), 1 - up_to, mode)
         inside = mode_product(inside, up_to, mode)
     grid = [along(jnp.arange(1, w + 1, dtype=jnp.int32), k, x.ndim) for k, w in enumerate(x.rank)]
-    saved, product = parameters(x, rank) - parameters(x, grid), grid[0]
-    for r in grid[1:]:
-        product = product * r
+    saved, product = parameters(x, rank) - parameters(x, grid), math.prod(grid)
     valid = saved > 0
     for k, r in enumerate(grid):
         valid &= (r <= rank[k]) & (r * r <= product)

@@ -33,13 +33,13 @@ from jaxtucker.tensor.random import scattered
 _CLEAR = 8
 # Until the first fit is clear, it is tried from this many random starts, and a spectral one in each mode.
 _RANDOM_STARTS = 4
-# A fit ends once a sweep raises its gain by less than the factor `_RISE`. The factor is `_QUICK_RISE` for a
-# further component, which can wait for the next review, and for a single turn of a fit that is clear.
+# A fit ends once a sweep raises its gain by less than the factor `_RISE`, or `_QUICK_RISE` if it is clear or
+# can wait for the next review. Where data are plentiful, a clear fit ends after one such turn.
 _RISE, _QUICK_RISE = 1.01, 1.1
 # A further component, or a further mode of one, is taken along if it has this share of the strongest.
 _PEER = 0.25
-# Further components are fitted only while the parameters are below this share of the data. On fewer data,
-# orthogonal tensors can fit the same entries.
+# Data are plentiful while the parameters are below this share of them. On fewer data, orthogonal tensors can
+# fit the same entries, so no further components are fitted.
 _FEW = 0.05
 
 
@@ -71,6 +71,7 @@ class _Task(NamedTuple):
     clear_gain: jax.Array
     sweeps: jax.Array
     seed: jax.Array
+    is_plenty: jax.Array
 
     def allowed(self, mode: jax.Array, v: jax.Array) -> jax.Array:
         """The part of a mode's vector that lies where it may."""
@@ -124,7 +125,8 @@ def _task(
     leaving = jnp.where((rank == growth.point.rank).all(), -1, jnp.where(room, rank, rank.max() + 1).argmin())
     clear_gain = _CLEAR * levels.by_chance(x.ndim) * sum(x.shape) + levels.rounding
     seed += 32 * rank.sum(dtype=seed.dtype)
-    task = _Task(spans, room, leaving.astype(jnp.int32), levels.curvature, clear_gain, sweeps, seed)
+    is_plenty = _is_plenty(growth.point, rank, levels)
+    task = _Task(spans, room, jnp.int32(leaving), levels.curvature, clear_gain, sweeps, seed, is_plenty)
     gain = -jnp.ones_like(clear_gain)
     return task, _Best(gain, spans[:, :, 0], jnp.int32(0), growth.evaluations, growth.goes_on)
 
@@ -134,7 +136,7 @@ def _start(task: _Task, attempts: jax.Array, *, shape: Shape) -> tuple[jax.Array
     """Random vectors, a probe, whether to use the spectral method, its first mode, and the fit's first mode.
 
     From a random start, a fit finds nothing in few entries. In many it does, and then costs less than the
-    spectral method, so the first attempt is random.
+    spectral method, so there the first attempt is random.
     """
     order, sizes = len(shape), np.array(shape)[:, None]
     (noise,) = scattered(
@@ -143,7 +145,7 @@ def _start(task: _Task, attempts: jax.Array, *, shape: Shape) -> tuple[jax.Array
     noise, other = jnp.where((np.arange(max(shape)) < sizes)[None], noise, 0)
     # Components of a full core share their spans, so half of a random start lies in those that are known.
     start = _unit(noise) + _unit(_inside(task.spans, noise))
-    is_first, number = task.leaving < 0, attempts - 1
+    is_first, number = task.leaving < 0, attempts - task.is_plenty.astype(attempts.dtype)
     first_mode = jnp.where(is_first, number + spectral_modes(order), task.leaving)
     return start, jnp.sign(other), is_first & (number >= 0) & (number < order), number, first_mode
 
@@ -175,9 +177,10 @@ def _fit(
         # The gain is (gᵀv)² / (2 vᵀHv), with H taken as 2/3 of the diagonal, whose other third is ridge.
         gain = divide(jnp.sum((g.conj() * v).real), jnp.sqrt(4 / 3 * jnp.sum(diagonal * squares(v)))) ** 2
         vectors, count = jnp.where(is_mode & (gain > 0), v[None, :], vectors), count + 1
-        ends_sweep, rise = count % order == 0, jnp.where(task.leaving < 0, _RISE, _QUICK_RISE)
+        ends_sweep, is_clear = count % order == 0, gain > task.clear_gain
+        rise = jnp.where(is_clear | (task.leaving >= 0), _QUICK_RISE, _RISE)
         goes_on = ~ends_sweep | (count // order < task.sweeps) & (gain > rise * before)
-        goes_on &= (count < order) | ~(gain > task.clear_gain) | (gain > _QUICK_RISE * last)
+        goes_on &= (count < order) | ~(is_clear & task.is_plenty) | (gain > rise * last)
         return gain, vectors, count, jnp.where(ends_sweep, gain, before), goes_on
 
     zero = jnp.zeros_like(task.curvature)
@@ -209,9 +212,12 @@ def _added(growth: Growth, task: _Task, best: _Best, levels: Levels, limit: jax.
         jnp.where((jnp.arange(u.shape[1], dtype=rank.dtype) == rank[k])[None, :], v, u) for k, (u, v) in pairs
     ]
     point = with_spare(point.replace(rank=rank), placed).replace(rank=point.rank)
-    is_plenty = (levels.fitted > 0) & (parameters(point.tensor, higher + 1) < _FEW * levels.data)
-    goes_on = is_clear & is_plenty & (higher > rank).any() & has_room(higher, limit)
+    goes_on = is_clear & _is_plenty(point, higher, levels) & (higher > rank).any() & has_room(higher, limit)
     return Growth(point, higher, jnp.where(is_first, best.gain, growth.gain), best.evaluations, goes_on)
+
+
+def _is_plenty(point: Point, rank: jax.Array, levels: Levels) -> jax.Array:
+    return (levels.fitted > 0) & (parameters(point.tensor, rank + 1) < _FEW * levels.data)
 
 
 def _columns(rows: jax.Array, shape: Shape) -> Vectors:

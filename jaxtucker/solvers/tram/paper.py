@@ -84,9 +84,8 @@ class PaperTRAM(LineSearchSolver, kw_only=True):
         new = select(new.status == Status.RUNNING, new, new._placed_at(state))
 
         tolerance = jnp.where(ended & ~restart & ~increase, self.tighten * memory.tolerance, memory.tolerance)
-        inner_steps = jnp.where(
-            restart | increase, 0, jnp.where(ended | deficient, 1, memory.inner_steps + 1)
-        )
+        inner_steps = jnp.where(ended | deficient, 1, memory.inner_steps + 1)
+        inner_steps = jnp.where(restart | increase, 0, inner_steps)
         return new.replace(
             memory=_Memory(tolerance, inner_steps),
             status=select(stuck, code(Status.RANK_DEFICIENT), new.status),

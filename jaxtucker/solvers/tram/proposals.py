@@ -118,9 +118,7 @@ def _standing(score: Score, search: Search, best: State, is_due: jax.Array) -> _
     return _Standing(proposal, at_rest, is_behind, is_promising, is_lost, is_open, is_open & ~is_promising)
 
 
-def _is_cheap(
-    score: Score, search: Search, lower: jax.Array, higher: jax.Array, cost: jax.Array
-) -> jax.Array:
+def _is_cheap(score: Score, search: Search, lower: jax.Array, higher: jax.Array, cost: jax.Array) -> Any:
     """Rank 0 is taken only if the objective does not rise, or from a start, which may miss all the data."""
     return score.is_cheap(search, lower, higher, cost) & (lower.all() | (cost <= 0) | search.is_first())
 

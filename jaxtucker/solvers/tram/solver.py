@@ -113,9 +113,7 @@ class TRAM(LineSearchSolver, kw_only=True):
 
 
 @stage
-def _judged(
-    score: Score, search: Search, trial: State, loss: Any, best: State
-) -> tuple[Search, jax.Array, Any]:
+def _judged(score: Score, search: Search, trial: State, loss: Any, best: State) -> tuple[Search, Any, Any]:
     """The search after a step to `trial`, whether that is the new best point, and the state's new fields."""
     before = search.trial
     gain = jnp.maximum(before.value - trial.value, 0)
