@@ -1,4 +1,4 @@
-"""The pieces of work that the benchmark times. All are in float64."""
+"""The pieces of work that the benchmark times. All but the README's example are in float64."""
 
 import functools
 from collections.abc import Callable
@@ -114,6 +114,24 @@ def plain_solves() -> dict[str, float]:
     return {name: _best(functools.partial(work, *way), 3) for name, way in ways.items()}
 
 
+def sensor_solves() -> dict[str, float]:
+    """Seconds for the README's first example, in float32, and then for the same with another sensor."""
+    truth = 10 * jt.random_tucker(jax.random.key(0), (20, 20, 20), (2, 3, 4), "float32")
+    where = np.random.default_rng(0).integers(20, size=(3000, 3))
+
+    def time(respond: Callable[[jax.Array], jax.Array]) -> float:
+        readings = respond(truth.entries(where))
+
+        def loss(x: jt.TuckerTensor) -> jax.Array:
+            return jnp.sum((respond(x.entries(where)) - readings) ** 2)
+
+        x0 = jt.random_tucker(jax.random.key(1), truth.shape, 1, "float32")
+        return seconds(lambda: jt.minimize(loss, x0, jt.TRAM(), max_rank=6))
+
+    calls = {"a first call": jnp.tanh, "again": jnp.tanh, "with an edited objective": jnp.arctan}
+    return {f"The README's first example, {name}": time(respond) for name, respond in calls.items()}
+
+
 def _completion_time(data: np.ndarray) -> float:
     return seconds(lambda: jt.complete(data, progress=False).filled())
 
@@ -143,7 +161,7 @@ def waits(
     """The work whose waiting time is measured in a new process, each with its arguments."""
     files = {"the wind map": wind, "Hangzhou": hangzhou}
     real = [*((name, str(file.resolve())) for name, file in files.items() if file), ("Indian Pines",)]
-    made_up = paper_solves, plain_solves, tram_solves, small_completions
+    made_up = sensor_solves, paper_solves, plain_solves, tram_solves, small_completions
     return [*((function, ()) for function in made_up), *((real_completion, args) for args in real)]
 
 

@@ -17,7 +17,7 @@ from jaxtucker.objectives.base import weighted_sum
 from jaxtucker.objectives.oracle import Oracle, stay, tangent
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.closure import Closure
-from jaxtucker.programs.stage import stage
+from jaxtucker.programs.stage import hot_stage, stage
 from jaxtucker.tensor.modes import adjoint, divide, matmul, unfold
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -76,7 +76,7 @@ def _along_geodesic(x: Any, v: Any) -> Any:
     return TuckerTensor(x.core + v.core, factors)
 
 
-@stage
+@hot_stage
 def curvature(oracle: Oracle, space: Space, v: jax.Array) -> jax.Array:
     """⟨V, H V⟩ for the model's Hessian. In forward mode it costs less than a gradient."""
     if not oracle.is_smooth:

@@ -17,7 +17,7 @@ from jaxtucker.geometry.unknowns import tensor_of
 from jaxtucker.objectives.base import TensorObjective, value_and_descent, value_of, weighted_sum
 from jaxtucker.objectives.expansion import Expansion, Loan, Tap, Term
 from jaxtucker.programs.closure import Closure
-from jaxtucker.programs.stage import stage
+from jaxtucker.programs.stage import hot_stage, stage
 from jaxtucker.tensor.tucker import TuckerTensor, product_rule, side_by_side
 
 Vectors = tuple[jax.Array, ...]
@@ -114,7 +114,7 @@ class Oracle(Pytree):
         """The objective, at unknowns whose tensor has the bound's shape."""
         return self(params)
 
-    @stage
+    @hot_stage
     def descent(self, space: Space) -> tuple[jax.Array, Any]:
         """The value, and the partials of −∇f in the core, the factors and the arrays."""
 

@@ -23,8 +23,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Up to this many elements in the largest array, optimizing the machine code takes longer than it saves.
 _SMALL, _SMALL_IF_HOT = 2**14, 2**11
-# Up to this many, light optimization and short vector instructions give most of the speed.
-_MEDIUM = 2**18
+# Up to this many, light optimization and short vectors give most of the speed, even in a hot stage.
+_MEDIUM = 2**20
 # Beyond this many, the quick code generator's scatters cost more than it saves.
 _LARGE = 2**24
 # A program holds up to one memory mapping for every ten equations, and Linux gives a process 65,530.
@@ -35,7 +35,7 @@ _lock = threading.Lock()
 _compilers = ThreadPoolExecutor(min(os.cpu_count() or 1, 8), "jaxtucker-compiler")
 
 
-def stage(function: F, small: int = _SMALL) -> F:
+def stage(function: F, is_hot: bool = False) -> F:
     """A decorator like `jax.jit`. Positional arguments are pytrees of arrays, and keywords are static.
 
     All matrix products in a stage have the highest precision.
@@ -49,7 +49,7 @@ def stage(function: F, small: int = _SMALL) -> F:
             if (program := _programs.get(key)) is not None:
                 _programs.move_to_end(key)
         if program is None:
-            program = _Program(function, static, tree, leaves, small)
+            program = _Program(function, static, tree, leaves, is_hot)
             _keep(key, program)
         return program(leaves)
 
@@ -57,8 +57,8 @@ def stage(function: F, small: int = _SMALL) -> F:
 
 
 def hot_stage(function: F) -> F:
-    """A stage that takes much of a solve's time, and so is optimized from a smaller size on."""
-    return stage(function, _SMALL_IF_HOT)
+    """A stage that takes much of a solve's time, and so is optimized more."""
+    return stage(function, is_hot=True)
 
 
 def signature(leaves: list[Any]) -> tuple[Any, ...]:
@@ -84,7 +84,7 @@ class _Program:
     """A stage at one set of shapes. Inputs that it only hands on are not copied, and compile to nothing."""
 
     def __init__(
-        self, function: Callable[..., Any], static: Any, tree: Any, leaves: list[Any], small: int
+        self, function: Callable[..., Any], static: Any, tree: Any, leaves: list[Any], is_hot: bool
     ) -> None:
         # The first trace fills this in. A reference to `self` would make a cycle, which is freed late.
         self.layout = layout = list[Any]()
@@ -103,7 +103,7 @@ class _Program:
         traced = self.inner.trace(*shapes_of(leaves))
         found = list(equations(traced.jaxpr))
         sizes = (math.prod(getattr(v.aval, "shape", ())) for e in found for v in (*e.invars, *e.outvars))
-        self.outer = jax.jit(flat, compiler_options=_options(max(sizes, default=0), small))
+        self.outer = jax.jit(flat, compiler_options=_options(max(sizes, default=0), is_hot))
         self.outputs, self.weight = traced.out_info, max(len(found), _LEAST_EQUATIONS)
         self.compiling: Future[Any] | None = None
         self.is_new = True
@@ -147,12 +147,13 @@ def finish_compiling() -> None:
         compiling.exception()
 
 
-def _options(size: int, small: int) -> dict[str, Any] | None:
+def _options(size: int, is_hot: bool) -> dict[str, Any] | None:
     """The compiler's settings for a program whose largest array has this size."""
     if size > _LARGE or jax.default_backend() != "cpu" or jax.config.values["jax_disable_most_optimizations"]:
         return None
-    light = {"xla_backend_optimization_level": int(size > small), "xla_cpu_prefer_vector_width": 128}
-    wanted = {"xla_cpu_use_fusion_emitters": False} | (light if size <= _MEDIUM else {})
+    level = 2 if is_hot and size > _MEDIUM else int(size > (_SMALL_IF_HOT if is_hot else _SMALL))
+    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": level}
+    wanted |= {"xla_cpu_prefer_vector_width": 128} if size <= _MEDIUM else {}
     return {name: value for name, value in wanted.items() if _is_open(name, value)}
 
 

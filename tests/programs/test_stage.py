@@ -53,8 +53,8 @@ def test_the_compiler_takes_the_settings_of_each_size(size):
     data = np.arange(size, dtype=np.int32) % 7
     jax.config.update("jax_disable_most_optimizations", False)
     try:
-        assert stage(lambda a: (a * a).sum())(data) == (data * data).sum()
-        assert (stages._options(size, stages._SMALL) is None) == (size > stages._LARGE)
+        assert stage(lambda a: (a * a).sum(), is_hot=True)(data) == (data * data).sum()
+        assert (stages._options(size, True) is None) == (size > stages._LARGE)
     finally:
         jax.config.update("jax_disable_most_optimizations", True)
 

@@ -54,8 +54,7 @@ def test_the_loop_of_tram_stays_small():
     """Under a transformation, the time to compile goes by this count."""
     f = sensor()
     jaxpr = jax.make_jaxpr(lambda x: jt.minimize(f, x, jt.TRAM(), max_rank=BOUND).tensor)(START)
-    print("COUNT", sum(1 for _ in equations(jaxpr)))
-    assert sum(1 for _ in equations(jaxpr)) < 13_000
+    assert sum(1 for _ in equations(jaxpr)) < 12_800
 
 
 def test_a_costly_objective_is_given_only_the_columns_in_use(monkeypatch):
