@@ -199,18 +199,16 @@ def _read(layout: Fibres, pairs: list[tuple[jax.Array, jax.Array]]) -> jax.Array
         products = [gather(rows, fibre) * gather(factor, position) for rows, factor in pairs]
         return functools.reduce(lax.add, [p[:, j] for p in products for j in range(narrow)])
 
-    def chunk(part: tuple[jax.Array, jax.Array]) -> jax.Array:
-        def add(total: jax.Array, j: jax.Array) -> tuple[jax.Array, None]:
-            return total + strip(*(strips * index + j for index in part)), None
+    def add(total: jax.Array, j: jax.Array) -> tuple[jax.Array, None]:
+        return total + strip(strips * fibre + j, strips * position + j), None
 
+    def entries() -> jax.Array:
         if strips == 1:
-            return strip(*part)
-        return lax.scan(
-            add, jnp.zeros(part[0].shape, pairs[0][0].dtype), jnp.arange(strips, dtype=jnp.uint32)
-        )[0]
+            return strip(fibre, position)
+        return lax.scan(add, zeros(), jnp.arange(strips, dtype=jnp.uint32))[0]
 
-    # Larger chunks are shared between cores. A loop of two keeps XLA from fusing them with their readers.
-    chunks = len(layout.fibre)
-    group = max(n for n in range(1, min(128, chunks // 2) + 1) if chunks % n == 0)
-    parts = layout.fibre.reshape(chunks // group, -1), layout.position.reshape(chunks // group, -1)
-    return lax.map(chunk, parts).reshape(-1)[: layout.count]
+    fibre, position = layout.fibre.ravel(), layout.position.ravel()
+    zeros = functools.partial(jnp.zeros, fibre.shape, pairs[0][0].dtype)
+    # Fused with their readers, the gathers take up to 30 times as long. XLA fuses across a barrier, but not
+    # across a branch, and it shares the work of a branch between cores, unlike the output of a loop.
+    return lax.cond(lax.optimization_barrier(jnp.array(True)), entries, zeros)[: layout.count]
