@@ -13,12 +13,14 @@ from jaxtucker.tensor.tucker import TuckerTensor
 _MOST_PER_ENTRY = 32
 
 
+def suits(shape: Shape, count: int) -> bool:
+    """Whether this many entries fill enough of the tensor. The kernels then beat gathers at any rank."""
+    return math.prod(shape) <= min(_MOST_PER_ENTRY * count, MAX_DENSE_SIZE)
+
+
 def cost(shape: Shape, rank: Shape, count: int) -> float:
     """An estimate of the time for one gradient, in multiplications of a fused scalar loop."""
-    size = math.prod(shape)
-    if size > min(_MOST_PER_ENTRY * count, MAX_DENSE_SIZE):
-        return math.inf
-    return size * (16 + rank[-1] / 2)
+    return math.prod(shape) * (16 + rank[-1] / 2) if suits(shape, count) else math.inf
 
 
 def read(indices: jax.Array, x: TuckerTensor) -> jax.Array:

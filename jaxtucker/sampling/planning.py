@@ -1,5 +1,6 @@
 """The fast kernels for plain indices, which have no `Observations` to hold a layout."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker._pytree import is_concrete
-from jaxtucker.sampling import fibres
+from jaxtucker.sampling import dense, fibres
 from jaxtucker.sampling.pattern import Pattern, read, sorted_pattern
 from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.reading import Reading, nan_outside, reading_at
 
 # For fewer entries, a layout takes longer to build and compile than it saves.
 _MANY = 2**15
+_read_dense = jax.jit(dense.read)
 
 
 class Layouts:
@@ -39,9 +41,14 @@ def quickest_reading(indices: Any, shape: Shape, layouts: Layouts | None) -> Rea
     indices = plain.indices
     if len(indices) >= _MANY and layouts is not None and is_concrete(indices):
         return layouts.reading(indices, shape)
-    if len(indices) < _MANY or not fibres.suits(shape, len(indices)):
+    by_fibres = len(indices) >= _MANY and fibres.suits(shape, len(indices))
+    if not (by_fibres or dense.suits(shape, len(indices))):
         return plain
-    # Fibres can be read in any order.
+    if not by_fibres and is_concrete(indices):
+        return Reading(functools.partial(_read_dense, indices), indices)
+    # Both kernels take the entries in any order.
     clipped = jnp.clip(indices.astype(np.int32), 0, np.array([shape], np.int32) - 1)
-    pattern = Pattern(clipped, fibres.unsorted_fibres(clipped, shape), shape, None)
-    return Reading(lambda x: nan_outside(read(pattern, x), indices, shape), indices)
+    kernel = functools.partial(_read_dense, clipped)
+    if by_fibres:
+        kernel = functools.partial(read, Pattern(clipped, fibres.unsorted_fibres(clipped, shape), shape, None))
+    return Reading(lambda x: nan_outside(kernel(x), indices, shape), indices)

@@ -152,8 +152,7 @@ def _rises(
     is_worth = growth.gain > jnp.maximum(price, search.outlook)
     rises = looks & (is_worth | at_rest & ~standing.is_behind | standing.is_promising | regrows)
 
-    is_crawling = search.is_overdue() & (search.gain <= search.levels.remaining)
-    is_idle = standing.is_open & (cut.rank == trial.rank).all() & ~rises & (at_rest | is_crawling)
+    is_idle = standing.is_open & (cut.rank == trial.rank).all() & ~rises & (at_rest | search.is_crawling())
     # A wrong component can drift into hiding later, so look again whenever the steps have doubled.
     is_time = (standing.proposal <= Proposal.REBUILD) | (best.steps >= 2 * search.inspected)
     return rises, is_idle, is_idle & ~standing.is_behind & score.overfits & is_time

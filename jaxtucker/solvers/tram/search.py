@@ -109,6 +109,13 @@ class Search(Pytree):
         """Whether the last step cut the gradient tenfold."""
         return self.outlook < self.gain / 100
 
+    def is_crawling(self) -> jax.Array:
+        """Whether the steps since the last review have not come to halve what is left to gain.
+
+        `remaining` misses what lies in flat directions, but there the gains do not halve either.
+        """
+        return self.is_overdue() & ((self.gain <= self.levels.remaining) | (self.outlook > self.gain / 2))
+
     def is_stalled(self, best: State) -> jax.Array:
         """Whether the steps cannot move, or have met a stopping rule, which sees only the `best` point."""
         return (self.trial.status != Status.RUNNING) | ~self.is_behind & (best.stalled != Status.RUNNING)
