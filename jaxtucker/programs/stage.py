@@ -15,6 +15,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 
 from jaxtucker.programs.flow import is_plain, is_shape
 from jaxtucker.programs.key import equations
@@ -25,8 +26,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 _SMALL, _SMALL_IF_HOT = 2**14, 2**11
 # Up to this many, light optimization and short vectors give most of the speed, even in a hot stage.
 _MEDIUM = 2**20
-# Beyond this many, the quick code generator's scatters cost more than it saves.
-_LARGE = 2**24
+# With an input of more than this many, the quick code generator's scatters can cost more than it saves.
+_LARGE = 2**22
 # A program holds up to one memory mapping for every ten equations, and Linux gives a process 65,530.
 _MOST_EQUATIONS, _LEAST_EQUATIONS = 250_000, 100
 
@@ -103,7 +104,9 @@ class _Program:
         traced = self.inner.trace(*shapes_of(leaves))
         found = list(equations(traced.jaxpr))
         sizes = (math.prod(getattr(v.aval, "shape", ())) for e in found for v in (*e.invars, *e.outvars))
-        self.outer = jax.jit(flat, compiler_options=_options(max(sizes, default=0), is_hot))
+        is_large = any(np.size(a) > _LARGE for a in leaves)
+        options = None if is_large else _options(max(sizes, default=0), is_hot)
+        self.outer = jax.jit(flat, compiler_options=options)
         self.outputs, self.weight = traced.out_info, max(len(found), _LEAST_EQUATIONS)
         self.compiling: Future[Any] | None = None
         self.is_new = True
@@ -149,7 +152,7 @@ def finish_compiling() -> None:
 
 def _options(size: int, is_hot: bool) -> dict[str, Any] | None:
     """The compiler's settings for a program whose largest array has this size."""
-    if size > _LARGE or jax.default_backend() != "cpu" or jax.config.values["jax_disable_most_optimizations"]:
+    if jax.default_backend() != "cpu" or jax.config.values["jax_disable_most_optimizations"]:
         return None
     level = 2 if is_hot and size > _MEDIUM else int(size > (_SMALL_IF_HOT if is_hot else _SMALL))
     wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": level}

@@ -50,5 +50,7 @@ def quickest_reading(indices: Any, shape: Shape, layouts: Layouts | None) -> Rea
     clipped = jnp.clip(indices.astype(np.int32), 0, np.array([shape], np.int32) - 1)
     kernel = functools.partial(_read_dense, clipped)
     if by_fibres:
-        kernel = functools.partial(read, Pattern(clipped, fibres.unsorted_fibres(clipped, shape), shape, None))
+        kernel = functools.partial(
+            read, Pattern(clipped, fibres.unsorted_fibres(clipped, shape), shape, None)
+        )
     return Reading(lambda x: nan_outside(kernel(x), indices, shape), indices)

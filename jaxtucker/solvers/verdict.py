@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtucker._pytree import select
 from jaxtucker.driver.status import Status, code, is_success
 from jaxtucker.geometry.spaces import dot, length
 from jaxtucker.objectives.base import TensorObjective
-from jaxtucker.objectives.oracle import stay
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.flow import choose, loop, when
 from jaxtucker.programs.stage import stage
@@ -31,7 +31,10 @@ _SMALL, _MOST_GRADIENTS = 0.03, 40
 
 
 class _Average(NamedTuple):
-    """The average gradient so far, the `step` along it to the next one, and the least `gain` that counts."""
+    """The average gradient so far, and the `step` along it to the next sample.
+
+    The last sample is the long step. It `is_refuted` if that gains more than `gain`.
+    """
 
     vector: jax.Array
     longest: jax.Array
@@ -39,6 +42,8 @@ class _Average(NamedTuple):
     step: jax.Array
     gain: jax.Array
     samples: jax.Array
+    is_last: jax.Array
+    is_refuted: jax.Array
     goes_on: jax.Array
 
 
@@ -84,12 +89,10 @@ def _tested(f: Problem, stopping: Stopping, state: State) -> State:
     def sample(average: _Average) -> _Average:
         space = state.space.retract(average.vector, average.step)
         there = evaluated(f, state, space._with_tucker(limit=state.space._tucker.limit))
-        return _averaged(average, there, state.space.transport(there.downhill, there.space))
+        return _averaged(average, state.value, there, state.space.transport(there.downhill, there.space))
 
     first = _first_average(stopping, state, values, is_error=f.error(state.value) is not None)
-    average = loop(lambda average: average.goes_on, sample, first)
-    far = state.space.retract(average.vector, average.step)
-    return _ruled(stopping, state, values, average, f.oracle(stay, state.space).value(far.params))
+    return _ruled(stopping, state, values, loop(lambda average: average.goes_on, sample, first))
 
 
 @stage
@@ -104,12 +107,12 @@ def _first_average(stopping: Stopping, state: State, values: jax.Array, *, is_er
     is_chosen = stopping.change_tol is not None or is_error
     allowed = 200 * stopping.least_change(state, is_error) * value if is_chosen else 0 * value
     radius = jnp.maximum(blurred, jnp.minimum(divide(allowed, norm), size))
-    gain = jnp.maximum(rounding, allowed)
-    return _Average(state.downhill, norm, radius, divide(radius, norm), gain, jnp.int32(0), norm > 0)
+    step, gain, no = divide(radius, norm), jnp.maximum(rounding, allowed), jnp.array(False)
+    return _Average(state.downhill, norm, radius, step, gain, jnp.int32(0), no, no, norm > 0)
 
 
 @stage
-def _averaged(average: _Average, there: State, g: jax.Array) -> _Average:
+def _averaged(average: _Average, value: jax.Array, there: State, g: jax.Array) -> _Average:
     old, gap, is_finite = average.vector, g - average.vector, there._is_finite()
     better = old + gap * jnp.clip(divide(-dot(old, gap), dot(gap, gap)), 0, 1)
     vector = jnp.where(is_finite, better, old)
@@ -119,15 +122,16 @@ def _averaged(average: _Average, there: State, g: jax.Array) -> _Average:
     goes_on = (count < _MOST_GRADIENTS) & (length(vector) > _SMALL * longest) & ~still_falls
     # The last step is the long one, which would gain three times what counts if the slope held.
     reach = jnp.where(goes_on, radius, jnp.minimum(divide(3 * average.gain, length(vector)), there._size()))
-    return _Average(vector, longest, radius, divide(reach, length(vector)), average.gain, count, goes_on)
+    found = {"vector": vector, "longest": longest, "radius": radius, "step": divide(reach, length(vector))}
+    ended = average._replace(is_refuted=there.value < value - average.gain, goes_on=jnp.array(False))
+    return select(average.is_last, ended, average._replace(is_last=~goes_on, **found))._replace(samples=count)
 
 
 @stage
-def _ruled(stopping: Stopping, state: State, values: jax.Array, average: _Average, far: jax.Array) -> State:
+def _ruled(stopping: Stopping, state: State, values: jax.Array, average: _Average) -> State:
     # A gradient whose square is out of the dtype's range shows nothing.
     is_readable = jnp.isfinite(average.longest) & ((average.longest > 0) | (largest_partial(state) == 0))
-    passes = is_readable & (length(average.vector) <= _SMALL * average.longest)
-    passes &= ~(far < state.value - average.gain)
+    passes = is_readable & (length(average.vector) <= _SMALL * average.longest) & ~average.is_refuted
     go_on = jnp.where(state.steps >= stopping.max_steps, code(Status.MAX_STEPS), code(Status.RUNNING))
     refuted = jnp.where(state.status == Status.SMALL_CHANGE, go_on, code(Status.LINE_SEARCH_FAILED))
     # If the whole tensor matters less than its last digits do, rounding hides the way to the minimum.
@@ -135,7 +139,7 @@ def _ruled(stopping: Stopping, state: State, values: jax.Array, average: _Averag
     rounding = 100 * jnp.finfo(dropped.dtype).eps * jnp.abs(state.value)
     is_unseen = (shaken > dropped + rounding) & jnp.isfinite(shaken)
     status = jnp.where(passes, jnp.where(is_unseen, code(Status.UNDETERMINED), state.status), refuted)
-    return state.replace(status=status, evaluations=state.evaluations + average.samples + 4)
+    return state.replace(status=status, evaluations=state.evaluations + average.samples + 3)
 
 
 def audited(f: Problem, state: State) -> tuple[State, Any]:

@@ -89,12 +89,13 @@ def pinv(matrix: jax.Array) -> jax.Array:
 
 @jax.jit
 def thin_qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The reduced QR decomposition. NaN shows in R."""
+    """The reduced QR decomposition. NaN shows in R. LAPACK's has no iteration, and does its own scaling."""
+    return jax.lax.platform_dependent(matrix, cpu=_blocked_qr, default=_screened_qr)
+
+
+def _screened_qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     matrix, scale = _screened(matrix)
-    if _blocks(matrix) == 1:
-        q, r = _qr(matrix)
-    else:
-        q, r = jax.lax.platform_dependent(matrix, cpu=_blocked_qr, default=_qr)
+    q, r = _qr(matrix)
     return q, times(r, scale)
 
 

@@ -87,3 +87,16 @@ def test_indices_that_change_in_place_or_leave_the_range():
     assert in_a_solve(lambda x, i: jnp.isnan(x.entries(i)).sum(dtype=float), indices).value(X) == 2
     with pytest.raises(ValueError, match="negative"):
         in_a_solve(f)
+
+
+@pytest.mark.parametrize("is_traced", [False, True])
+@pytest.mark.parametrize("count", [2000, 4000])
+def test_few_indices_are_read_from_the_formed_tensor_only_if_they_fill_it(count, is_traced, rng, monkeypatch):
+    monkeypatch.setattr(planning, "_MANY", 2**15)
+    indices = rng.integers(SHAPE, size=(count, 3))
+    f = in_a_solve(lambda x, i: jnp.sum(jnp.sin(x.entries(i if is_traced else indices))), indices)
+    expected = jax.value_and_grad(lambda x: jnp.sum(jnp.sin(x.to_dense()[tuple(indices.T)])))(X)
+    jax.tree.map(lambda a, b: ref.assert_close(a, np.asarray(b)), jax.value_and_grad(f)(X), expected)
+    assert (f"[{TRUTH.size}]" in str(jax.make_jaxpr(f)(X))) == (count == 4000)
+    indices[3, 1], indices[5, 2] = -1, SHAPE[2]
+    assert in_a_solve(lambda x, i: jnp.isnan(x.entries(i)).sum(dtype=float), indices).value(X) == 2

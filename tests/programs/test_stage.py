@@ -54,7 +54,7 @@ def test_the_compiler_takes_the_settings_of_each_size(size):
     jax.config.update("jax_disable_most_optimizations", False)
     try:
         assert stage(lambda a: (a * a).sum(), is_hot=True)(data) == (data * data).sum()
-        assert (stages._options(size, True) is None) == (size > stages._LARGE)
+        assert stages._options(size, True)
     finally:
         jax.config.update("jax_disable_most_optimizations", True)
 
