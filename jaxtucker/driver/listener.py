@@ -1,6 +1,5 @@
-"""The user's callback, the progress bar and the clock, all of which live on the host."""
+"""The user's callback and the progress bar, which live on the host."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -61,8 +60,3 @@ class Listener:
         if self.bar is not None:
             self.bar.close()
             self.bar = None
-
-
-def microseconds() -> int:
-    """The host's time."""
-    return time.monotonic_ns() // 1000

@@ -5,6 +5,7 @@ inside a loop, so sharded runs cannot deadlock, and exceptions and Ctrl-C arrive
 `vmap` or `grad` the same code is a `lax.while_loop`, which calls the host only if it is watched.
 """
 
+import time
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -14,7 +15,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxtucker.driver import history
-from jaxtucker.driver.listener import Listener, microseconds
+from jaxtucker.driver.listener import Listener
 from jaxtucker.driver.status import Status
 from jaxtucker.programs.flow import choose, is_plain, loop
 from jaxtucker.sampling import sharding
@@ -103,7 +104,7 @@ def _timed(step: Callable[[Any], Any], before: Any) -> tuple[Any, Any]:
     """The next state, and the seconds that it took. Other work in a program may run between two steps."""
 
     def clock(state: Any) -> Any:
-        now = lambda _: np.array(divmod(microseconds(), 10**6), np.int32)  # noqa: E731
+        now = lambda _: np.array(divmod(time.monotonic_ns() // 1000, 10**6), np.int32)  # noqa: E731
         return _on_host(now, np.dtype((np.int32, 2)), (state.status, state.rank))
 
     began = clock(before)

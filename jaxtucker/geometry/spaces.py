@@ -173,6 +173,11 @@ class Space(Pytree):
         return next(part for part in self.parts if isinstance(part, TuckerSpace))
 
     @property
+    def _real(self) -> np.dtype:
+        """The dtype of a vector."""
+        return np.finfo(self._tucker.position.dtype).dtype
+
+    @property
     def _sizes(self) -> list[int]:
         """How many elements of a vector belong to each part."""
         return [sum(map(_real_size, jax.tree.leaves(part.position))) for part in self.parts]

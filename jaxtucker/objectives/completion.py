@@ -24,10 +24,6 @@ class CompletionLoss(TensorObjective):
     def value(self, x: TuckerTensor) -> jax.Array:
         return self.obs.total(squares(self.obs._residual(x))) / 2
 
-    def curvature(self, v: TangentVector) -> jax.Array:
-        """‖P_Ω V‖², which makes the first step the exact one of section 7.1."""
-        return self.obs.total(squares(jax.jvp(self.obs.entries, (v.base,), (v.velocity,))[1]))
-
     def diagonal(self, point: Point) -> TangentVector:
         """The share of each slice that is observed, which evens out rows with many and few entries."""
         x, obs = point.tensor, self.obs

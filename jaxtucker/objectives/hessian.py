@@ -5,6 +5,7 @@ manifold's curvature, and for a sum of squares it gives Gauss-Newton steps. The 
 term.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -41,7 +42,7 @@ def linearized(
 
 def model_oracle(f: Problem, space: Space) -> Oracle:
     """The oracle for the model's Hessian."""
-    return f.oracle(tangent, space, space.params)
+    return f.oracle(tangent, space, space.params, jax.ShapeDtypeStruct((), space._real))
 
 
 def riemannian_oracle(f: Problem, space: Space) -> Oracle:
@@ -54,7 +55,7 @@ def hessian(oracle: Oracle, space: Space) -> Product:
 
     def value(v: jax.Array) -> jax.Array:
         if oracle.kind is tangent:
-            return near(space.params, space._velocity(v))
+            return near(space.params, space._velocity(v), jnp.ones((), v.dtype))
         vectors = space.unflatten(v)
         return oracle(jax.tree.map(_along_geodesic, space.params, vectors, is_leaf=is_tensor))
 
@@ -87,10 +88,7 @@ def curvature(oracle: Oracle, space: Space, v: jax.Array) -> jax.Array:
     def of_term(term: Any) -> jax.Array:
         if not isinstance(term, Closure) and (known := term.curvature(vector)) is not None:
             return known.astype(v.dtype)
-
-        def value(t: jax.Array) -> jax.Array:
-            return oracle.only(term)(space.params, jax.tree.map(lambda a: a * t.astype(a.dtype), velocity))
-
+        value = functools.partial(oracle.only(term), space.params, velocity)
         return jax.jvp(lambda t: jax.jvp(value, (t,), (zero + 1,))[1], (zero,), (zero + 1,))[1]
 
     return weighted_sum([(weight, of_term(term)) for weight, term in oracle.pairs()])

@@ -18,6 +18,7 @@ from jaxtucker.objectives.base import TensorObjective, value_and_descent, value_
 from jaxtucker.objectives.expansion import Expansion, Loan, Tap, Term
 from jaxtucker.programs.closure import Closure
 from jaxtucker.programs.stage import hot_stage, stage
+from jaxtucker.tensor.modes import times
 from jaxtucker.tensor.tucker import TuckerTensor, product_rule, side_by_side
 
 Vectors = tuple[jax.Array, ...]
@@ -30,9 +31,10 @@ def stay(x: TuckerTensor) -> tuple[TuckerTensor, list[Any]]:
     return x, []
 
 
-def tangent(x: TuckerTensor, velocity: Any) -> tuple[TuckerTensor, list[Any]]:
-    """X + V for a vector of the tangent cone, for products with the Hessian."""
-    return plus_velocity(x, x.core, velocity), [Term(1.0, x), Term(1.0, x, velocity, vanishes=True)]
+def tangent(x: TuckerTensor, velocity: Any, t: Any) -> tuple[TuckerTensor, list[Any]]:
+    """X + t V for a vector of the tangent cone. V's entries do not depend on t, and so are read only once."""
+    total = plus_velocity(x, x.core, jax.tree.map(lambda a: times(a, t), velocity))
+    return total, [Term(1.0, x), Term(t, x, velocity, vanishes=True)]
 
 
 def rank_one(x: TuckerTensor, move: tuple[Vectors, Vectors, Vectors, Any]) -> tuple[TuckerTensor, list[Any]]:
@@ -81,8 +83,11 @@ class Oracle(Pytree):
         params, move = map_tensors(self._narrowed, (params, move))
         if self.kind is tangent:
             # A tangent move has the structure of the unknowns, and moves the arrays too.
-            pairs = jax.tree.map(lambda a, v: a if is_tensor(a) else a + v, params, *move, is_leaf=is_tensor)
-            params, move = pairs, (tensor_of(move),)
+            v, t = move
+            params = jax.tree.map(
+                lambda a, w: a if is_tensor(a) else a + times(w, t), params, v, is_leaf=is_tensor
+            )
+            move = tensor_of(v), t
 
         def expanded(x: TuckerTensor) -> TuckerTensor:
             total, terms = self.kind(x, *move)

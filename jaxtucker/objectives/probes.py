@@ -37,8 +37,7 @@ def probe_oracle(f: Problem, space: Space) -> Oracle:
     """The oracle for moves of rank 1."""
     x = space._tucker.position
     columns = tuple(jax.ShapeDtypeStruct((n, 1), x.dtype) for n in x.shape)
-    size = jax.ShapeDtypeStruct((), jnp.finfo(x.dtype).dtype)
-    return f.oracle(rank_one, space, (columns, columns, columns, size))
+    return f.oracle(rank_one, space, (columns, columns, columns, jax.ShapeDtypeStruct((), space._real)))
 
 
 def fibres_of(oracle: Oracle, space: Space) -> Fibres:

@@ -87,7 +87,8 @@ def _minimizer_jvp(is_approximate: bool, primals: Any, tangents: Any) -> Any:
         v = conjugate_gradients(product, right, tolerance, min(10 * space.size, _MOST_STEPS), lambda r: r).v
         return largest * v, ~(length(right - product(v)) <= max(eps**0.3, 2 * tolerance) * length(right))
 
-    gradient, reach = jax.lax.stop_gradient(gradient), _NEAR * _smallest(space)
+    gradient, sigma = jax.lax.stop_gradient((gradient, jnp.concatenate(space._tucker.point.singular_values)))
+    reach = _NEAR * jnp.where(sigma > 0, sigma, jnp.inf).min()
     # The Newton step is how far the result is from the minimizer.
     distance = length(solved(lambda v: jax.lax.stop_gradient(hessian(v)), gradient, eps**0.25)[0])
     is_far = ~(distance <= reach) & (not is_approximate)
@@ -107,8 +108,3 @@ def _minimizer_jvp(is_approximate: bool, primals: Any, tangents: Any) -> Any:
 def _nan_if(condition: jax.Array, reason: str, like: jax.Array) -> jax.Array:
     """NaN after a warning that gives the `reason`, if the condition holds, and else 1."""
     return jnp.where(warn_if(condition, reason), jnp.nan, 1).astype(like.dtype)
-
-
-def _smallest(space: Space) -> jax.Array:
-    values = jax.lax.stop_gradient(jnp.concatenate(space._tucker.point.singular_values))
-    return jnp.where(values > 0, values, jnp.inf).min()

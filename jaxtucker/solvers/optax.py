@@ -92,16 +92,11 @@ class Optax(Solver):
         return choose(is_finite, new, state).replace(**outcome)
 
 
-def _batch(solver: Optax, f: Problem, key: jax.Array, steps: jax.Array) -> Problem:
-    if solver.batch_size is None:
-        return f
-    if (batch := f.minibatch(jax.random.fold_in(key, steps), solver.batch_size)) is None:
-        raise TypeError("batch_size needs a completion loss; for other minibatches, call step with args")
-    return Problem.of(batch)
-
-
 def _batch_descent(solver: Optax, f: Problem, space: Space, key: jax.Array, steps: jax.Array) -> Any:
-    return _batch(solver, f, key, steps).oracle(stay, space.params).descent(space)
+    batch = f if solver.batch_size is None else f.minibatch(jax.random.fold_in(key, steps), solver.batch_size)
+    if batch is None:
+        raise TypeError("batch_size needs a completion loss; for other minibatches, call step with args")
+    return Problem.of(batch).oracle(stay, space.params).descent(space)
 
 
 def _first_moments(solver: Optax, f: Problem, parameters: Any) -> Any:

@@ -113,8 +113,7 @@ class State(Pytree):
 
 def blank_state(space: Space, key: jax.Array) -> State:
     """A first state that has yet to be evaluated. It is made on the host, so that it compiles nothing."""
-    real = np.finfo(space._tucker.position.dtype).dtype
-    zero, count, running = np.zeros((), real), np.int32(0), np.int32(Status.RUNNING)
+    zero, count, running = np.zeros((), space._real), np.int32(0), np.int32(Status.RUNNING)
     fields: dict[str, Any] = {"steps": count, "evaluations": count, "status": running, "stalled": running}
     fields |= dict.fromkeys(("value", "stationarity", "step_size", "gradient_tol", "start_norm"), zero)
     fields |= {"met_nan": np.False_, "may_stop": np.True_, "downhill": None}
