@@ -5,7 +5,7 @@ outcome, the first of these that applies:
 
 | Outcome | When | Next proposal |
 |---|---|---|
-| Return to the best point | The trial is behind, and cannot grow on | The following one |
+| Return to the best point | The trial is behind, and is not promising | The following one |
 | Prune | The weakest components cost less to cut than their price | The same |
 | Grow | A new component promises more than its price and the next step, or the steps are at rest | `GROW` |
 | Rebuild | Nothing grows, the steps rest or crawl, and a component is poorly identified | `REBUILD` |
@@ -59,10 +59,10 @@ class _Standing(NamedTuple):
     Attributes:
         proposal: The next one.
         is_behind: Whether the trial is behind by the new levels.
-        is_promising: Whether it should grow on nonetheless.
+        is_promising: Whether it goes on nonetheless: it grows, or at the bound takes more steps.
         is_lost: Whether it is given up.
         is_open: Whether the rank may change. A trial that has just won must first become the best point.
-        may_prune: The same, but for a trial that is to grow on.
+        may_prune: The same, but for a promising trial.
     """
 
     proposal: jax.Array
@@ -110,7 +110,8 @@ def _standing(score: Score, search: Search, best: State, is_due: jax.Array) -> _
     # the steps first come to rest.
     again = search.is_behind | (search.levels.noise < search.best_noise / 2) | at_rest & ~search.rested
     is_behind = search.is_behind & ~(score.lead(search, best)[0] > 0)
-    is_promising = is_behind & (search.proposal == Proposal.GROW) & has_room(trial.rank, trial.point.bound)
+    can_gain = has_room(trial.rank, trial.point.bound) | search.is_gaining()
+    is_promising = is_behind & (search.proposal == Proposal.GROW) & can_gain
     is_promising &= score.is_promising(search, best) & ~_is_exact(search, best)
     is_lost = is_behind & ~search.is_rebuilding() & ~is_promising
     is_open = is_due & ~is_lost & (is_behind | ~search.is_behind)
@@ -152,7 +153,7 @@ def _rises(
     is_worth = growth.gain > jnp.maximum(price, search.outlook)
     rises = looks & (is_worth | at_rest & ~standing.is_behind | standing.is_promising | regrows)
 
-    is_idle = standing.is_open & (cut.rank == trial.rank).all() & ~rises & (at_rest | search.is_crawling())
+    is_idle = standing.may_prune & (cut.rank == trial.rank).all() & ~rises & (at_rest | search.is_crawling())
     # A wrong component can drift into hiding later, so look again whenever the steps have doubled.
     is_time = (standing.proposal <= Proposal.REBUILD) | (best.steps >= 2 * search.inspected)
     return rises, is_idle, is_idle & ~standing.is_behind & score.overfits & is_time

@@ -105,6 +105,10 @@ class Search(Pytree):
         """Whether the next step would gain little of what a higher rank might."""
         return (self.outlook <= _SLOW * self.levels.remaining) & (self.levels.curvature > 0)
 
+    def is_gaining(self) -> jax.Array:
+        """Whether the last step gained more than that."""
+        return self.gain > _SLOW * self.levels.remaining
+
     def is_quick(self) -> jax.Array:
         """Whether the last step cut the gradient tenfold."""
         return self.outlook < self.gain / 100
