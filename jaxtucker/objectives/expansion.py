@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxtucker._pytree import Pytree, static
+from jaxtucker._pytree import Pytree, assemble, static
 from jaxtucker.sampling.gram import leading_outer
 from jaxtucker.sampling.planning import Layouts, quickest_reading
 from jaxtucker.tensor.checks import Shape
@@ -89,7 +89,11 @@ class Expansion(TuckerTensor):
     @classmethod
     def of(cls, x: TuckerTensor, terms: Any, loan: Loan) -> "Expansion":
         """`x`, which must be the sum of the `terms`."""
-        return cls(x.core, x.factors, tuple(terms), loan)
+        return assemble(cls, {"core": x.core, "factors": x.factors, "terms": tuple(terms), "loan": loan})
+
+    def __post_init__(self) -> None:
+        # Only `dataclasses.replace` calls the constructor, with a core or factors that the terms do not give.
+        self.__dict__["terms"] = ()
 
     def replace(self, **changes: Any) -> Any:
         """The result is a plain tensor, since the terms would no longer add up to it."""
@@ -108,7 +112,11 @@ class Expansion(TuckerTensor):
     def __add__(self, other: TuckerTensor) -> TuckerTensor:
         if not isinstance(other, TuckerTensor):
             return NotImplemented
-        return Expansion.of(super().__add__(other), _terms(self) + _terms(other), self.loan)
+        # Without a move there are no terms, so values and gradients are right whatever is done to the leaves.
+        has_move = self.terms or getattr(other, "terms", ())
+        return Expansion.of(
+            super().__add__(other), _terms(self) + _terms(other) if has_move else (), self.loan
+        )
 
     def __radd__(self, other: TuckerTensor) -> TuckerTensor:
         return self.__add__(other)

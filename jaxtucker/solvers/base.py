@@ -100,8 +100,9 @@ class Solver(Pytree):
     def __init_subclass__(cls, kw_only: bool = False) -> None:
         super().__init_subclass__(kw_only)
         for name, wrap in (("init", _as_init), ("step", _as_step)):
-            if name in vars(cls):
-                setattr(cls, name, wrap(vars(cls)[name]))
+            owner = next(base for base in cls.__mro__ if name in vars(base))
+            if owner is cls or not issubclass(owner, Solver):
+                setattr(cls, name, wrap(vars(owner)[name]))
 
     @_as_init
     @staged
@@ -127,6 +128,7 @@ class Solver(Pytree):
 
     def move(self, f: Function, state: State, params: Any) -> State:
         """`state` at other unknowns within the bound, with the value and the gradient there."""
+        state = state.replace(step_size=np.zeros((), state.value.dtype))  # `_settled` works out the new one.
         return self._moved(Problem.of(f), state, space_at(params, state.tensor.rank))
 
     def refresh(self, f: Function, state: State) -> State:

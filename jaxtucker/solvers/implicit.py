@@ -21,7 +21,7 @@ from jaxtucker.solvers.solution import Solution
 from jaxtucker.tensor.modes import divide, full_precision
 
 # The result may be this far from the minimizer, relative to its smallest singular value, which is the
-# length over which the manifold bends.
+# length over which the manifold bends. The objective's curvature may change by about as much on the way.
 _NEAR = 1e-2
 _MOST_STEPS = 5000
 _UNCONVERGED = (
@@ -88,10 +88,12 @@ def _minimizer_jvp(is_approximate: bool, primals: Any, tangents: Any) -> Any:
         return largest * v, ~(length(right - product(v)) <= max(eps**0.3, 2 * tolerance) * length(right))
 
     gradient, sigma = jax.lax.stop_gradient((gradient, jnp.concatenate(space._tucker.point.singular_values)))
-    reach = _NEAR * jnp.where(sigma > 0, sigma, jnp.inf).min()
+    reach = _NEAR * jnp.where(sigma > 0, sigma, jnp.finfo(sigma.dtype).max).min()
     # The Newton step is how far the result is from the minimizer.
-    distance = length(solved(lambda v: jax.lax.stop_gradient(hessian(v)), gradient, eps**0.25)[0])
-    is_far = ~(distance <= reach) & (not is_approximate)
+    step = -solved(lambda v: jax.lax.stop_gradient(hessian(v)), gradient, eps**0.25)[0]
+    slope = jax.grad(functools.partial(near, numbers))
+    bends = _bends(lambda v: jax.lax.stop_gradient(slope(v) - hessian(v)), gradient, step, space)
+    is_far = (~(length(step) <= reach) | bends) & (not is_approximate)
 
     def invert(product: Product, right: jax.Array) -> jax.Array:
         v, has_failed = solved(product, right, eps**0.7)
@@ -103,6 +105,15 @@ def _minimizer_jvp(is_approximate: bool, primals: Any, tangents: Any) -> Any:
     move = jax.lax.custom_linear_solve(hessian, d_gradient, invert, symmetric=True)
     one = _nan_if(is_far, _UNCONVERGED, value)
     return (params, value), (space._velocity(-one * move), one * d_value)
+
+
+def _bends(intercept: Product, gradient: jax.Array, step: jax.Array, space: Space) -> jax.Array:
+    """Whether the curvature changes along the Newton `step`. If not, ∇f(v) − H v is the `gradient` at 0."""
+    tiny = jnp.finfo(step.dtype).eps ** 0.75 * space.norm()
+    # A tiny move backwards shows how much of a change is rounding.
+    moves = jnp.stack([step, -divide(tiny, length(step)) * step])
+    change, rounding = jnp.abs((jax.lax.map(intercept, moves) - gradient[None, :]) @ step)
+    return (length(step) > tiny) & ~(change <= _NEAR * jnp.abs(dot(step, gradient)) + 10 * rounding)
 
 
 def _nan_if(condition: jax.Array, reason: str, like: jax.Array) -> jax.Array:

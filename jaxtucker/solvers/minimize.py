@@ -107,7 +107,7 @@ def minimize(
     checks.warn_emulated(tensor_of(start).dtype)
     with sharding.on_devices((problem.objective, getattr(metric, "__self__", None))):
         like = tensor_of(_traced(problem, start, bound))
-        measure = None if metric is None else problem.closure(metric, lambda: Closure.of(metric, like))
+        measure = None if metric is None else problem.closure("metric", lambda: Closure.of(metric, like))
     job, data = Job(solver, problem, stopping, measure), (problem.objective, list(problem.closures.values()))
     solve = functools.partial(_solve, job, bound, listener, sharding.mesh_of(data))
 

@@ -127,12 +127,12 @@ def _is_sealed(part: Any) -> bool:
 
     What it computes can then never change, so a loop of `step` need not trace it at each call.
     """
-    if isinstance(part, tuple | list):
+    if isinstance(part, tuple):
         return all(map(_is_sealed, part))
     if not isinstance(part, types.FunctionType):
         return part is None or isinstance(part, int | float | str)
     is_plain = part.__module__.startswith("optax.") and "value" not in part.__code__.co_varnames
-    return is_plain and _is_sealed([cell.cell_contents for cell in part.__closure__ or ()])
+    return is_plain and all(_is_sealed(cell.cell_contents) for cell in part.__closure__ or ())
 
 
 @functools.lru_cache(16)

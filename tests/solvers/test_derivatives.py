@@ -112,3 +112,19 @@ def test_one_program_s_warning_does_not_silence_another_s():
         for program in programs:
             program(True).block_until_ready()
     assert [str(warning.message) for warning in caught] == ["the same text"] * 2
+
+
+def test_a_derivative_is_nan_until_an_array_beside_a_large_tensor_has_converged():
+    """The Newton step is short against the tensor from the start, but the exponential bends along it."""
+    large = jt.hosvd(3000 * TRUTH, RANK)
+
+    def bias(rate, gradient_tol):
+        def f(params):
+            return (params["x"] - large).norm() ** 2 + jnp.exp(params["b"]) - rate * params["b"]
+
+        return jt.minimize(f, {"x": large, "b": 3.0}, jt.RGD(), gradient_tol=gradient_tol).params["b"]
+
+    slope = jax.jit(jax.grad(bias))
+    assert slope(1.5, 0.0) == pytest.approx(1 / 1.5, rel=1e-5)
+    with pytest.warns(RuntimeWarning, match="is NaN.* not converged"):
+        assert np.isnan(slope(1.5, 1e3))

@@ -109,3 +109,11 @@ def test_nan_ends_the_solve_at_the_last_finite_iterate():
 def test_refuses_what_is_no_optimizer():
     with pytest.raises(TypeError, match="expected an Optax optimizer"):
         jt.Optax(optax.adam)
+
+
+def test_a_list_in_a_schedule_that_changes_between_solves_takes_effect():
+    boundaries = [1]
+    rates = optax.join_schedules([optax.constant_schedule(0.5), optax.constant_schedule(0.0)], boundaries)
+    solver = jt.Optax(optax.sgd(rates))
+    for boundaries[0] in (1, 3):
+        assert np.count_nonzero(solve(solver, steps=4).history.step_size) == boundaries[0]

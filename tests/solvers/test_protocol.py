@@ -100,3 +100,16 @@ def test_the_hessian_is_the_projected_change_of_the_riemannian_gradient():
     state = jt.RGD().init(loss, START)
     flat = state.space.flatten(jt.project_tangent(state.tensor, v.to_tucker()))
     assert flat @ jt.riemannian_hessian(loss, state)(flat) == pytest.approx(np.vdot(v.to_dense(), expected))
+
+
+def test_a_step_from_a_mixin_is_compiled_and_each_move_has_its_own_size():
+    class Shrinking:
+        def step(self, f, state):
+            size = 1e-5 / (1 + state.steps).astype(float)
+            return self.move(f, state, state.space.retract(state.downhill, size).params)
+
+    class Mixed(Shrinking, jt.Solver):
+        pass
+
+    sizes = jt.minimize(loss, START, Mixed(), max_steps=3).history.step_size
+    np.testing.assert_allclose(sizes, [0, 1e-5, 1e-5 / 2, 1e-5 / 3], rtol=1e-2)

@@ -1,5 +1,6 @@
 """A solve is of the function that was given, however that is written, and compiles only what is new."""
 
+import dataclasses
 import functools
 import gc
 import weakref
@@ -138,3 +139,28 @@ def test_a_loop_of_steps_on_new_batches_compiles_nothing(compiled):
         compiled()
         state = solver.step(distance, state, args=(scale * MATRIX,))
     assert compiled() == [] and state.value == pytest.approx(float(distance(state.tensor, 4 * MATRIX)))
+
+
+@pytest.mark.parametrize(
+    "doubled",
+    [lambda z: dataclasses.replace(z, core=2 * z.core), lambda z: jax.tree.map(lambda a: 2**0.25 * a, z)],
+    ids=["replace", "tree.map"],
+)
+def test_a_sum_of_tensors_whose_leaves_are_edited_is_read_as_edited(doubled):
+    def f(x):
+        return jnp.sum((doubled(x + START).entries(CELLS) - 1) ** 2)
+
+    state = jt.RGD().init(f, START)
+    assert state.value == pytest.approx(np.sum((4 * np.asarray(START.entries(CELLS)) - 1) ** 2))
+
+
+def test_a_metric_need_not_be_hashable():
+    @dataclasses.dataclass
+    class Size:
+        unit: float
+
+        def __call__(self, x):
+            return x.norm() / self.unit
+
+    sol = jt.minimize(sensor(), START, jt.TRAM(), max_rank=BOUND, max_steps=0, metric=Size(2.0))
+    assert sol.history.metric[0] == pytest.approx(START.norm() / 2)

@@ -99,4 +99,4 @@ class PaperTRAM(LineSearchSolver, kw_only=True):
     def _decreased(self, f: Any, state: State) -> State:
         checked = None if self.practical else lambda x: f(state.space._with_tensor(x))
         x = decrease(state.point, self.threshold, checked, self.threshold_shrink)
-        return self.move(f, state, state.space._with_tensor(x))
+        return self.move(f, state, state.space._with_tensor(x)).replace(step_size=state.step_size)
