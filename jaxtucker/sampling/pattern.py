@@ -108,7 +108,10 @@ def sorted_pattern(
     """The pattern of validated `indices`, and the permutation that sorted them, unless they were in order."""
     order, mode = kernel_order(indices, shape)
     indices = indices.copy() if order is None else np.take(indices, order, axis=0)
-    return build_pattern(indices, shape, mode, platform), None if order is None else Permutation.of(order)
+    # The layout takes the most memory, so the other temporaries are made and freed first.
+    permutation = None if order is None else jax.block_until_ready(Permutation.of(order))
+    del order
+    return build_pattern(indices, shape, mode, platform), permutation
 
 
 def build_pattern(indices: np.ndarray, shape: Shape, mode: int | None, platform: Platform) -> Pattern:

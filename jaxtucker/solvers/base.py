@@ -25,7 +25,7 @@ from jaxtucker.sampling.sharding import handed_back, on_devices
 from jaxtucker.solvers.memory import StoredMemory, fitted_memory
 from jaxtucker.solvers.state import State, blank_state, evaluated, opened, reprojected, total
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.modes import divide
+from jaxtucker.tensor.modes import divide, full_precision
 from jaxtucker.tensor.random import as_key
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -75,6 +75,8 @@ def _as_step(method: Callable[..., State]) -> Callable[..., State]:
         if hasattr(method, "is_staged"):
             # The step is counted first, so that its random draws differ from those of the start.
             return method(self, problem, state.replace(steps=total(state.steps, np.int32(1))))
+        if not is_plain():
+            return full_precision(whole)(self, problem, state)
         return problem.compiled(whole, state, owner=self)
 
     return step

@@ -1,4 +1,4 @@
-"""The steps for one setting of the penalties, as a single program.
+"""The steps for one setting of the penalties, as two programs: the start and the loop.
 
 A completion solves hundreds of small problems of one form, and held-out entries judge each result. So it
 needs neither the history nor the verdict of `minimize`, and gains by staying on the device.
@@ -11,8 +11,9 @@ import jax.numpy as jnp
 
 from jaxtucker.driver.status import Status
 from jaxtucker.objectives.base import Objective
-from jaxtucker.programs.stage import hot_stage
+from jaxtucker.programs.stage import hot_stage, shapes_of
 from jaxtucker.sampling.sharding import on_devices
+from jaxtucker.solvers.base import staged
 from jaxtucker.solvers.rcg import RCG
 from jaxtucker.solvers.state import State
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -25,11 +26,16 @@ class _RepeatedRCG(RCG):
 
     tolerance: float = 0.0
 
-    def step(self, f: Any, state: State) -> State:  # type: ignore[override]
+    def refresh(self, f: Any, state: State) -> State:
+        """The data are those that `RCG` has begun with, so their gradient need not be compiled again."""
+        return state
+
+    @staged
+    def step(self, f: Any, state: State) -> State:
         def goes_on(carry: tuple[State, jax.Array]) -> jax.Array:
             state, before = carry
             gains = (before - state.value >= self.tolerance * before) | ~state.may_stop
-            return gains & (state.status == Status.RUNNING) & (state.steps < _MOST_STEPS)
+            return gains & (state.status == Status.RUNNING) & (state.steps <= _MOST_STEPS)
 
         def advance(carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
             return RCG.step(self, f, carry[0]), carry[0].value
@@ -39,10 +45,18 @@ class _RepeatedRCG(RCG):
 
 def descended(f: Objective, start: TuckerTensor, tolerance: float) -> TuckerTensor:
     """The tensor after a few steps of conjugate gradients from `start`."""
+    solver = _RepeatedRCG(tolerance, preconditioner="diagonal")
     with on_devices(f, start) as start:
-        return _descended(_RepeatedRCG(tolerance, preconditioner="diagonal"), f, start)
+        # After a rehearsal with shapes, the first program compiles while the second is traced.
+        _continued(solver, f, _begun(f, shapes_of(start)))
+        return _continued(solver, f, _begun(f, start))
 
 
 @hot_stage
-def _descended(solver: RCG, f: Objective, start: TuckerTensor) -> TuckerTensor:
-    return solver.step(f, solver.init(f, start)).tensor
+def _begun(f: Objective, start: TuckerTensor) -> State:
+    return RCG().init(f, start)
+
+
+@hot_stage
+def _continued(solver: RCG, f: Objective, state: State) -> TuckerTensor:
+    return solver.step(f, state).tensor

@@ -7,6 +7,7 @@ where the objective does not look.
 The vectors of a fit are the rows of one array, padded with zeros, so that one piece of code serves all modes.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from jaxtucker.geometry.spaces import Space
 from jaxtucker.objectives.oracle import Oracle, Vectors, tapped
 from jaxtucker.objectives.probes import fibres_of, probe_oracle
 from jaxtucker.objectives.problem import Problem
-from jaxtucker.programs.flow import loop, when
+from jaxtucker.programs.flow import is_shape, loop, when
 from jaxtucker.programs.stage import stage
 from jaxtucker.sampling.gram import spectral_modes
 from jaxtucker.solvers.state import State
@@ -98,14 +99,18 @@ def grown(
     """
     space, shape = state.space, state.tensor.shape
 
+    def spectral(first: jax.Array, start: jax.Array) -> jax.Array:
+        return _spectral(f.oracle(tapped, space, (start, start, first)), space.params, start, first)
+
     def add(growth: Growth) -> Growth:
         task, nothing = _task(growth, levels, limit, sweeps, state._seed())
         probes = probe_oracle(f, space)
 
         def attempt(best: _Best) -> _Best:
             start, signs, is_spectral, number, first_mode = _start(task, best.attempts, shape=shape)
-            oracle = f.oracle(tapped, space, (start, start, number))
-            start = when(is_spectral, lambda start: _spectral(oracle, space.params, start, number), start)
+            # Many data seldom need the spectral method, so a rehearsal does not compile it for them.
+            if not (is_shape(start) and f.is_costly(space.params)):
+                start = when(is_spectral, functools.partial(spectral, number), start)
             return _kept(task, best, *_fit(probes, space, task, start, signs, first_mode, best.goes_on))
 
         return _added(growth, task, loop(lambda best: best.goes_on, attempt, nothing), levels, limit)
