@@ -95,6 +95,6 @@ def best_mean(gram: np.ndarray) -> np.ndarray:
     """The shares w ≥ 0 with sum 1 that minimize wᵀ gram w."""
     values, vectors = np.linalg.eigh(_relative(gram))
     root = np.sqrt(np.maximum(values, 0) + 1e-9)[:, None] * vectors.T
-    # Any weight on the sum gives a multiple of the same shares.
+    # Any weight on the sum gives a multiple of the same shares. Before SciPy 1.15, `nnls` could cycle here.
     shares = nnls(np.vstack([root, np.ones(len(gram))]), np.r_[np.zeros(len(gram)), 1])[0]
     return shares / shares.sum()
