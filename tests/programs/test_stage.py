@@ -48,13 +48,14 @@ def test_the_programs_that_were_used_longest_ago_are_let_go(monkeypatch):
 
 
 @pytest.mark.parametrize("size", [10, stages._SMALL + 1, stages._MEDIUM + 1, stages._LARGE + 1])
-def test_the_compiler_takes_the_settings_of_each_size(size):
+def test_the_compiler_takes_the_settings_of_each_size(size, monkeypatch):
     """The other tests turn optimization off, and with it these settings."""
-    data = np.arange(size, dtype=np.int32) % 7
+    data, options, asked = np.arange(size, dtype=np.int32) % 7, stages._options, []
+    monkeypatch.setattr(stages, "_options", lambda *given: asked.append(options(*given)) or asked[-1])
     jax.config.update("jax_disable_most_optimizations", False)
     try:
         assert stage(lambda a: (a * a).sum(), is_hot=True)(data) == (data * data).sum()
-        assert stages._options(size, True)
+        assert any(asked) == (size <= stages._LARGE)
     finally:
         jax.config.update("jax_disable_most_optimizations", True)
 
