@@ -48,9 +48,9 @@ def quickest_reading(indices: Any, shape: Shape, layouts: Layouts | None) -> Rea
         return Reading(functools.partial(_read_dense, indices), indices)
     # Both kernels take the entries in any order.
     clipped = jnp.clip(indices.astype(np.int32), 0, np.array([shape], np.int32) - 1)
-    kernel = functools.partial(_read_dense, clipped)
     if by_fibres:
-        kernel = functools.partial(
-            read, Pattern(clipped, fibres.unsorted_fibres(clipped, shape), shape, None)
-        )
+        pattern = Pattern(clipped, fibres.unsorted_fibres(clipped, shape), shape, None)
+        kernel = functools.partial(read, pattern)
+    else:
+        kernel = functools.partial(_read_dense, clipped)
     return Reading(lambda x: nan_outside(kernel(x), indices, shape), indices)

@@ -52,7 +52,7 @@ def confirmed(solver: Solver, f: Problem, stopping: Stopping, state: State) -> S
     bare = exact = state._bare()
     if solver.estimates:
         exact = when(_has_stopped(bare.status), lambda s: _exact(f, stopping, s), bare)
-    exact = when(_needs_test(exact.status, f.error(exact.value)), lambda s: _tested(f, stopping, s), exact)
+    exact = when(_needs_test(exact.status), lambda s: _tested(f, stopping, s), exact)
     if solver.estimates:
         exact = choose(_has_stopped(exact.status), exact, bare.replace(status=exact.status))
     return exact.replace(memory=state.memory)
@@ -62,10 +62,9 @@ _has_stopped = stage(lambda status: status != Status.RUNNING)
 
 
 @stage
-def _needs_test(status: jax.Array, error: jax.Array | None) -> jax.Array:
-    """A stop on the error or the gradient needs no test, and nor does an error that is down to rounding."""
-    has_stalled = (status == Status.SMALL_CHANGE) | (status == Status.PRECISION_LIMIT)
-    return has_stalled if error is None else has_stalled & ~(error < 32 * jnp.finfo(error.dtype).eps)
+def _needs_test(status: jax.Array) -> jax.Array:
+    """A stop on the error or the gradient needs no test."""
+    return (status == Status.SMALL_CHANGE) | (status == Status.PRECISION_LIMIT)
 
 
 def _exact(f: Problem, stopping: Stopping, state: State) -> State:
