@@ -26,6 +26,7 @@ from jaxtucker.io.tns import read_tns, write_tns
 from jaxtucker.objectives.base import Objective
 from jaxtucker.objectives.check import check_gradient
 from jaxtucker.objectives.completion import completion_loss
+from jaxtucker.objectives.data import data_loss
 from jaxtucker.objectives.smoothness import smoothness_penalty
 from jaxtucker.objectives.spectrum import singular_value_penalty
 from jaxtucker.operators.kronecker import KroneckerSum
@@ -38,12 +39,12 @@ from jaxtucker.solvers.job import Progress
 from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.minimize import minimize
 from jaxtucker.solvers.newton import GaussNewton, TrustRegion
-from jaxtucker.solvers.optax import Optax
 from jaxtucker.solvers.rank_change import decrease_rank, increase_rank
 from jaxtucker.solvers.rcg import RCG
 from jaxtucker.solvers.rfgrap import RFGRAP
 from jaxtucker.solvers.solution import History, Solution
 from jaxtucker.solvers.state import State
+from jaxtucker.solvers.stochastic.solver import Optax
 from jaxtucker.solvers.tram.solver import TRAM
 from jaxtucker.tensor.hooi import hooi
 from jaxtucker.tensor.hosvd import hosvd
@@ -83,6 +84,7 @@ __all__ = [
     "complete",
     "completion_loss",
     "cone_gradient",
+    "data_loss",
     "datasets",
     "decrease_rank",
     "evolve",

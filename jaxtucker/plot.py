@@ -11,6 +11,7 @@ from jaxtucker.adapters.labels import plain, positions
 from jaxtucker.completion.result import Completion
 from jaxtucker.evolution.trajectory import Trajectory
 from jaxtucker.geometry.point import as_point, check_bound
+from jaxtucker.geometry.unknowns import listed, tensor_names
 from jaxtucker.solvers.solution import Solution
 from jaxtucker.tensor.checks import check_indices, check_mode
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -77,21 +78,33 @@ def convergence(solution: Solution | Mapping[Any, Solution], *, ax: Any = None) 
     return panels[0].figure
 
 
+def _by_tensor(solution: Solution, field: Any) -> dict[str, Any]:
+    """Each tensor's part of a field of the history, by the tensor's name, which is empty for the only one."""
+    parts = listed(solution.params, field)
+    return dict(zip(tensor_names(solution.params), parts, strict=True)) if len(parts) > 1 else {"": field}
+
+
 def ranks(solution: Solution | Trajectory) -> Any:
-    """The rank of each mode: step by step for a solve, and over the time for a result of `evolve`."""
-    figure, (axes,) = _panels(1, 5)
-    modes = _rows(solution, solution.history.rank).T
-    if isinstance(solution, Trajectory):
-        x, xlabel = _rows(solution, solution.history.time), "time"
-    else:
-        x, xlabel = np.arange(modes.shape[1]), "step"
-        _whole_numbers(axes.xaxis)
-    for mode, rank in enumerate(modes):
-        # Falling widths keep equal ranks visible on top of each other.
-        axes.step(x, rank, where="post", linewidth=1.5 * (len(modes) - mode), label=f"mode {mode}")
-    axes.set(xlabel=xlabel, ylabel="rank", ylim=(0, None))
-    _whole_numbers(axes.yaxis)
-    axes.legend()
+    """The rank of each mode: step by step for a solve, and over the time for a result of `evolve`.
+
+    Each of several tensors gets a panel.
+    """
+    rank, is_evolution = solution.history.rank, isinstance(solution, Trajectory)
+    tensors = {"": rank} if isinstance(solution, Trajectory) else _by_tensor(solution, rank)
+    figure, panels = _panels(len(tensors), 5)
+    for axes, (name, rows) in zip(panels, tensors.items(), strict=True):
+        modes = _rows(solution, rows).T
+        x = (
+            _rows(solution, solution.history.time)
+            if isinstance(solution, Trajectory)
+            else range(modes.shape[1])
+        )
+        for mode, rank in enumerate(modes):
+            # Falling widths keep equal ranks visible on top of each other.
+            axes.step(x, rank, where="post", linewidth=1.5 * (len(modes) - mode), label=f"mode {mode}")
+        axes.set(xlabel="time" if is_evolution else "step", ylabel="rank", ylim=(0, None), title=name)
+        _whole_numbers(axes.yaxis, *([] if is_evolution else [axes.xaxis]))
+        axes.legend()
     return figure
 
 
@@ -122,14 +135,17 @@ def snapshots(path: Trajectory, *, index: int | tuple[int, ...] | None = None, c
 def singular_values(source: Solution | TuckerTensor) -> Any:
     """For each mode, a tensor's singular values, or those of a solve's iterates step by step."""
     if isinstance(source, Solution):
-        modes, xlabel, style = [_rows(source, s) for s in source.history.singular_values], "step", {}
+        tensors = _by_tensor(source, source.history.singular_values)
+        tensors = {name: [_rows(source, s) for s in values] for name, values in tensors.items()}
+        xlabel, style = "step", {}
     else:
-        values = as_point(source, check_bound(source, None)).singular_values
-        modes, xlabel, style = [np.asarray(s) for s in values], "component", {"marker": "."}
+        tensors = {"": as_point(source, check_bound(source, None)).singular_values}
+        xlabel, style = "component", {"marker": "."}
+    modes = {f"{name} mode {k}".strip(): s for name, values in tensors.items() for k, s in enumerate(values)}
     figure, panels = _panels(len(modes), sharey=True)
-    for mode, (axes, curves) in enumerate(zip(panels, modes, strict=True)):
-        _draw(axes, curves, **style)
-        axes.set(xlabel=xlabel, title=f"mode {mode}")
+    for axes, (title, curves) in zip(panels, modes.items(), strict=True):
+        _draw(axes, np.asarray(curves), **style)
+        axes.set(xlabel=xlabel, title=title)
     panels[0].set_ylabel("singular value")
     return figure
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxtucker._extras import require
 from jaxtucker.driver.status import Status
-from jaxtucker.tensor.tucker import TuckerTensor
+from jaxtucker.geometry.unknowns import map_tensors
 
 
 class Listener:
@@ -32,8 +32,8 @@ class Listener:
         self.error: BaseException | None = None
 
     def wanted(self, report: tuple[Any, ...]) -> tuple[Any, ...]:
-        """What of a report is to be brought to the host. Only a callback needs the tensor."""
-        return tuple(None if self.callback is None and isinstance(a, TuckerTensor) else a for a in report)
+        """What of a report is to be brought to the host. Only a callback needs the tensors."""
+        return map_tensors(lambda x: None if self.callback is None else x, report)
 
     def __call__(self, report: Any) -> bool:
         """Pass on a report, and say whether to stop."""

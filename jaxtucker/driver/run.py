@@ -105,7 +105,7 @@ def _timed(step: Callable[[Any], Any], before: Any) -> tuple[Any, Any]:
 
     def clock(state: Any) -> Any:
         now = lambda _: np.array(divmod(time.monotonic_ns() // 1000, 10**6), np.int32)  # noqa: E731
-        return _on_host(now, np.dtype((np.int32, 2)), (state.status, state.rank))
+        return _on_host(now, np.dtype((np.int32, 2)), (state.status, state.ranks))
 
     began = clock(before)
     if not is_plain(began):

@@ -26,6 +26,8 @@ class Status(enum.IntEnum):
     FINISHED = 14
     STEP_TOO_SMALL = 15
     UNDETERMINED = 16
+    UNVERIFIED = 17
+    TOO_FEW_DATA = 18
 
     @property
     def message(self) -> str:
@@ -60,8 +62,16 @@ _MESSAGES = {
         "a kink such as that of abs), that it is bounded below, that its squares fit the precision, and that "
         "any preconditioner is positive."
     ),
-    Status.BEST_VALIDATION: "Higher ranks did not lower validation_loss. This is its best point.",
-    Status.RANK_LIMIT: "max_rank is too low for rtol. Raise it, or raise rtol.",
+    Status.BEST_VALIDATION: "validation_loss no longer improved. This is its best point.",
+    Status.RANK_LIMIT: "max_rank is too low to reach rtol, or to show that it is reached. Raise either.",
+    Status.UNVERIFIED: (
+        "Rounding or the objective's condition hides whether the error is within rtol. Use float64 or a "
+        "preconditioner, or raise rtol."
+    ),
+    Status.TOO_FEW_DATA: (
+        "The data are too few to settle the result: much of them is left unexplained and could be signal, or "
+        "other tensors fit them as well. Add data or a penalty, or start from a higher rank."
+    ),
     Status.DEPENDS_ON_FACTORS: (
         "The objective changes when the same tensor is factored differently, so the result need not be a "
         "minimum. Write it with norm, entries, inner or to_dense, and not with the core or the factors."

@@ -1,11 +1,11 @@
-"""The spaces that unknowns live in: a Tucker tensor under a bound, an array, and their product.
+"""The space of all the unknowns: the product of one for each Tucker tensor and one for each array.
 
 A space stands at a point. Its vectors are flat real arrays whose plain dot product is the Riemannian one, so
 a solver adds and multiplies them without knowing what the unknowns are.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -13,101 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker._pytree import Pytree, static
-from jaxtucker.geometry.point import Point, as_point, filled, parameters
-from jaxtucker.geometry.projection import partials_of, project, project_tensor, regauge
-from jaxtucker.geometry.retraction import hosvd_retraction
+from jaxtucker.geometry.parts import ArraySpace, TuckerSpace, padded_point
+from jaxtucker.geometry.point import filled, parameters
+from jaxtucker.geometry.projection import project_tensor
 from jaxtucker.geometry.tangent import TangentVector
+from jaxtucker.geometry.unknowns import flattened, is_tensor, tensor_of
 from jaxtucker.programs.stage import hot_stage, stage
 from jaxtucker.tensor.checks import Shape
-from jaxtucker.tensor.modes import divide, times
 from jaxtucker.tensor.random import scattered
-from jaxtucker.tensor.tucker import TuckerTensor, widen
-
-
-@stage
-def _padded(x: TuckerTensor, *, bound: Shape) -> TuckerTensor:
-    return widen(x, bound)
-
-
-@stage
-def _as_point(x: TuckerTensor, *, bound: Shape) -> Point:
-    return as_point(x, bound)
-
-
-class TuckerSpace(Pytree):
-    """The tangent cone at a tensor, up to the rank `limit`. At the tensor's own rank it is the tangent space.
-
-    The coordinates of a vector are (C, WₖΣₖ). Small singular values do not spoil their condition.
-    """
-
-    point: Point
-    limit: jax.Array
-
-    @classmethod
-    def at(cls, x: TuckerTensor, bound: Shape) -> "TuckerSpace":
-        """The tangent space at any tensor within the bound. Padded first, all ranks share one program."""
-        point = _as_point(_padded(x, bound=bound), bound=bound)
-        return cls(point, point.rank)
-
-    @property
-    def position(self) -> TuckerTensor:
-        return self.point.tensor
-
-    def norm(self) -> jax.Array:
-        return self.point.norm()
-
-    def coordinates(self, v: TangentVector) -> TuckerTensor:
-        return v._coordinates()
-
-    def vector(self, z: TuckerTensor) -> TangentVector:
-        pairs = zip(z.factors, self.point.singular_values, strict=True)
-        return regauge(
-            TangentVector(self.point, z.core, tuple(divide(w, s[None, :]) for w, s in pairs)), self.limit
-        )
-
-    def project(self, partials: TuckerTensor) -> TuckerTensor:
-        return project(self.point, partials, self.limit)._coordinates()
-
-    def retract(self, z: TuckerTensor) -> "TuckerSpace":
-        point = hosvd_retraction(self.vector(z), self.limit)
-        return TuckerSpace(point, point.rank)
-
-    def transport(self, z: TuckerTensor, source: "TuckerSpace") -> TuckerTensor:
-        return self.project(partials_of(source.vector(z).to_tucker(), self.position))
-
-
-class ArraySpace(Pytree):
-    """An array among the unknowns. A change of 1 in one of its elements has the length `unit`.
-
-    A bias acts on every entry of the tensor at once, and in its own units it would spoil the condition.
-    """
-
-    position: jax.Array
-    unit: jax.Array
-
-    def norm(self) -> jax.Array:
-        return self.unit * jnp.linalg.norm(self.position.ravel())
-
-    def coordinates(self, v: jax.Array) -> jax.Array:
-        return times(v, self.unit)
-
-    def vector(self, z: jax.Array) -> jax.Array:
-        return divide(z, self.unit)
-
-    def project(self, partials: jax.Array) -> jax.Array:
-        return divide(partials, self.unit)
-
-    def retract(self, z: jax.Array) -> "ArraySpace":
-        return self.replace(position=self.position + self.vector(z))
-
-    def transport(self, z: jax.Array, source: "ArraySpace") -> jax.Array:
-        return z
+from jaxtucker.tensor.tucker import TuckerTensor
 
 
 class Space(Pytree):
     """The directions in which the unknowns can move from where they are, as flat real vectors.
 
-    It is the product of a space for the tensor and one for each array. The dot product of two of its vectors
+    It is the product of a space for each tensor and one for each array. The dot product of two of its vectors
     is their inner product.
 
     Attributes:
@@ -130,18 +50,15 @@ class Space(Pytree):
 
     def norm(self) -> jax.Array:
         """The norm of the unknowns."""
-        norms = [part.norm() for part in self.parts]
-        return norms[0] if len(norms) == 1 else jnp.linalg.norm(jnp.stack(norms))
+        return _joint_norm(self.parts)
 
     @stage
     def flatten(self, vectors: Any) -> jax.Array:
-        """The flat form of a pytree like the unknowns, which has a `TangentVector` in place of the tensor.
+        """The flat form of a pytree like the unknowns, which has a `TangentVector` in place of each tensor.
 
-        That vector may be written in any bases, and is projected onto the space.
+        Those vectors may be written in any bases, and are projected onto the space.
         """
-        tucker = self._tucker
-        v = project_tensor(tucker.point, self._part(vectors).to_tucker(), tucker.limit)
-        return self._flat(self._with_part(vectors, v))
+        return self._flat(self._map(lambda t, v: project_tensor(t.point, v.to_tucker(), t.limit), vectors))
 
     @stage
     def unflatten(self, v: jax.Array) -> Any:
@@ -166,62 +83,99 @@ class Space(Pytree):
         parts = self.tree.unflatten(source.parts)
         return self._joined(self._each("transport", source._split(v), parts))
 
-    # The rest serves the library's own solvers.
+    # The rest serves the library's own solvers. A tensor's *place* is its index in `parts`.
 
     @property
-    def _tucker(self) -> TuckerSpace:
-        return next(part for part in self.parts if isinstance(part, TuckerSpace))
+    def _places(self) -> list[int]:
+        return [place for place, part in enumerate(self.parts) if isinstance(part, TuckerSpace)]
+
+    @property
+    def _only_place(self) -> int:
+        """The place of the only tensor. It is an error if there are several."""
+        tensor_of(self.params)
+        return self._places[0]
+
+    @property
+    def _tuckers(self) -> list[TuckerSpace]:
+        return [self.parts[place] for place in self._places]
 
     @property
     def _real(self) -> np.dtype:
         """The dtype of a vector."""
-        return np.finfo(self._tucker.position.dtype).dtype
+        return np.finfo(self._tuckers[0].position.dtype).dtype
 
     @property
     def _sizes(self) -> list[int]:
         """How many elements of a vector belong to each part."""
         return [sum(map(_real_size, jax.tree.leaves(part.position))) for part in self.parts]
 
-    def _dimension(self) -> jax.Array:
-        """The number of free parameters at the tensor's rank."""
-        point, arrays = self._tucker.point, (p.position for p in self.parts if isinstance(p, ArraySpace))
-        return parameters(point.tensor, point.rank) + sum(map(_real_size, arrays))
+    def _tensors_norm(self) -> jax.Array:
+        """The norm of the unknowns without the arrays."""
+        return _joint_norm(self._tuckers)
 
-    def _with_tucker(self, **changes: Any) -> "Space":
-        return self.replace(
-            parts=tuple(
-                part.replace(**changes) if isinstance(part, TuckerSpace) else part for part in self.parts
-            )
+    def _dimension(self) -> jax.Array:
+        """The number of free parameters at the tensors' ranks."""
+        arrays = sum(_real_size(part.position) for part in self.parts if isinstance(part, ArraySpace))
+        return jnp.asarray(sum((parameters(t.position, t.point.rank) for t in self._tuckers), arrays))
+
+    def _map(self, function: Callable[..., Any], *trees: Any) -> Any:
+        """The first of some pytrees like the unknowns, with `function(part, *items)` for each tensor."""
+        items = zip(self.parts, *map(self.tree.flatten_up_to, trees), strict=True)
+        return self.tree.unflatten(
+            [function(part, *given) if isinstance(part, TuckerSpace) else given[0] for part, *given in items]
         )
 
-    def _with_tensor(self, x: TuckerTensor) -> Any:
-        """The unknowns, with `x` for the tensor."""
-        return map_tensors(lambda _: x, self.params)
+    def _item(self, tree: Any, place: int) -> Any:
+        """What a pytree like the unknowns has in this place."""
+        return self.tree.flatten_up_to(tree)[place]
 
-    def _part(self, tree: Any) -> Any:
-        """What a pytree like the unknowns has in the place of the tensor."""
-        return self.tree.flatten_up_to(tree)[self.parts.index(self._tucker)]
+    def _with_item(self, tree: Any, place: int, new: Any) -> Any:
+        """A pytree like the unknowns, with `new` in this place."""
+        items = self.tree.flatten_up_to(tree)
+        return self.tree.unflatten([*items[:place], new, *items[place + 1 :]])
 
-    def _with_part(self, tree: Any, new: Any) -> Any:
-        """A pytree like the unknowns, with `new` in the place of the tensor."""
-        return jax.tree.map(lambda a, old: new if is_tensor(a) else old, self.params, tree, is_leaf=is_tensor)
+    def _alone(self, place: int, new: Any) -> Any:
+        """A pytree like the unknowns, with `new` in this place and zeros in all others."""
+        return self._with_item(jax.tree.map(jnp.zeros_like, self.params), place, new)
 
-    def _alone(self, part: Any) -> Any:
-        """A pytree like the unknowns, with `part` for the tensor and zeros for the arrays."""
-        return map_tensors(lambda _: part, jax.tree.map(jnp.zeros_like, self.params))
+    def _with_tensor(self, place: int, x: TuckerTensor) -> Any:
+        """The unknowns, with `x` in this place."""
+        return self._with_item(self.params, place, x)
 
-    def _at(self, x: TuckerTensor) -> "Space":
-        """The tangent space with the tensor at `x`, and the arrays where they are."""
-        return self._with_tucker(**vars(TuckerSpace.at(x, self._tucker.position.rank)))
+    def _with_tuckers(self, tuckers: Iterable[TuckerSpace]) -> "Space":
+        new = dict(zip(self._places, tuckers, strict=True))
+        return self.replace(parts=tuple(new.get(place, part) for place, part in enumerate(self.parts)))
+
+    def _with_tucker(self, place: int, **changes: Any) -> "Space":
+        return self._with_tuckers(
+            self.parts[i].replace(**changes if i == place else {}) for i in self._places
+        )
+
+    def _with_limits(self, limits: Iterable[jax.Array]) -> "Space":
+        """The cones up to these ranks, one for each tensor."""
+        return self._with_tuckers(t.replace(limit=r) for t, r in zip(self._tuckers, limits, strict=True))
+
+    def _limited_like(self, other: "Space") -> "Space":
+        return self._with_limits(t.limit for t in other._tuckers)
+
+    def _tangent(self) -> "Space":
+        """The tangent space at the same point."""
+        return self._with_limits(t.point.rank for t in self._tuckers)
+
+    def _at(self, place: int, x: TuckerTensor) -> "Space":
+        """The space with the tangent space at `x` in this place, and the other unknowns where they are."""
+        return self._with_tucker(place, **vars(self.parts[place].at(x)))
 
     @stage
     def _cone(self, seed: jax.Array) -> "Space":
         """The tangent cone under the bound, with random spare columns."""
-        point = self._tucker.point
-        return self._with_tucker(point=filled(point, scattered, seed), limit=point.bound)
+        return self._with_tuckers(
+            t.replace(point=filled(t.point, scattered, seed + 7919 * i), limit=t.point.bound)
+            for i, t in enumerate(self._tuckers)
+        )
 
     def _with_params(self, params: Any) -> "Space":
-        """The space with other unknowns written into it. It is of use only once `_at` has been called."""
+        """The space with other unknowns written into it. Its tensors are not yet in padded form."""
         pairs = zip(self.parts, self.tree.flatten_up_to(params), strict=True)
         parts = (
             p.replace(point=p.point.replace(tensor=a)) if is_tensor(a) else p.replace(position=a)
@@ -269,24 +223,24 @@ def _real_size(array: Any) -> int:
     return math.prod(array.shape) * (2 if array.dtype.kind == "c" else 1)
 
 
-def space_at(params: Any, bound: Shape) -> Space:
-    """The tangent space at checked unknowns. Each array has the unit 1."""
-    leaves, tree = jax.tree.flatten(params, is_leaf=is_tensor)
-    parts = [
-        TuckerSpace.at(a, bound) if is_tensor(a) else ArraySpace(a, np.ones((), np.finfo(a.dtype).dtype))  # type: ignore[arg-type]
-        for a in leaves
-    ]
+def _joint_norm(parts: Iterable[Any]) -> jax.Array:
+    norms = [part.norm() for part in parts]
+    return norms[0] if len(norms) == 1 else jnp.linalg.norm(jnp.stack(norms))
+
+
+def space_at(params: Any, bounds: list[Shape]) -> Space:
+    """The tangent space at checked unknowns, with a bound for each tensor. All units are 1."""
+    leaves, tree = flattened(params)
+    parts: list[Any] = []
+    for a in leaves:
+        one: Any = np.ones((), np.finfo(a.dtype).dtype)
+        if is_tensor(a):
+            earlier = sum(isinstance(part, TuckerSpace) for part in parts)
+            point = padded_point(a, bounds[earlier])
+            parts.append(TuckerSpace(point, point.rank, one if earlier else None))
+        else:
+            parts.append(ArraySpace(a, one))
     return Space(tuple(parts), tree)
-
-
-def is_tensor(node: Any) -> bool:
-    """For `is_leaf`, to keep a tensor whole."""
-    return isinstance(node, TuckerTensor)
-
-
-def map_tensors(function: Callable[[TuckerTensor], Any], tree: Any) -> Any:
-    """`tree` with `function` applied to its Tucker tensors, and its arrays as they are."""
-    return jax.tree.map(lambda a: function(a) if is_tensor(a) else a, tree, is_leaf=is_tensor)
 
 
 def dot(v: jax.Array, w: jax.Array) -> jax.Array:

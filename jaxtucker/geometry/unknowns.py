@@ -1,45 +1,149 @@
-"""The unknowns as the user gives them: a Tucker tensor, or a pytree with one and any arrays."""
+"""The unknowns as the user gives them: a Tucker tensor, or a pytree of such tensors and any arrays."""
 
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxtucker.geometry.spaces import is_tensor
+from jaxtucker.geometry.point import check_bound
 from jaxtucker.programs.flow import is_shape
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
-def tensor_of(params: Any) -> TuckerTensor:
-    """The one Tucker tensor in a pytree."""
-    if is_tensor(params):
-        return params
-    nodes = jax.tree.leaves_with_path(params, is_leaf=is_tensor)
-    found = {jax.tree_util.keystr(path): node for path, node in nodes if is_tensor(node)}
-    if len(found) > 1:
-        raise ValueError(
-            f"the unknowns may hold one TuckerTensor, but have one at each of {', '.join(found)}"
-        )
-    if not found:
+def is_tensor(node: Any) -> bool:
+    """For `is_leaf`, to keep a tensor whole."""
+    return isinstance(node, TuckerTensor)
+
+
+def flattened(params: Any) -> tuple[list[Any], Any]:
+    """The tensors and arrays in a pytree, and its structure."""
+    return jax.tree.flatten(params, is_leaf=is_tensor)
+
+
+def map_tensors(function: Callable[[TuckerTensor], Any], tree: Any) -> Any:
+    """`tree` with `function` applied to its Tucker tensors, and its arrays as they are."""
+    return jax.tree.map(lambda a: function(a) if is_tensor(a) else a, tree, is_leaf=is_tensor)
+
+
+def tensors_of(params: Any) -> list[TuckerTensor]:
+    """The Tucker tensors in a pytree, which must hold at least one."""
+    if not (found := _tensors(params)):
         raise TypeError(
             f"expected a TuckerTensor or a pytree with one, not {type(params).__name__}; hosvd makes one "
             "from an array"
         )
-    return found.popitem()[1]
+    return found
 
 
-def checked_unknowns(params: Any, dtype: np.dtype) -> Any:
-    """`params` with the tensor in this dtype, and with finite arrays of its precision."""
+def _tensors(tree: Any) -> list[TuckerTensor]:
+    return list(filter(is_tensor, flattened(tree)[0]))
+
+
+def tensor_names(params: Any) -> list[str]:
+    """How each tensor is reached, such as `['base']`."""
+    nodes = jax.tree.leaves_with_path(params, is_leaf=is_tensor)
+    return [jax.tree_util.keystr(path) for path, node in nodes if is_tensor(node)]
+
+
+def tensor_of(
+    params: Any, advice: str = "Use params and ranks, which have the structure of the start"
+) -> TuckerTensor:
+    """The only Tucker tensor in a pytree. If there are several, the error gives this `advice`."""
+    x, *others = tensors_of(params)
+    if others:
+        raise ValueError(f"the unknowns hold several tensors, at {', '.join(tensor_names(params))}. {advice}")
+    return x
+
+
+def beside_tensors(params: Any, values: Iterable[Any]) -> Any:
+    """A pytree like `params`, with one of the `values` for each tensor, and `None` for each array."""
+    remaining = iter(values)
+    return jax.tree.map(lambda a: next(remaining) if is_tensor(a) else None, params, is_leaf=is_tensor)
+
+
+def per_tensor(params: Any, values: list[Any]) -> Any:
+    """The value for the only tensor, or those for several tensors in the structure of `params`."""
+    return values[0] if len(values) == 1 else beside_tensors(params, values)
+
+
+def listed(params: Any, values: Any) -> list[Any]:
+    """The inverse of `per_tensor`."""
+    if len(tensors_of(params)) == 1:
+        return [values]
+    nodes, tree = flattened(params)
+    return [value for node, value in zip(nodes, tree.flatten_up_to(values), strict=True) if is_tensor(node)]
+
+
+def bounds_of(params: Any) -> Any:
+    """The `max_rank` that unknowns in padded form are padded to."""
+    return per_tensor(params, [x.rank for x in tensors_of(params)])
+
+
+def check_bounds(params: Any, max_rank: Any) -> list[checks.Shape]:
+    """Each tensor's bound, from one `max_rank` for all of them or from a pytree like the unknowns."""
+    bounds = []
+    for name, x, given in zip(
+        tensor_names(params), tensors_of(params), spread_bound(params, max_rank), strict=True
+    ):
+        try:
+            bounds.append(check_bound(x, given))
+        except (TypeError, ValueError) as error:
+            if not name:
+                raise
+            raise type(error)(f"for the unknown {name}: {error}") from None
+    return bounds
+
+
+def spread_bound(node: Any, given: Any) -> list[Any]:
+    """What the `given` bound says for each tensor in `node`. Those parts are not yet checked."""
+    if is_tensor(node) or not _tensors(node):
+        return [given] * len(_tensors(node))
+    children = _children(node)
+    if isinstance(given, Mapping):
+        needed = [name for name, child in children.items() if _tensors(child)]
+        if not set(needed) <= set(given) <= set(children):
+            raise ValueError(f"max_rank needs a bound for each of {needed}, but has the keys {list(given)}")
+        return [bound for name in needed for bound in spread_bound(children[name], given[name])]
+    is_sequence = isinstance(given, tuple | list)
+    if is_sequence and all(a is None or np.isscalar(a) for a in given):
+        # These are one for each mode, unless they line up with a sequence of several tensors.
+        is_nested = isinstance(node, tuple | list) and len(given) == len(node) and len(_tensors(node)) > 1
+        is_nested &= all(
+            a is None or _tensors(child) for a, child in zip(given, children.values(), strict=False)
+        )
+    else:
+        is_nested = is_sequence or type(given) is type(node)
+    parts = list(_children(given).values()) if is_nested else [given] * len(children)
+    if len(parts) != len(children):
+        raise ValueError(f"max_rank must have {len(children)} items, like the unknowns, not {len(parts)}")
+    pairs = zip(children.values(), parts, strict=True)
+    return [bound for child, part in pairs for bound in spread_bound(child, part)]
+
+
+def _children(node: Any) -> dict[Any, Any]:
+    """The children of a pytree's root, by their keys, attribute names or positions."""
+    found = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    return {getattr(key, "key", getattr(key, "name", i)): child for i, ((key,), child) in enumerate(found)}
+
+
+def checked_unknowns(params: Any, data: np.dtype | None = None) -> Any:
+    """`params` with finite arrays, all in one precision: that of the `data`, or else the tensors' highest.
+
+    A tensor is complex if it was, or if the data are.
+    """
+    precision = data or np.result_type(*(np.finfo(x.dtype).dtype for x in tensors_of(params)))
 
     def checked(path: Any, node: Any) -> Any:
         if is_tensor(node):
+            dtype = checks.joined(precision, node.dtype)
             return node.replace() if node.dtype == dtype else node.astype(dtype)
         if is_shape(node):
             return node
         name = f"the unknown {jax.tree_util.keystr(path)}"
         array = checks.as_number(node, name)
         checks.check_finite(array, name)
-        return array.astype(checks.joined(np.finfo(dtype).dtype, array.dtype))
+        return array.astype(checks.joined(np.finfo(precision).dtype, array.dtype))
 
     return jax.tree.map_with_path(checked, params, is_leaf=is_tensor)

@@ -13,13 +13,14 @@ from jax.typing import ArrayLike
 from jaxtucker._pytree import Pytree, is_concrete
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.tangent import TangentVector
-from jaxtucker.geometry.unknowns import tensor_of
+from jaxtucker.geometry.unknowns import tensor_of, tensors_of
 from jaxtucker.programs.closure import Call
 from jaxtucker.tensor.checks import as_float
 from jaxtucker.tensor.modes import times
 from jaxtucker.tensor.tucker import TuckerTensor
 
 Function = Callable[..., jax.Array]
+PICK_ONE = "The library's objectives take one, so pick it with a function, as in lambda p: penalty(p['base'])"
 
 
 class Objective(Pytree):
@@ -79,7 +80,7 @@ class TensorObjective(Objective):
     """
 
     def __call__(self, x: Any) -> jax.Array:
-        return self.value(tensor_of(x))
+        return self.value(tensor_of(x, PICK_ONE))
 
     def value(self, x: TuckerTensor) -> jax.Array:
         """The objective as a function of the tensor alone."""
@@ -175,7 +176,7 @@ def per_mode(value: jax.Array, x: TuckerTensor, name: str) -> jax.Array:
 
 
 def value_of(f: Function, params: Any) -> jax.Array:
-    """The objective as a real scalar in the precision of the tensor."""
+    """The objective as a real scalar in the precision of the tensors."""
     with jax.default_matmul_precision("highest"):
         result = f(params)
     if not jax.tree_util.treedef_is_leaf(jax.tree.structure(result)) or result is None:
@@ -183,7 +184,7 @@ def value_of(f: Function, params: Any) -> jax.Array:
     value = jnp.asarray(result)
     if value.shape != () or not jnp.issubdtype(value.dtype, jnp.floating):
         raise TypeError(f"the objective must return a real scalar, not {value.dtype}{list(value.shape)}")
-    return jax.lax.convert_element_type(value, jnp.finfo(tensor_of(params).dtype).dtype)
+    return jax.lax.convert_element_type(value, jnp.finfo(tensors_of(params)[0].dtype).dtype)
 
 
 def value_and_descent(function: Callable[[Any], jax.Array], at: Any) -> tuple[jax.Array, Any]:

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtucker.geometry.point import check_bound
 from jaxtucker.geometry.spaces import Space, dot, length, space_at
-from jaxtucker.geometry.unknowns import checked_unknowns, tensor_of
+from jaxtucker.geometry.unknowns import check_bounds, checked_unknowns, map_tensors
 from jaxtucker.objectives.base import Function
 from jaxtucker.objectives.oracle import stay
 from jaxtucker.objectives.problem import Problem
@@ -27,17 +26,17 @@ def check_gradient(f: Function, x: Any, *, args: tuple[Any, ...] = (), key: jax.
 
     The slope is about 2, or more, if the gradient is right, and about 1 if it is wrong. It is `inf`
     if the remainder is nothing but rounding. The gradient is the one that solvers use.
-    Like the start of `minimize`, `x` may be a pytree with one tensor.
+    Like the start of `minimize`, `x` may be a pytree of tensors and arrays.
 
     Raises:
         ValueError: If `f` changes when `x` is factored differently, if it is not finite at `x`, or
             if `x` is 0.
     """
-    dtype = tensor_of(x).dtype
-    space = space_at(checked_unknowns(x, dtype), check_bound(tensor_of(x), None))
+    space = space_at(checked_unknowns(x), check_bounds(x, None))
+    dtype = space._real
     eps = float(jnp.finfo(dtype).eps)
     ladder = 10 ** np.arange(np.log10(10 * eps), -0.5, 1 / _STEPS_PER_DECADE)
-    steps = np.concatenate([eps * _TINY, ladder]).astype(np.finfo(dtype).dtype)
+    steps = np.concatenate([eps * _TINY, ladder]).astype(dtype)
     both_ways = np.concatenate([steps, -steps])
     found = Problem.of(f, args).compiled(_probe, space, as_key(key), both_ways)
     norm, value, slope, values, refactored = jax.tree.map(lambda a: np.asarray(a, float), found)
@@ -66,24 +65,26 @@ def check_gradient(f: Function, x: Any, *, args: tuple[Any, ...] = (), key: jax.
 
 def _probe(f: Problem, space: Space, key: jax.Array, steps: jax.Array) -> tuple[Any, ...]:
     """‖X‖, f(X), its slope and its values along a curve, and its values for other factorizations."""
-    params, x, norm = space.params, space._tucker.position, space.norm()
+    params, norm = space.params, space.norm()
     value, partials = f.oracle(stay, params).descent(space)
     steepest, noise = space.project(partials), space._held(jax.random.normal(key, (space.size,), norm.dtype))
     # Along a random direction alone the slope would be too faint to tell a wrong one.
     noise = jnp.where(dot(noise, steepest) < 0, -noise, noise)
     v = noise * divide(norm, length(noise)) + steepest * divide(norm, length(steepest))
     values = jax.lax.map(lambda t: f(jax.tree.map(jnp.add, params, space._velocity(t * v))), steps)
-    refactored = {change: f(space._with_tensor(other)) for change, other in _refactored(x, key).items()}
-    return space._tucker.norm(), value, -dot(steepest, v), values, refactored
+    refactored = {
+        "the factors' columns are mixed and scaled": f(map_tensors(lambda x: _mixed(x, key), params)),
+        "the core is padded with zeros": f(
+            map_tensors(lambda x: widen(x, tuple(r + 1 for r in x.rank)), params)
+        ),
+    }
+    return space._tensors_norm(), value, -dot(steepest, v), values, refactored
 
 
-def _refactored(x: TuckerTensor, key: jax.Array) -> dict[str, TuckerTensor]:
-    """The same tensor, factored in other ways."""
+def _mixed(x: TuckerTensor, key: jax.Array) -> TuckerTensor:
+    """The same tensor, with factors that are not orthonormal."""
     turns = [orthonormal_columns(m) for m in normal_arrays(key, [(r, r) for r in x.rank], x.dtype)]
     scales = [jnp.linspace(2, 1.2, r, dtype=x.dtype)[None, :] for r in x.rank]
     core = multiply_all(x.core, [adjoint(q / s) for q, s in zip(turns, scales, strict=True)])
     factors = [matmul(u, q * s) for u, q, s in zip(x.factors, turns, scales, strict=True)]
-    return {
-        "the factors' columns are mixed and scaled": TuckerTensor(core, factors),
-        "the core is padded with zeros": widen(x, tuple(r + 1 for r in x.rank)),
-    }
+    return TuckerTensor(core, factors)

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtucker.geometry.spaces import Space, dot, is_tensor, length
+from jaxtucker.geometry.spaces import Space, dot, length
 from jaxtucker.geometry.tangent import TangentVector
+from jaxtucker.geometry.unknowns import is_tensor
 from jaxtucker.objectives.base import weighted_sum
 from jaxtucker.objectives.oracle import Oracle, stay, tangent
 from jaxtucker.objectives.problem import Problem
@@ -83,7 +84,7 @@ def curvature(oracle: Oracle, space: Space, v: jax.Array) -> jax.Array:
     if not oracle.is_smooth:
         return dot(v, hessian(oracle, space)(v))
     velocity, zero = space._velocity(v), jnp.zeros((), v.dtype)
-    vector = space._part(space.unflatten(v))
+    vector = space._item(space.unflatten(v), space._places[0])  # The library's objectives are for one tensor.
 
     def of_term(term: Any) -> jax.Array:
         if not isinstance(term, Closure) and (known := term.curvature(vector)) is not None:

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree, static
-from jaxtucker.geometry.spaces import Space, is_tensor, map_tensors
+from jaxtucker.geometry.spaces import Space
 from jaxtucker.geometry.tangent import plus_velocity
-from jaxtucker.geometry.unknowns import tensor_of
+from jaxtucker.geometry.unknowns import flattened, is_tensor, map_tensors
 from jaxtucker.objectives.base import TensorObjective, value_and_descent, value_of, weighted_sum
 from jaxtucker.objectives.expansion import Expansion, Loan, Tap, Term
 from jaxtucker.programs.closure import Closure
@@ -62,6 +62,7 @@ class Oracle(Pytree):
     Attributes:
         is_smooth: Whether autodiff gives the second derivatives. If not, they are differences of gradients.
         width: The number of leading columns that the objective gets, or `None` for all. The rest are unused.
+        place: That of the tensor which a move of rank 1 or a tap applies to. The other unknowns stay.
     """
 
     weights: tuple[Any, ...]
@@ -69,6 +70,7 @@ class Oracle(Pytree):
     kind: Move = static()
     is_smooth: bool = static()
     width: int | None = static()
+    place: int | None = static()
 
     def __call__(self, params: Any, *move: Any) -> jax.Array:
         def value(term: Any) -> jax.Array:
@@ -79,23 +81,25 @@ class Oracle(Pytree):
         return weighted_sum([(weight, value(term)) for weight, term in self.pairs()])
 
     def moved(self, loan: Loan | None, params: Any, *move: Any) -> Any:
-        """What the objective is called with. Without a `loan` that holds a plain tensor."""
+        """What the objective is called with. Without a `loan` that holds plain tensors."""
         params, move = map_tensors(self._narrowed, (params, move))
-        if self.kind is tangent:
-            # A tangent move has the structure of the unknowns, and moves the arrays too.
-            v, t = move
-            params = jax.tree.map(
-                lambda a, w: a if is_tensor(a) else a + times(w, t), params, v, is_leaf=is_tensor
-            )
-            move = tensor_of(v), t
+        unknowns, tree = flattened(params)
 
-        def expanded(x: TuckerTensor) -> TuckerTensor:
-            total, terms = self.kind(x, *move)
+        def expanded(total: TuckerTensor, terms: list[Any]) -> TuckerTensor:
             # Differences of gradients take the objective to a D that is not 0.
             terms = [t if self.is_smooth or isinstance(t, Tap) else t.replace(vanishes=False) for t in terms]
             return total if loan is None else Expansion.of(total, terms, loan)
 
-        return map_tensors(expanded, params)
+        def moved(place: int, a: Any) -> Any:
+            if self.kind is tangent:
+                # A tangent move has the structure of the unknowns, and moves all of them.
+                w, t = tree.flatten_up_to(move[0])[place], move[1]
+                return expanded(*tangent(a, w, t)) if is_tensor(a) else a + times(w, t)
+            if not is_tensor(a):
+                return a
+            return expanded(*(self.kind(a, *move) if place == self.place else stay(a)))
+
+        return tree.unflatten([moved(place, a) for place, a in enumerate(unknowns)])
 
     def _narrowed(self, x: TuckerTensor) -> TuckerTensor:
         kept = slice(self.width)
@@ -111,12 +115,12 @@ class Oracle(Pytree):
 
     def near(self, space: Space) -> "Oracle":
         """The oracle whose second derivatives solvers take at this point."""
-        point = space._tucker.point
+        point = space._tuckers[0].point  # The library's objectives are for one tensor.
         return self.replace(terms=tuple(t if isinstance(t, Closure) else t.near(point) for t in self.terms))
 
     @stage
     def value(self, params: Any) -> jax.Array:
-        """The objective, at unknowns whose tensor has the bound's shape."""
+        """The objective, at unknowns whose tensors have their bounds' shapes."""
         return self(params)
 
     @hot_stage
@@ -124,8 +128,8 @@ class Oracle(Pytree):
         """The value, and the partials of −∇f in the core, the factors and the arrays."""
 
         def of_term(term: Any) -> tuple[jax.Array, Any]:
-            if isinstance(term, Closure) or (known := term.descent(space._tucker.point)) is None:
+            if isinstance(term, Closure) or (known := term.descent(space._tuckers[0].point)) is None:
                 return value_and_descent(self.only(term), space.params)
-            return known[0], space._alone(known[1])
+            return known[0], space._alone(space._only_place, known[1])
 
         return weighted_sum([(weight, of_term(term)) for weight, term in self.pairs()])

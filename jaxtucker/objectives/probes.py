@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.spaces import Space
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.hessian import linearized
@@ -33,11 +34,18 @@ def probe(x: TuckerTensor, count: int) -> Vectors:
     return tuple(z / math.sqrt(len(z)) for z in signs)
 
 
-def probe_oracle(f: Problem, space: Space) -> Oracle:
-    """The oracle for moves of rank 1."""
-    x = space._tucker.position
+def probe_oracle(f: Problem, space: Space, place: int) -> Oracle:
+    """The oracle for moves of rank 1 by the tensor in this place."""
+    x = space.parts[place].position
     columns = tuple(jax.ShapeDtypeStruct((n, 1), x.dtype) for n in x.shape)
-    return f.oracle(rank_one, space, (columns, columns, columns, jax.ShapeDtypeStruct((), space._real)))
+    move = columns, columns, columns, jax.ShapeDtypeStruct((), space._real)
+    return f.oracle(rank_one, space, move, place=place)
+
+
+def probed_point(oracle: Oracle, space: Space) -> Point:
+    """The tensor that the oracle moves."""
+    assert oracle.place is not None
+    return space.parts[oracle.place].point
 
 
 def fibres_of(oracle: Oracle, space: Space) -> Fibres:
@@ -56,7 +64,7 @@ def fibres_of(oracle: Oracle, space: Space) -> Fibres:
         here, product = linearized(oracle, gradient, zero, space)
         return tuple(map(jnp.negative, here)), product(zero + 1)
 
-    columns = tuple(u[:, :1] for u in space._tucker.position.factors)
+    columns = tuple(u[:, :1] for u in probed_point(oracle, space).tensor.factors)
     return _hoisted(fibres, (columns, columns))
 
 
@@ -85,7 +93,7 @@ def tangent_image(oracle: Oracle, space: Space, z: Vectors) -> tuple[Any, jax.Ar
 @stage
 def diagonal(oracle: Oracle, space: Space) -> TangentVector:
     """The mean curvature along each row of each factor, and along the core."""
-    point, parts = space._tucker.point, []
+    point, parts = probed_point(oracle, space), []
     for weight, term in oracle.pairs():
         given = None if isinstance(term, Closure) else term.diagonal(point)
         parts.append((given or _probed_diagonal(oracle.only(term), space)) * weight)
@@ -93,7 +101,7 @@ def diagonal(oracle: Oracle, space: Space) -> TangentVector:
 
 
 def _probed_diagonal(oracle: Oracle, space: Space) -> TangentVector:
-    point = space._tucker.point
+    point = probed_point(oracle, space)
     x, z = point.tensor, probe(point.tensor, 1)
     images = fibres_of(oracle, space)(z, z)[1]
     rows = [jnp.abs((image * v).real) * len(v) for image, v in zip(images, z, strict=True)]

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from jaxtucker._pytree import static
-from jaxtucker.geometry.spaces import Space, is_tensor
-from jaxtucker.objectives.base import Function, Objective, TensorObjective, as_objective, value_of
+from jaxtucker.geometry.spaces import Space
+from jaxtucker.geometry.unknowns import is_tensor, tensor_of
+from jaxtucker.objectives.base import PICK_ONE, Function, Objective, TensorObjective, as_objective, value_of
 from jaxtucker.objectives.expansion import Loan
 from jaxtucker.objectives.oracle import Move, Oracle, stay
 from jaxtucker.programs.closure import Call, Closure
@@ -73,11 +74,13 @@ class Problem(Objective):
     def dtype(self) -> np.dtype | None:
         return self.objective.dtype
 
-    def oracle(self, kind: Move, at: Any, *move: Any) -> Oracle:
+    def oracle(self, kind: Move, at: Any, *move: Any, place: int | None = None) -> Oracle:
         """The oracle for this kind of move, at the shapes of `move` and of a `Space` or of the unknowns."""
         params, width = (at.params, self._width(at)) if isinstance(at, Space) else (at, None)
         weights, terms = zip(*self.objective._terms(), strict=True)
-        oracle = Oracle(weights, (), kind, kind is stay or self.is_smooth(params), width)
+        oracle = Oracle(weights, (), kind, kind is stay or self.is_smooth(params), width, place)
+        if any(isinstance(term, TensorObjective) for term in terms):
+            tensor_of(params, PICK_ONE)
         like = params, *move
         traced = (t if isinstance(t, TensorObjective) else self._term(t, oracle, *like) for t in terms)
         return oracle.replace(terms=tuple(traced))
@@ -93,10 +96,10 @@ class Problem(Objective):
 
     def _width(self, space: Space) -> int | None:
         """With many data, a plain call reads only the columns in use, so that a loose bound costs no time."""
-        bound, limit = max(space._tucker.position.rank), space._tucker.limit
-        if 0.75 * bound < _NARROWEST or not is_plain(limit):
+        bound, limits = max(max(t.position.rank) for t in space._tuckers), [t.limit for t in space._tuckers]
+        if 0.75 * bound < _NARROWEST or not is_plain(limits):
             return None
-        used = self.first_limit if is_shape(limit) else int(np.asarray(limit).max())
+        used = self.first_limit if any(map(is_shape, limits)) else int(np.concatenate(limits).max())
         width = max(_NARROWEST, 1 << (used - 1).bit_length())
         return width if width <= 0.75 * bound and self.is_costly(space.params) else None
 
@@ -140,7 +143,7 @@ class Problem(Objective):
             return trace(None)
 
         try:
-            return self.closure((term, kind, oracle.width), traced, *like)
+            return self.closure((term, kind, oracle.width, oracle.place), traced, *like)
         except (TypeError, ValueError) as error:
             if kind is stay:
                 raise

@@ -1,5 +1,7 @@
 """Kronecker sums L X = Σₖ X ×ₖ Aₖ, such as the Laplacian on a grid."""
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -57,8 +59,14 @@ class KroneckerSum(Pytree):
         return jnp.stack([inner(x, x.with_factor(k, image)) for k, image in enumerate(self._images(x))]).sum()
 
     def energy(self, b: TuckerTensor) -> Objective:
-        """½⟨X, L X⟩ − ⟨B, X⟩. For symmetric positive definite L, its minimum solves L X = B."""
+        """½⟨X, L X⟩ − ⟨B, X⟩. If L is positive definite, its minimum solves L X = B.
+
+        The matrices must be symmetric or Hermitian. Traced ones that are not give an energy of NaN.
+        """
         check_same_shape(self, b)
+        is_hermitian = self._checked_hermitian("an energy; minimize (L(x) - b).norm() ** 2 instead")
+        if not is_concrete(is_hermitian):
+            b = b * jnp.where(is_hermitian, 1, jnp.nan).astype(b.dtype)
         return _Energy(self, b)
 
     def preconditioner(self) -> "_BlockInverse":
@@ -67,15 +75,19 @@ class KroneckerSum(Pytree):
         The matrices must be symmetric or Hermitian, and L positive definite. They are diagonalized once,
         here.
         """
-        dense = list(map(matrix_types.dense, self.matrices))
-        values, vectors = zip(*map(eigh, dense), strict=True)
-        if is_concrete(values):
-            for mode, a in enumerate(map(np.asarray, dense)):
-                if np.abs(a - a.T.conj()).max() > np.finfo(a.dtype).eps ** 0.5 * np.abs(a).max():
-                    raise ValueError(f"matrix {mode} must be symmetric for the preconditioner")
-            if (least := sum(np.asarray(v)[0] for v in values)) <= 0:
-                raise ValueError(f"the operator must be positive definite, but has eigenvalue {least:.3g}")
+        self._checked_hermitian("the preconditioner", roughly=True)
+        values, vectors = zip(*(eigh(matrix_types.dense(a)) for a in self.matrices), strict=True)
+        if is_concrete(values) and (least := sum(np.asarray(v)[0] for v in values)) <= 0:
+            raise ValueError(f"the operator must be positive definite, but has eigenvalue {least:.3g}")
         return _BlockInverse(values, vectors)
+
+    def _checked_hermitian(self, purpose: str, roughly: bool = False) -> Any:
+        """Whether all matrices are Hermitian. One that is known not to be is refused for this `purpose`."""
+        flags = [matrix_types.is_hermitian(a, roughly) for a in self.matrices]
+        for mode, flag in enumerate(flags):
+            if is_concrete(flag) and not flag:
+                raise ValueError(f"matrix {mode} must be symmetric or Hermitian for {purpose}")
+        return functools.reduce(operator.and_, flags)
 
     def _images(self, x: TuckerTensor) -> list[jax.Array]:
         check_same_shape(self, x)

@@ -15,16 +15,23 @@ import numpy as np
 
 from jaxtucker._pytree import Pytree, select
 from jaxtucker.driver.status import Status, code
-from jaxtucker.geometry.point import check_bound
-from jaxtucker.geometry.spaces import Space, is_tensor, length, map_tensors, space_at
-from jaxtucker.geometry.unknowns import checked_unknowns, tensor_of
-from jaxtucker.objectives.base import Function, Objective
+from jaxtucker.geometry.spaces import Space, length, space_at
+from jaxtucker.geometry.unknowns import (
+    bounds_of,
+    check_bounds,
+    checked_unknowns,
+    is_tensor,
+    listed,
+    map_tensors,
+    per_tensor,
+    tensors_of,
+)
+from jaxtucker.objectives.base import Function
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.flow import is_plain
 from jaxtucker.sampling.sharding import handed_back, on_devices
 from jaxtucker.solvers.memory import StoredMemory, fitted_memory
 from jaxtucker.solvers.state import State, blank_state, evaluated, opened, reprojected, total
-from jaxtucker.tensor import checks
 from jaxtucker.tensor.modes import divide, full_precision
 from jaxtucker.tensor.random import as_key
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -38,17 +45,17 @@ def staged(method: Callable[..., State]) -> Callable[..., State]:
 
 def _as_init(method: Callable[..., State]) -> Callable[..., State]:
     def whole(solver: "Solver", f: Problem, x0: Any, key: jax.Array) -> State:
-        return method(solver, f, x0, max_rank=tensor_of(x0).rank, key=key)
+        return method(solver, f, x0, max_rank=bounds_of(x0), key=key)
 
     @functools.wraps(method)
     def init(self: Any, f: Any, x0: Any, *, max_rank: Any = None, args: Any = (), key: Any = None) -> State:
-        problem, bound = Problem.of(f, args), check_bound(tensor_of(x0), max_rank)
-        x0 = checked_unknowns(x0, solve_dtype(problem, tensor_of(x0)))
+        problem, bounds = Problem.of(f, args), check_bounds(x0, max_rank)
+        x0 = checked_unknowns(x0, problem.dtype)
 
         def first(x0: Any, key: jax.Array) -> State:
             if hasattr(method, "is_staged") or not is_plain():
-                return method(self, problem, x0, max_rank=bound, key=key)
-            return problem.compiled(whole, space_at(x0, bound).params, key, owner=self)
+                return method(self, problem, x0, max_rank=per_tensor(x0, bounds), key=key)
+            return problem.compiled(whole, space_at(x0, bounds).params, key, owner=self)
 
         if problem is f:
             return first(x0, as_key(key))
@@ -113,12 +120,12 @@ class Solver(Pytree):
         f: Function,
         x0: Any,
         *,
-        max_rank: checks.RankLike | None = None,
+        max_rank: Any = None,
         args: tuple[Any, ...] = (),
         key: jax.Array | None = None,
     ) -> State:
         """The state at `x0`. The arguments are those of `minimize`. Inside a step, it keeps the counts."""
-        problem, space = Problem.of(f), space_at(x0, max_rank)  # type: ignore[arg-type]
+        problem, space = Problem.of(f), space_at(x0, listed(x0, max_rank))
         state = blank_state(space, key)  # type: ignore[arg-type]
         if (before := problem.state) is not None:
             state = state.replace(key=before.key, steps=before.steps, evaluations=before.evaluations)
@@ -131,7 +138,7 @@ class Solver(Pytree):
     def move(self, f: Function, state: State, params: Any) -> State:
         """`state` at other unknowns within the bound, with the value and the gradient there."""
         state = state.replace(step_size=np.zeros((), state.value.dtype))  # `_settled` works out the new one.
-        return self._moved(Problem.of(f), state, space_at(params, state.tensor.rank))
+        return self._moved(Problem.of(f), state, space_at(params, [x.rank for x in tensors_of(state.params)]))
 
     def refresh(self, f: Function, state: State) -> State:
         """`state` with the value and the gradient of `f`, whose data may be new."""
@@ -152,10 +159,10 @@ class Solver(Pytree):
 
 def _settled(solver: Solver, state: State, new: Any) -> State:
     """What a step that was compiled as a whole returns, with what a line search would have filled in."""
-    if not isinstance(new, State) or new.tensor.rank != state.tensor.rank:
+    if not isinstance(new, State) or bounds_of(new.params) != bounds_of(state.params):
         raise TypeError(
-            f"{type(solver).__name__}.step must return a State under the bound {state.tensor.rank}, such as "
-            f"self.move(f, state, x), not {new!r}"
+            f"{type(solver).__name__}.step must return a State under the bound {bounds_of(state.params)}, "
+            f"such as self.move(f, state, x), not {new!r}"
         )
     changes = jax.tree.map(operator.sub, new.params, state.params, is_leaf=is_tensor)
     distance = length(state.space._joined(map_tensors(TuckerTensor.norm, changes)))
@@ -169,14 +176,10 @@ def _settled(solver: Solver, state: State, new: Any) -> State:
     return new.replace(status=status, steps=state.steps + 1, key=state.key, start_norm=state.start_norm)
 
 
-def solve_dtype(f: Objective, x: TuckerTensor) -> Any:
-    """The precision of the data, if `f` declares one, and complex if either is."""
-    return checks.joined(f.dtype or x.dtype, x.dtype)
-
-
 def restored(solver: Solver, f: Problem, state: State) -> State:
     """A state from a file or another call, with its memory and its space as `solver` needs them."""
-    fresh = solver.init(f, state.params, max_rank=state.tensor.rank, key=state.key)
+    fresh = solver.init(f, state.params, max_rank=bounds_of(state.params), key=state.key)
     state = state.replace(memory=fitted_memory(state.memory, fresh.memory, type(solver).__name__))
-    limit = state.point.bound if solver.cone else state.rank
-    return reprojected(state, state.space._with_tucker(limit=limit))
+    return reprojected(
+        state, state.space._with_limits(p.bound if solver.cone else p.rank for p in state._points)
+    )

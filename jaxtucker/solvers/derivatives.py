@@ -72,7 +72,7 @@ def riemannian_hessian(
     It has the manifold's curvature term. At a tensor it maps a `TangentVector` to another. At a `State` it
     maps the flat vectors of `state.space`, which hold all the unknowns.
     """
-    space = x.space._with_tucker(limit=x.rank) if isinstance(x, State) else space_at(x, check_bound(x, None))
+    space = x.space._tangent() if isinstance(x, State) else space_at(x, [check_bound(x, None)])
     oracle = riemannian_oracle(Problem.of(f, args), space)
     return functools.partial(_flat_product if isinstance(x, State) else _product, oracle, space)
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax
 
 from jaxtucker._pytree import select, static
+from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.projection import project
 from jaxtucker.geometry.sweeps import follow_gradient
 from jaxtucker.geometry.tangent import TangentVector
@@ -19,7 +20,8 @@ from jaxtucker.solvers.state import State, with_gradient
 from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.tucker import TuckerTensor
 
-Projection = Callable[[State], TangentVector]
+# From a point and the partials of −∇f there: a projection of −∇f onto the tangent cone.
+Projection = Callable[[Point, TuckerTensor], TangentVector]
 
 
 class RGD(LineSearchSolver):
@@ -54,11 +56,14 @@ class ConeSolver(LineSearchSolver, kw_only=True):
         check_range("sweeps", self.sweeps, 0, float("inf"))
 
     def _within_angle(self, f: Any, state: State, projection: Projection) -> State:
-        """`state` with spare columns for which `projection(state)` meets the angle condition."""
+        """`state` with spare columns for which the `projection` meets the angle condition."""
         if self.angle is None:
             return state
-        oracle = Problem.of(f).oracle(stay, state.params)
-        new = _checked_angle(oracle, state._bare(), self.angle, sweeps=self.sweeps, projection=projection)
+        oracle, new = Problem.of(f).oracle(stay, state.params), state._bare()
+        for place in state.space._places:
+            new = _checked_angle(
+                oracle, new, self.angle, place=place, sweeps=self.sweeps, projection=projection
+            )
         return new.replace(memory=state.memory)
 
 
@@ -75,30 +80,39 @@ class GRAP(ConeSolver):
         return self.search(f, state, self.precondition(f, state)(state.downhill))
 
 
-def whole_projection(state: State) -> TangentVector:
+def whole_projection(point: Point, partials: TuckerTensor) -> TangentVector:
     """P̃(−∇f) of Algorithm 1."""
-    return project(state.point, state.descent, state.point.bound)
+    return project(point, partials, point.bound)
 
 
 @stage
-def _checked_angle(oracle: Oracle, state: State, angle: Any, *, sweeps: int, projection: Projection) -> State:
+def _checked_angle(
+    oracle: Oracle, state: State, angle: Any, *, place: int, sweeps: int, projection: Projection
+) -> State:
+    def length(projection: Projection, state: State) -> jax.Array:
+        return projection(state.space.parts[place].point, state.space._item(state.partials, place))._length()
+
     def check() -> State:
-        drawn = projection(state)._length()
-        turned = turned_to_gradient(oracle, state, sweeps, typical_step(state, drawn))
+        drawn = length(projection, state)
+        turned = turned_to_gradient(oracle, state, place, sweeps, typical_step(state, drawn))
         kept = state.replace(evaluations=turned.evaluations)
-        return select(drawn >= angle * whole_projection(turned)._length(), kept, turned)
+        return select(drawn >= angle * length(whole_projection, turned), kept, turned)
 
-    return jax.lax.cond((state.rank < state.point.bound).any(), check, lambda: state)
+    point = state.space.parts[place].point
+    return jax.lax.cond((point.rank < point.bound).any(), check, lambda: state)
 
 
-def turned_to_gradient(oracle: Oracle, state: State, sweeps: int, step: jax.Array) -> State:
-    """`state` with its spare columns turned towards the gradient. `step` must suit the objective."""
+def turned_to_gradient(oracle: Oracle, state: State, place: int, sweeps: int, step: jax.Array) -> State:
+    """`state` with one tensor's spare columns turned towards the gradient. `step` must suit the objective."""
     space = state.space
 
     def descent(x: TuckerTensor) -> TuckerTensor:
-        return value_and_descent(lambda y: oracle(space._with_tensor(y)), x)[1]
+        return value_and_descent(lambda y: oracle(space._with_tensor(place, y)), x)[1]
 
-    point, partials = follow_gradient(state.point, descent, sweeps, step)
-    space, partials = space._with_tucker(point=point), space._with_part(state.partials, partials)
+    point, partials = follow_gradient(space.parts[place].point, descent, sweeps, step)
+    space, partials = (
+        space._with_tucker(place, point=point),
+        space._with_item(state.partials, place, partials),
+    )
     state = state.replace(evaluations=state.evaluations + 2 * sweeps)
     return with_gradient(state, space, state.value, partials)

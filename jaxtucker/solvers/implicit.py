@@ -18,7 +18,7 @@ from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.closure import Closure
 from jaxtucker.programs.stage import shapes_of
 from jaxtucker.solvers.solution import Solution
-from jaxtucker.tensor.modes import divide, full_precision
+from jaxtucker.tensor.modes import divide, full_precision, times
 
 # The result may be this far from the minimizer, relative to its smallest singular value, which is the
 # length over which the manifold bends. The objective's curvature may change by about as much on the way.
@@ -39,7 +39,7 @@ def with_derivatives(solution: Solution, f: Problem, is_approximate: bool) -> So
     """`solution`, with implicit derivatives in what `f` holds or closes over, and none in anything else."""
     state = solution.state
     function = Closure.of(lambda params: value_of(f, params), shapes_of(state.params))
-    space = state.space._with_tucker(limit=state.rank)
+    space = state.space._tangent()
     params, value = _minimizer(is_approximate, function, space, state.value)
     return solution.replace(state=state.replace(space=state.space._with_params(params), value=value))
 
@@ -87,7 +87,8 @@ def _minimizer_jvp(is_approximate: bool, primals: Any, tangents: Any) -> Any:
         v = conjugate_gradients(product, right, tolerance, min(10 * space.size, _MOST_STEPS), lambda r: r).v
         return largest * v, ~(length(right - product(v)) <= max(eps**0.3, 2 * tolerance) * length(right))
 
-    gradient, sigma = jax.lax.stop_gradient((gradient, jnp.concatenate(space._tucker.point.singular_values)))
+    sigma = jnp.concatenate([s for t in space._tuckers for s in t.with_unit(times, t.point.singular_values)])
+    gradient, sigma = jax.lax.stop_gradient((gradient, sigma))
     reach = _NEAR * jnp.where(sigma > 0, sigma, jnp.finfo(sigma.dtype).max).min()
     # The Newton step is how far the result is from the minimizer.
     step = -solved(lambda v: jax.lax.stop_gradient(hessian(v)), gradient, eps**0.25)[0]

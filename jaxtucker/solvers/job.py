@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxtucker.driver.status import Status
+from jaxtucker.geometry.unknowns import tensor_of
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.closure import Closure
 from jaxtucker.solvers import verdict
@@ -24,9 +25,24 @@ class Progress(NamedTuple):
     value: float
     stationarity: float
     step_size: float
-    rank: tuple[int, ...]
+    ranks: Any
     status: Status
-    tensor: TuckerTensor
+    params: Any
+
+    @property
+    def tensor(self) -> TuckerTensor:
+        """The only tensor in `params`."""
+        return tensor_of(self.params)
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        """The only tensor's rank."""
+        tensor_of(self.params)
+        return jax.tree.leaves(self.ranks, is_leaf=_is_rank)[0]
+
+
+def _is_rank(node: Any) -> bool:
+    return isinstance(node, tuple) and all(isinstance(r, int) for r in node) and bool(node)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +67,7 @@ class Job:
         return verdict.confirmed(self.solver, self.f, self.stopping, state)
 
     def row(self, state: State) -> History:
-        return History._row(state, None if self.metric is None else self.metric.compiled(state.tensor))
+        return History._row(state, None if self.metric is None else self.metric.compiled(state.params))
 
     def report(self, state: State) -> tuple[Any, ...]:
         return tuple(getattr(state, name) for name in Progress._fields)
@@ -59,7 +75,10 @@ class Job:
 
 def describe(fields: tuple[Any, ...]) -> tuple[Progress, str]:
     """A `report` on the host, and a note for the progress bar."""
-    steps, value, stationarity, step_size, rank, status = (np.asarray(a).tolist() for a in fields[:-1])
-    tensor = jax.tree.map(np.array, fields[-1])
-    progress = Progress(steps, value, stationarity, step_size, tuple(rank), Status(status), tensor)
-    return progress, f"value {value:.6g}, rank {progress.rank}"
+    given = Progress(*fields)
+    numbers = {name: np.asarray(getattr(given, name)).item() for name in Progress._fields[:4]}
+    ranks = jax.tree.map(lambda rank: tuple(np.asarray(rank).tolist()), given.ranks)
+    params = jax.tree.map(np.array, given.params)
+    progress = Progress(**numbers, ranks=ranks, status=Status(int(given.status)), params=params)
+    shown = ", ".join(map(str, jax.tree.leaves(ranks, is_leaf=_is_rank)))
+    return progress, f"value {progress.value:.6g}, rank {shown}"

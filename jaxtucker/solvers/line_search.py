@@ -44,7 +44,8 @@ class LineSearchSolver(Solver, kw_only=True):
         step_size: A constant step size, taken without any search.
         preconditioner: A function from the projected antigradient, a `TangentVector`, to a better
             direction. It should be linear, symmetric and positive, like an inverse Hessian. Return
-            `v.replace(core=..., factors=...)`; the result is projected again.
+            `v.replace(core=..., factors=...)`; the result is projected again. With several tensors it maps a
+            pytree like the unknowns, with a `TangentVector` for each tensor.
             "diagonal" scales each row of a factor by its curvature: in completion, by its count.
     """
 
@@ -88,8 +89,9 @@ class LineSearchSolver(Solver, kw_only=True):
         f = Problem.of(f)
         if isinstance(direction, TangentVector):
             # The state takes over the vector's bases, since that has spare columns of its own.
-            space = state.space._with_tucker(point=direction.point, limit=direction.point.bound)
-            state, direction = evaluated(f, state, space), space._flat(space._alone(direction))
+            place = state.space._only_place
+            space = state.space._with_tucker(place, point=direction.point, limit=direction.point.bound)
+            state, direction = evaluated(f, state, space), space._flat(space._alone(place, direction))
         line, trial = self._begun(state, direction, first_step)
         if self.step_size is None and not (isinstance(first_step, int | float) and first_step):
 
@@ -186,7 +188,7 @@ class Trial(NamedTuple):
 
 def typical_step(state: State, v_length: jax.Array) -> jax.Array:
     """The last step size, or before there is one, a step as long as the iterate."""
-    size = state.point.norm()
+    size = state.space._tensors_norm()
     return jnp.where(state.step_size > 0, state.step_size, divide(jnp.where(size > 0, size, 1), v_length))
 
 

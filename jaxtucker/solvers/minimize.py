@@ -1,5 +1,6 @@
 """`minimize`: checks its arguments, and hands the solve to the driver."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -15,9 +16,14 @@ from jaxtucker.driver.history import MAX_HISTORY
 from jaxtucker.driver.listener import Listener
 from jaxtucker.driver.run import run, with_callback_errors
 from jaxtucker.driver.status import Status
-from jaxtucker.geometry.point import check_bound
-from jaxtucker.geometry.spaces import map_tensors
-from jaxtucker.geometry.unknowns import checked_unknowns, tensor_of
+from jaxtucker.geometry.unknowns import (
+    check_bounds,
+    checked_unknowns,
+    is_tensor,
+    map_tensors,
+    per_tensor,
+    tensors_of,
+)
 from jaxtucker.objectives.base import Function
 from jaxtucker.objectives.oracle import stay
 from jaxtucker.objectives.problem import FAILS_WHEN_PADDED, Problem
@@ -26,7 +32,7 @@ from jaxtucker.programs.flow import is_plain
 from jaxtucker.programs.stage import finish_compiling, shapes_of
 from jaxtucker.sampling import sharding
 from jaxtucker.sampling.planning import Layouts
-from jaxtucker.solvers.base import Solver, solve_dtype
+from jaxtucker.solvers.base import Solver
 from jaxtucker.solvers.grap import GRAP
 from jaxtucker.solvers.implicit import with_derivatives
 from jaxtucker.solvers.job import Job, Progress, describe
@@ -46,7 +52,7 @@ def minimize(
     x0: Any,
     solver: Solver | None = None,
     *,
-    max_rank: checks.RankLike | None = None,
+    max_rank: Any = None,
     max_steps: int = 500,
     args: tuple[Any, ...] = (),
     error_tol: float | None = None,
@@ -67,11 +73,12 @@ def minimize(
     Args:
         f: A function `f(x, *args)` that returns a real scalar, where `x` is like `x0`. It must depend
             only on the tensor that a `TuckerTensor` stands for, not on how that is factored.
-        x0: The start: a `TuckerTensor` at the bound or below it, or a pytree with one and any arrays.
+        x0: The start: a `TuckerTensor` at the bound or below it, or a pytree of such tensors and arrays.
             Given an earlier `Solution` or `State` and the same solver and objective, the solve goes on as if
             it had not stopped, for `max_steps` more.
         solver: The method. The default is `GRAP()`.
         max_rank: The bound: one integer, or one for each mode. The default is `x0.rank`.
+            For several tensors it may be a pytree like `x0`, and a dict may leave out the arrays.
         max_steps: The most steps to take.
         args: Further arguments of `f`. New arrays or floats in them do not compile again.
         error_tol: Stop below this training error, if `f` is a completion loss. The default is 1e-12
@@ -80,7 +87,8 @@ def minimize(
             1e-8, or eps). For other objectives it applies to the value (default 4 eps).
         gradient_tol: Stop once the projected gradient has at most this norm. The default is 0.
         max_seconds: Stop after this much time, compiling aside. `math.inf` only records the times.
-        metric: A function of each iterate's tensor to record in the history, such as `test.relative_error`.
+        metric: A function of each iterate's `params` to record in the history. Where they hold one tensor, it
+            may be a function of that alone, such as `test.relative_error`.
         key: For the solver's random choices. The default is a fixed key.
         callback: Called on the host with a `Progress` after each step. It returns True to stop.
         progress: Whether to show a progress bar.
@@ -97,17 +105,18 @@ def minimize(
     listener = Listener(describe, callback, progress, max_steps) if callback is not None or progress else None
     if isinstance(x0, Solution | State):
         check_resumable(x0, problem, max_rank)
-        start, bound = x0.params, x0.tensor.rank
+        start, bounds = x0.params, [x.rank for x in tensors_of(x0.params)]
     else:
-        bound = check_bound(tensor_of(x0), max_rank)
-        start = x0 = checked_unknowns(x0, solve_dtype(problem, tensor_of(x0)))
+        bounds = check_bounds(x0, max_rank)
+        start = x0 = checked_unknowns(x0, problem.dtype)
         if (count := problem.objective._count()) is not None and not solver.adapts:
-            checks.warn_too_few(count, tensor_of(start).shape, bound)
-    problem = problem.replace(first_limit=max(bound if solver.cone else tensor_of(start).rank))
-    checks.warn_emulated(tensor_of(start).dtype)
+            checks.warn_too_few(count, tensors_of(start)[0].shape, bounds[0])
+    limits = bounds if solver.cone else [x.rank for x in tensors_of(start)]
+    problem, bound = problem.replace(first_limit=max(map(max, limits))), per_tensor(start, bounds)
+    checks.warn_emulated(tensors_of(start)[0].dtype)
     with sharding.on_devices((problem.objective, getattr(metric, "__self__", None))):
-        like = tensor_of(_traced(problem, start, bound))
-        measure = None if metric is None else problem.closure("metric", lambda: Closure.of(metric, like))
+        like = _traced(problem, start, bounds)
+        measure = None if metric is None else problem.closure("metric", lambda: _traced_metric(metric, like))
     job, data = Job(solver, problem, stopping, measure), (problem.objective, list(problem.closures.values()))
     solve = functools.partial(_solve, job, bound, listener, sharding.mesh_of(data))
 
@@ -133,9 +142,10 @@ def minimize(
     return with_callback_errors(traced_solve, listener)
 
 
-def _traced(f: Problem, start: Any, bound: checks.Shape) -> Any:
-    """Trace the objective at the bound, and return the shapes of the unknowns there."""
-    like = map_tensors(lambda x: tensor_shapes(x.shape, bound, x.dtype), shapes_of(start))
+def _traced(f: Problem, start: Any, bounds: list[checks.Shape]) -> Any:
+    """Trace the objective at the bounds, and return the shapes of the unknowns there."""
+    remaining = iter(bounds)
+    like = map_tensors(lambda x: tensor_shapes(x.shape, next(remaining), x.dtype), shapes_of(start))
     try:
         f.oracle(stay, like)
     except (TypeError, ValueError) as error:
@@ -144,7 +154,16 @@ def _traced(f: Problem, start: Any, bound: checks.Shape) -> Any:
     return like
 
 
-def _rehearse(job: Job, start: Any, bound: checks.Shape, key: jax.Array) -> None:
+def _traced_metric(metric: Function, like: Any) -> Closure:
+    """The metric as a function of the unknowns. It gets their only tensor, if it can work with that."""
+    if not is_tensor(like) and len(tensors_of(like)) == 1:
+        with contextlib.suppress(TypeError, ValueError, LookupError, AttributeError):
+            of_tensor = Closure.of(metric, *tensors_of(like))
+            return Closure.of(lambda params: of_tensor(*tensors_of(params)), like)
+    return Closure.of(metric, like)
+
+
+def _rehearse(job: Job, start: Any, bound: Any, key: jax.Array) -> None:
     """Go through a solve with shapes for arrays, so that all its stages compile side by side."""
     if not jax.config.values["jax_disable_jit"]:
         state = job.solver.init(job.f, shapes_of(start), max_rank=bound, key=shapes_of(key))
@@ -154,7 +173,7 @@ def _rehearse(job: Job, start: Any, bound: checks.Shape, key: jax.Array) -> None
 
 
 def _solve(
-    job: Job, bound: checks.Shape, listener: Listener | None, mesh: Any, x0: Any, key: Any, max_seconds: Any
+    job: Job, bound: Any, listener: Listener | None, mesh: Any, x0: Any, key: Any, max_seconds: Any
 ) -> tuple[Solution, Any]:
     """The solution, and whether the objective depends on the factorization."""
     max_steps, past = job.stopping.max_steps, None

@@ -1,4 +1,4 @@
-"""Preconditioners as functions of flat vectors, and the units in which arrays are measured."""
+"""Preconditioners as functions of flat vectors, and the units in which the unknowns are measured."""
 
 from typing import Any
 
@@ -39,10 +39,17 @@ def preconditioner_at(f: Problem, space: Space, given: Call | Diagonal | None) -
     if given is None:
         return Partial(_unchanged)
     if isinstance(given, Diagonal):
-        return Partial(_scaled, space, diagonal(probe_oracle(f, space), space))
-    point = space._tucker.point
-    like = TangentVector(point, point.tensor.core, point.tensor.factors)
+        curvatures = [diagonal(probe_oracle(f, space, place), space) for place in space._places]
+        return Partial(_scaled, space, curvatures)
+    like = _directions(
+        space, space._map(lambda t, x: TangentVector(t.point, x.core, x.factors), space.params)
+    )
     return Partial(_applied, space, f.closure(given, lambda: Closure.of(given, like), like))
+
+
+def _directions(space: Space, vectors: Any) -> Any:
+    """What a user's preconditioner gets: the only tensor's vector, or for several the whole pytree."""
+    return vectors if len(space._places) > 1 else space._item(vectors, space._only_place)
 
 
 def _unchanged(v: jax.Array) -> jax.Array:
@@ -50,21 +57,26 @@ def _unchanged(v: jax.Array) -> jax.Array:
 
 
 @stage
-def _scaled(space: Space, curvatures: TangentVector, v: jax.Array) -> jax.Array:
-    """Arrays are measured in units in which they have the mean curvature of the core."""
-    divisors = jax.tree.map(lambda a: curvatures.core.real.mean(), space.params)
-    divisors = space._with_part(divisors, curvatures.velocity)
+def _scaled(space: Space, curvatures: list[TangentVector], v: jax.Array) -> jax.Array:
+    """Arrays are measured in units in which they have the mean curvature of the first tensor's core."""
+    divisors = jax.tree.map(lambda a: curvatures[0].core.real.mean(), space.params)
+    for place, tucker, own in zip(space._places, space._tuckers, curvatures, strict=True):
+        in_units = tucker.with_unit(lambda a, unit: divide(a, unit**2), own.velocity)
+        divisors = space._with_item(divisors, place, in_units)
     return space._held(space._joined(jax.tree.map(divide, space._split(v), divisors)))
 
 
 @stage
 def _applied(space: Space, function: Closure, v: jax.Array) -> jax.Array:
     vectors = space.unflatten(v)
-    return space._held(space._flat(space._with_part(vectors, function(space._part(vectors)))))
+    better = function(_directions(space, vectors))
+    if len(space._places) == 1:
+        better = space._with_item(vectors, space._only_place, better)
+    return space._held(space._flat(better))
 
 
 def rescaled(f: Problem, state: State) -> State:
-    """`state` with units in which each array among the unknowns has the mean curvature of the tensor."""
+    """`state` with units in which each unknown has the mean curvature of the first tensor."""
     if len(state.space.parts) == 1:
         return state
     return reprojected(state, _balanced(model_oracle(f, state.space), state.space))
@@ -82,8 +94,8 @@ def _balanced(oracle: Oracle, space: Space) -> Space:
         return jnp.abs(divide(dot(z, product(z)), dot(z, z)))
 
     found = jax.lax.map(curvature, jnp.arange(len(space.parts), dtype=signs.dtype))
-    ratios = divide(found, found[space.parts.index(space._tucker)])
+    ratios = divide(found, found[space._places[0]])
     changes = jnp.where((ratios > 0) & (ratios < jnp.inf), jnp.sqrt(ratios), 1)
     pairs = zip(space.parts, changes, strict=True)
-    parts = (part if part is space._tucker else part.replace(unit=part.unit * c) for part, c in pairs)
+    parts = (part if part.unit is None else part.replace(unit=part.unit * c) for part, c in pairs)
     return space.replace(parts=tuple(parts))

@@ -18,7 +18,7 @@ from jaxtucker.solvers.line_search import typical_step
 from jaxtucker.solvers.rfgrap import straight
 from jaxtucker.solvers.state import State
 from jaxtucker.tensor.checks import check_range
-from jaxtucker.tensor.modes import along
+from jaxtucker.tensor.modes import along, divide
 from jaxtucker.tensor.random import as_key
 from jaxtucker.tensor.truncation import truncate
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -45,17 +45,18 @@ def decrease(point: Point, threshold: float, f: Function | None, shrink: float) 
     return jax.lax.while_loop(lambda carry: ~carry[2], attempt, start)[1]
 
 
-def normal_direction(state: State, rank: jax.Array) -> jax.Array:
-    """N = −∇f ×ₖ P_{Uₖ,₁} of Algorithm 6, on the spare columns up to `rank`, as a flat vector."""
-    core = restrict(state.descent.core, rank)
-    for mode, active in enumerate(leading(core.shape, state.rank)):
+def normal_direction(state: State, place: int, rank: jax.Array) -> jax.Array:
+    """N = −∇f ×ₖ P_{Uₖ,₁} of Algorithm 6, on one tensor's spare columns up to `rank`, as a flat vector."""
+    core = restrict(state.space._item(state.partials, place).core, rank)
+    for mode, active in enumerate(leading(core.shape, state.space.parts[place].point.rank)):
         core = jnp.where(along(active, mode, core.ndim), 0, core)
-    return _in_core(state, core)
+    return _in_core(state, place, core)
 
 
-def _in_core(state: State, core: jax.Array) -> jax.Array:
-    zero = jax.tree.map(jnp.zeros_like, state.tensor)
-    return state.space._joined(state.space._alone(zero.replace(core=core)))
+def _in_core(state: State, place: int, core: jax.Array) -> jax.Array:
+    space, tucker = state.space, state.space.parts[place]
+    zero = jax.tree.map(jnp.zeros_like, tucker.position)
+    return space._joined(space._alone(place, zero.replace(core=tucker.with_unit(divide, core))))
 
 
 def decrease_rank(
@@ -112,11 +113,11 @@ def increase_rank(
         solver = GRAP()
         state = solver.init(f, x, max_rank=bound, key=key)
         rank = state.rank + added
-        v = normal_direction(state, rank)
+        v = normal_direction(state, 0, rank)
         if sweeps or not added.all():
-            step = typical_step(state, length(_in_core(state, state.descent.core)))
-            state = turned_to_gradient(f.oracle(stay, state.params), state, sweeps, step)
-            v = _in_core(state, restrict(state.descent.core, rank))
+            step = typical_step(state, length(_in_core(state, 0, state.descent.core)))
+            state = turned_to_gradient(f.oracle(stay, state.params), state, 0, sweeps, step)
+            v = _in_core(state, 0, restrict(state.descent.core, rank))
         return solver.search(f, state, v, retract=straight).tensor
 
     return Problem.of(f).compiled(higher, x, as_key(key))

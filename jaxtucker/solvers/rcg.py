@@ -58,7 +58,7 @@ class RCG(LineSearchSolver):
     def step(self, f: Any, state: State) -> State:
         memory, first_step, is_conjugate = conjugate(state, self.precondition(f, state)(state.downhill))
         new = self.search(f, state, memory.direction, first_step if f.is_costly(state.params) else None)
-        steepness, outcome = _restart(memory.steepness, new.status, (state.rank, new.rank), is_conjugate)
+        steepness, outcome = _restart(memory.steepness, new.status, (state.ranks, new.ranks), is_conjugate)
         return new.replace(memory=memory.replace(steepness=steepness), **outcome)
 
 
@@ -88,4 +88,5 @@ def _restart(steepness: jax.Array, status: jax.Array, ranks: Any, is_conjugate: 
     has_failed = status != Status.RUNNING
     retries = has_failed & is_conjugate
     outcome = {"may_stop": ~retries, "status": jnp.where(retries, code(Status.RUNNING), status)}
-    return jnp.where(has_failed | jnp.not_equal(*ranks).any(), 0, steepness), outcome
+    before, after = (jnp.concatenate(jax.tree.leaves(rank)) for rank in ranks)
+    return jnp.where(has_failed | (before != after).any(), 0, steepness), outcome

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtucker._pytree import Pytree, is_concrete
 from jaxtucker.driver.status import Status, is_success
+from jaxtucker.geometry.unknowns import per_tensor
 from jaxtucker.solvers.state import State
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -23,8 +24,9 @@ class History(Pytree):
         stationarity: The norm of the projected gradient.
         step_size: The step that led to each iterate.
         evaluations: The values, gradients and products with the Hessian that the solver has asked for so far.
-        rank: Of shape (rows, d).
+        rank: Of shape (rows, d). For several tensors it is a pytree of such arrays, like `Solution.ranks`.
         singular_values: For each mode an array of shape (rows, bound), with 0 beyond the rank.
+            For several tensors it is such a pytree too.
         metric: What the `metric` function returned, or `None`.
         seconds: The time since the start, if `max_seconds` was given, or `None`.
     """
@@ -33,17 +35,19 @@ class History(Pytree):
     stationarity: jax.Array
     step_size: jax.Array
     evaluations: jax.Array
-    rank: jax.Array
-    singular_values: tuple[jax.Array, ...]
+    rank: Any
+    singular_values: Any
     metric: jax.Array | None
     seconds: jax.Array | None
 
     @classmethod
     def _row(cls, state: State, metric: Any) -> "History":
         """The row for one state."""
-        names = "value", "stationarity", "step_size", "evaluations", "rank"
+        names = "value", "stationarity", "step_size", "evaluations"
         fields = {name: getattr(state, name) for name in names}
-        return cls(**fields, singular_values=state.point.singular_values, metric=metric, seconds=None)
+        for name in ("rank", "singular_values"):
+            fields[name] = per_tensor(state.params, [getattr(point, name) for point in state._points])
+        return cls(**fields, metric=metric, seconds=None)
 
 
 class Solution(Pytree):
@@ -59,18 +63,23 @@ class Solution(Pytree):
 
     @property
     def tensor(self) -> TuckerTensor:
-        """The result, with orthonormal factors. Its core has the bound's shape; `trim()` drops the zeros."""
+        """The only tensor, with orthonormal factors, padded to the bound. `trim()` drops the zeros."""
         return self.state.tensor
 
     @property
     def params(self) -> Any:
-        """The result in the structure of the start: `tensor`, or the pytree that holds it."""
+        """The result in the structure of the start: `tensor`, or a pytree of tensors and arrays."""
         return self.state.params
 
     @property
     def rank(self) -> jax.Array:
-        """The Tucker rank of the result."""
+        """The only tensor's Tucker rank."""
         return self.state.rank
+
+    @property
+    def ranks(self) -> Any:
+        """Each tensor's Tucker rank, in the structure of `params`, with `None` for an array."""
+        return self.state.ranks
 
     @property
     def value(self) -> jax.Array:
@@ -95,6 +104,6 @@ class Solution(Pytree):
 
     def __repr__(self) -> str:
         if not isinstance(self.value, jax.Array | np.ndarray) or not isinstance(self.status, Status):
-            return f"Solution(tensor={self.tensor})"
-        rank = tuple(np.asarray(self.rank).tolist())
+            return f"Solution(params={self.params})"
+        rank = self.state._rank_text()
         return f"Solution(status={self.status}, steps={self.steps}, value={self.value:.6g}, rank={rank})"

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtucker._pytree import Pytree, all_finite
+from jaxtucker._pytree import Pytree, all_finite, is_concrete
 from jaxtucker.driver.status import Status, code
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.spaces import Space, length
-from jaxtucker.geometry.unknowns import tensor_of
+from jaxtucker.geometry.unknowns import beside_tensors, per_tensor, tensor_of
 from jaxtucker.objectives.oracle import stay
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.stage import stage
@@ -21,7 +21,7 @@ class State(Pytree):
     """What a solver carries from step to step. It can be saved, and `minimize` goes on from it.
 
     Attributes:
-        space: The directions in which the iterate can move. `params`, `tensor` and `rank` come from it.
+        space: The directions in which the iterate can move. `params` and `ranks` come from it.
         value: The objective at the iterate.
         partials: The derivatives of −f in the core, the factors and the arrays, in the structure of `params`.
         downhill: −∇f projected onto `space`, as a flat vector.
@@ -62,18 +62,23 @@ class State(Pytree):
         return self.space.params
 
     @property
+    def ranks(self) -> Any:
+        """Each tensor's Tucker rank, in the structure of `params`, with `None` for an array."""
+        return beside_tensors(self.params, [point.rank for point in self._points])
+
+    @property
     def point(self) -> Point:
-        """The tensor in padded form, with its `rank` and its `singular_values`."""
-        return self.space._tucker.point
+        """The only tensor in padded form, with its `rank` and its `singular_values`."""
+        return self.space.parts[self.space._only_place].point
 
     @property
     def tensor(self) -> TuckerTensor:
-        """The iterate, padded with zeros to the bound."""
+        """The only tensor, padded with zeros to the bound."""
         return self.point.tensor
 
     @property
     def rank(self) -> jax.Array:
-        """The iterate's Tucker rank."""
+        """The only tensor's Tucker rank."""
         return self.point.rank
 
     @property
@@ -85,6 +90,10 @@ class State(Pytree):
     def step_key(self) -> jax.Array:
         """A key that is new at each step."""
         return jax.random.fold_in(self.key, self.steps)
+
+    @property
+    def _points(self) -> list[Point]:
+        return [tucker.point for tucker in self.space._tuckers]
 
     def _bare(self) -> "State":
         """The state without its memory. A stage that is given this serves every solver."""
@@ -107,8 +116,12 @@ class State(Pytree):
     def _is_finite(self) -> jax.Array:
         return all_finite((self.value, self.partials))
 
+    def _rank_text(self) -> str:
+        ranks = [tuple(p.rank.tolist()) if is_concrete(p.rank) else p.rank for p in self._points]
+        return str(per_tensor(self.params, ranks))
+
     def __repr__(self) -> str:
-        return f"State(steps={self.steps}, value={self.value}, rank={self.rank})"
+        return f"State(steps={self.steps}, value={self.value}, rank={self._rank_text()})"
 
 
 def blank_state(space: Space, key: jax.Array) -> State:
@@ -146,7 +159,7 @@ def _projected(space: Space, partials: Any, evaluations: jax.Array) -> dict[str,
 def opened(state: State) -> State:
     """A first state that has been evaluated, with its status and its norm."""
     status = jnp.where(state._is_finite(), code(Status.RUNNING), code(Status.NON_FINITE))
-    return state.replace(status=status, start_norm=state.point.norm())
+    return state.replace(status=status, start_norm=state.space._tensors_norm())
 
 
 @stage

@@ -1,9 +1,11 @@
 """The stopping rules of section 7.1, and one on the gradient for objectives that are no error."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtucker._pytree import Pytree
 from jaxtucker.driver.status import Status, code
@@ -11,6 +13,9 @@ from jaxtucker.geometry.point import restrict
 from jaxtucker.programs.stage import stage
 from jaxtucker.solvers.state import State
 from jaxtucker.tensor.checks import check_range
+
+# A solver's status that holds even where a tolerance is met.
+_OVERRULING = Status.NON_FINITE, Status.RANK_LIMIT, Status.UNVERIFIED, Status.TOO_FEW_DATA
 
 
 class Stopping(Pytree):
@@ -41,7 +46,7 @@ class Stopping(Pytree):
 
         gradient_tol = _default(self.gradient_tol, 0, state)
         status = _first(
-            ((state.status == Status.NON_FINITE) | (state.status == Status.RANK_LIMIT), state.status),
+            ((state.status == np.array(_OVERRULING, np.int32)).any(), state.status),
             (small_error, Status.SMALL_ERROR),
             (jnp.maximum(state.stationarity, largest_partial(state)) <= gradient_tol, Status.SMALL_GRADIENT),
             (state.status != Status.RUNNING, state.status),
@@ -63,9 +68,17 @@ class Stopping(Pytree):
         return _default(self.change_tol, max(1e-8, eps) if is_error else 4 * eps, state)
 
 
-def largest_partial(state: State) -> jax.Array:
-    """The gradient's largest element in the core. Unlike its norm, that shows where it is tiny or X is 0."""
-    return jnp.abs(restrict(state.descent.core, jnp.maximum(state.rank, 1))).max()
+def largest_partial(state: State, *places: int) -> jax.Array:
+    """The gradient's largest element in the cores, by default in those of all tensors.
+
+    Unlike the gradient's norm, that shows where the gradient is tiny or X is 0.
+    """
+
+    def largest(place: int) -> jax.Array:
+        core, rank = state.space._item(state.partials, place).core, state.space.parts[place].point.rank
+        return jnp.abs(restrict(core, jnp.maximum(rank, 1))).max()
+
+    return functools.reduce(jnp.maximum, map(largest, places or state.space._places))
 
 
 def _default(value: float | None, default: float, state: State) -> jax.Array:

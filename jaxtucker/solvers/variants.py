@@ -1,6 +1,5 @@
-"""The objective at variants of the iterate's tensor: scaled, shaken, cut, or factored in another way."""
+"""The objective at variants of the iterate's tensors: scaled, shaken, cut, or factored in another way."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtucker.geometry.unknowns import map_tensors
 from jaxtucker.objectives.oracle import stay
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.flow import loop
@@ -19,14 +19,17 @@ from jaxtucker.tensor.tucker import TuckerTensor
 
 
 def values_at(
-    f: Problem, state: State, variant: Callable[[Any], TuckerTensor], count: Any, room: int, wanted: Any
+    f: Problem, state: State, variant: Callable[[Any, Any], Any], count: Any, room: int, wanted: Any
 ) -> jax.Array:
-    """If `wanted`, the objective at `variant(i)` for each i below `count`, in an array of `room` elements."""
+    """If `wanted`, the objective at `count` variants of the unknowns, in an array of `room` elements.
+
+    `variant` gets a variant's number, and the array as it is so far.
+    """
     oracle = f.oracle(stay, state.space)
 
     def next_value(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         _, number, values = carry
-        return _noted(number, values, count, oracle.value(state.space._with_tensor(variant(number))))
+        return _noted(number, values, count, oracle.value(variant(number, values)))
 
     start: tuple[Any, ...] = wanted, np.int32(0), np.zeros(room, state.value.dtype)
     return loop(lambda carry: carry[0], next_value, start)[2]
@@ -41,7 +44,10 @@ def sensitivities(f: Problem, state: State, *changes: tuple[float, float, bool])
     """The objective after up to four changes, each a multiple, a relative shake and whether to refactor."""
     table = np.zeros((4, 3), state.value.dtype)
     table[: len(changes)] = changes
-    variant = functools.partial(_changed, state.tensor, table)
+
+    def variant(number: Any, _: Any) -> Any:
+        return map_tensors(lambda x: _changed(x, table, number), state.params)
+
     return values_at(f, state, variant, np.int32(len(changes)), len(table), np.True_)
 
 

@@ -88,7 +88,7 @@ def _tested(f: Problem, stopping: Stopping, state: State) -> State:
 
     def sample(average: _Average) -> _Average:
         space = state.space.retract(average.vector, average.step)
-        there = evaluated(f, state, space._with_tucker(limit=state.space._tucker.limit))
+        there = evaluated(f, state, space._limited_like(state.space))
         return _averaged(average, state.value, there, state.space.transport(there.downhill, there.space))
 
     first = _first_average(stopping, state, values, is_error=f.error(state.value) is not None)

@@ -4,8 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtucker._extras import is_a, is_sparse
+from jaxtucker._pytree import is_concrete
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.modes import matmul
 
@@ -42,3 +44,24 @@ def apply(matrix: Any, factor: jax.Array) -> jax.Array:
 def dense(matrix: Any) -> jax.Array:
     """The matrix as an array."""
     return matrix if isinstance(matrix, jax.Array) else matrix.todense()
+
+
+def is_hermitian(matrix: Any, roughly: bool) -> Any:
+    """Whether a square matrix equals its adjoint, up to rounding or `roughly` to half of the digits.
+
+    Convection on a fine grid is a tiny share of the largest entry, and yet changes an equation's solution.
+    Only a sparse matrix that is traced is made dense.
+    """
+    if not is_concrete(matrix):
+        matrix = dense(matrix)
+    elif isinstance(matrix, jax.Array):
+        matrix = np.asarray(matrix)
+    else:
+        from scipy.sparse import coo_array  # Importing it takes a while.
+
+        data, indices = np.asarray(matrix.data), np.asarray(matrix.indices)
+        inside = (indices < matrix.shape[0]).all(axis=1)
+        matrix = coo_array((data[inside], tuple(indices[inside].T)), shape=matrix.shape).tocsr()
+    eps = np.finfo(matrix.dtype).eps
+    tolerance = eps**0.5 if roughly else max(32 * eps, 1e-11)
+    return abs(matrix - matrix.conj().T).max() <= tolerance * abs(matrix).max()

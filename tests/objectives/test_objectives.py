@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
+import scipy.sparse
 
 import jaxtucker as jt
 from experiments.examples.poisson import laplacian
@@ -61,7 +62,19 @@ def test_kronecker_sum_matches_dense(rng):
     expected = apply(matrices, a)
     ref.assert_close(image, expected)
     ref.assert_close(quadratic, np.sum(a * expected))
-    ref.assert_close(energy, np.sum(a * (expected / 2 - b)))
+    assert np.isnan(energy), "a traced operator that is not symmetric has no energy"
+    symmetric = [m + m.T for m in matrices]
+    ref.assert_close(figures(jt.KroneckerSum(symmetric))[2], np.sum(a * (apply(symmetric, a) / 2 - b)))
+
+
+@pytest.mark.parametrize("kind", [np.asarray, np.float32, scipy.sparse.csr_array])
+def test_the_energy_refuses_a_little_convection_on_a_fine_grid(kind):
+    n = 1000
+    second, first = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1), np.eye(n, k=1) - np.eye(n, k=-1)
+    b = jt.TuckerTensor([[1.0]], [np.ones((n, 1))] * 2)
+    assert jt.KroneckerSum([kind(second)] * 2).energy(b)(b) < 0
+    with pytest.raises(ValueError, match="matrix 1 must be symmetric or Hermitian"):
+        jt.KroneckerSum([kind(second), kind(second + first / (2 * n))]).energy(b)
 
 
 def test_kronecker_sum_refuses_bad_input(rng):
@@ -80,7 +93,7 @@ def test_kronecker_sum_refuses_bad_input(rng):
 
 def test_the_curvature_of_an_energy_is_its_operator(rng):
     (x, _), matrices = draw(rng), positive_matrices(rng)
-    space, f = space_at(x, RANK), Problem.of(jt.KroneckerSum(matrices).energy(x))
+    space, f = space_at(x, [RANK]), Problem.of(jt.KroneckerSum(matrices).energy(x))
     flat = space.project(draw(rng)[0])
     v = np.asarray(space.unflatten(flat).to_dense())
     ref.assert_close(curvature(model_oracle(f, space), space, flat), np.sum(v * apply(matrices, v)))

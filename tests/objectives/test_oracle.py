@@ -57,7 +57,7 @@ def tangent_vector(space, array):
 def test_products_with_the_hessian_are_the_dense_ones(name, rng):
     parts, a = ref.random_parts(rng, SHAPE, RANK, complex), ref.normal(rng, SHAPE, complex)
     anchors, z = (tuple(ref.normal(rng, (n, 1), complex) for n in SHAPE) for _ in range(2))
-    f, space = Problem.of(SPELLINGS[name]), space_at(jt.TuckerTensor(*parts), RANK)
+    f, space = Problem.of(SPELLINGS[name]), space_at(jt.TuckerTensor(*parts), [RANK])
     # Only the objective without a forward mode may fall back to differences of gradients.
     assert f.is_smooth(space.params) == (name != "only a gradient")
     tol = 1e-5 if name == "only a gradient" else 1e-10
@@ -68,7 +68,7 @@ def test_products_with_the_hessian_are_the_dense_ones(name, rng):
         image = space.unflatten(hessian(model, space)(v)).to_dense()
         return image, curvature(model, space, v), fibres_of(probes, space)(anchors, z)
 
-    image, bend, (descent, product) = measure(model_oracle(f, space), probe_oracle(f, space), space)
+    image, bend, (descent, product) = measure(model_oracle(f, space), probe_oracle(f, space, 0), space)
     x = ref.dense(*parts)
     v = ref.project_tangent(x, a)
     ref.assert_close(image, ref.project_tangent(x, WEIGHTS * v), tol)
@@ -86,11 +86,11 @@ def test_the_level_of_noise_is_its_variance_and_the_diagonal_counts_the_entries(
     f = Problem.of(lambda y: jnp.sum(1.0 * seen * (y.to_dense() - noisy) ** 2) / 2 + 100)
     state = jt.RGD().init(f, jt.TuckerTensor(*parts))
 
-    levels = Levels(*[jnp.zeros(())] * 6).replace(**glance(f, state.space))
-    levels = surveyed(f, jt.RGD(), state, levels, np.True_)[0]
+    levels = Levels.unknown(jnp.zeros(())).replace(**glance(f, state.space, 0)[0])
+    levels = surveyed(f, jt.RGD(), state, 0, levels, np.True_)[0]
     assert levels.noise == pytest.approx(0.01, rel=0.2) and levels.curvature == pytest.approx(0.2, rel=0.05)
     assert levels.fitted == pytest.approx((27 + 3 * (87 - 9)) / seen.sum(), rel=0.5)
-    rows = diagonal(probe_oracle(f, state.space), state.space).factors[0][:, 0]
+    rows = diagonal(probe_oracle(f, state.space, 0), state.space).factors[0][:, 0]
     np.testing.assert_allclose(rows, seen.mean((1, 2)), rtol=0.02)
 
 
@@ -98,7 +98,7 @@ def test_the_short_cuts_of_penalties_and_operators_agree_with_autodiff_on_comple
     matrices = [m @ m.conj().T for m in (ref.normal(rng, (n, n), complex) for n in SHAPE)]
     x, a = jt.TuckerTensor(*ref.random_parts(rng, SHAPE, RANK, complex)), ref.normal(rng, SHAPE, complex)
     quadratic = jt.smoothness_penalty(2.0, 1) + jt.KroneckerSum(matrices).energy(x)
-    penalty, space = jt.singular_value_penalty(3.0, 5.0), space_at(x, RANK)
+    penalty, space = jt.singular_value_penalty(3.0, 5.0), space_at(x, [RANK])
 
     def bend(f):
         return curvature(model_oracle(Problem.of(f), space), space, tangent_vector(space, a))
@@ -109,4 +109,4 @@ def test_the_short_cuts_of_penalties_and_operators_agree_with_autodiff_on_comple
     ref.assert_close(bend(quadratic), bend(lambda y: quadratic(y)))
     expected = downhill(lambda y: quadratic(y) + penalty(y))
     ref.assert_close(downhill(quadratic + penalty), expected)
-    ref.assert_close(downhill(quadratic + penalty.near(space._tucker.point)), expected)
+    ref.assert_close(downhill(quadratic + penalty.near(space.parts[0].point)), expected)

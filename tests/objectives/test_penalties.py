@@ -80,8 +80,8 @@ def derivatives(f, x, direction):
 @jax.jit
 def descents(f, x):
     """The value and the projected antigradient, by `descent` and by autodiff, up to the bound."""
-    space = space_at(x, RANK)
-    point = space._tucker.point
+    space = space_at(x, [RANK])
+    point = space.parts[0].point
     pairs = Problem.of(f).oracle(stay, space.params).descent(space), value_and_descent(f, point.tensor)
     return [(value, project(point, partials, point.bound).to_dense()) for value, partials in pairs]
 
@@ -137,7 +137,7 @@ def test_descent_agrees_with_autodiff(name, kind):
 @pytest.mark.parametrize("kind", ["skew", "zero values"])
 def test_curvature_of_smoothness_is_exact(kind, rng):
     f = Problem.of(2 * jt.smoothness_penalty(0.7, 1) + jt.smoothness_penalty(0.3, 0, 2))
-    space = space_at(tensor(kind), RANK)._cone(np.uint32(0))
+    space = space_at(tensor(kind), [RANK])._cone(np.uint32(0))
     flat = space.project(jt.TuckerTensor(*ref.random_parts(rng, SHAPE, RANK)))
     actual, v = curvature(model_oracle(f, space), space, flat), space.unflatten(flat).to_dense()
     assert actual == pytest.approx(2 * (roughness(v, 1.4, 1) + roughness(v, 0.3, 0, 2)), rel=1e-10)

@@ -77,7 +77,7 @@ def test_minibatches_converge():
 
 
 def test_minibatches_need_a_sum_over_data():
-    with pytest.raises(TypeError, match="batch_size needs a completion loss"):
+    with pytest.raises(TypeError, match="batch_size needs a sum over data"):
         jt.minimize(distance, X0, jt.Optax(optax.sgd(0.1), batch_size=4), args=(TRUTH,))
 
 

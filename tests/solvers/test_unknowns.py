@@ -70,7 +70,6 @@ def test_a_saved_solve_keeps_them_and_goes_on(tmp_path):
 @pytest.mark.parametrize(
     ("start", "error", "cause"),
     [
-        ({"a": START["x"], "b": START["x"]}, ValueError, r"one at each of \['a'\], \['b'\]"),
         ({"a": np.zeros(2)}, TypeError, "pytree with one"),
         ({"x": START["x"], "b": np.nan}, ValueError, r"\['b'\] holds NaN"),
         ({"x": START["x"], "name": "text"}, TypeError, r"\['name'\] must be numbers"),

@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtucker.geometry.point import Point
-from jaxtucker.geometry.spaces import Space, TuckerSpace
-from jaxtucker.io.store import arrays_record, tensor_record
+from jaxtucker.io.store import unknowns_record
 from jaxtucker.io.store.archive import Placer, Record
 from jaxtucker.solvers.memory import StoredMemory, named_memory
 from jaxtucker.solvers.state import State
@@ -29,14 +27,8 @@ _STATE = (
 
 def write(state: State) -> Record:
     """The stored fields of `state`."""
-    return {
-        "tensor": tensor_record.write(state.tensor),
-        "rank": jnp.asarray(state.rank),
-        "singular_values": list(state.point.singular_values),
-        "descent": tensor_record.write(state.descent),
+    return unknowns_record.write(state.space, state.partials) | {
         "start_norm": jnp.asarray(state.start_norm),
-        "others": arrays_record.write(state.space, state.partials),
-        "limit": jnp.asarray(state.space._tucker.limit),
         "downhill": state.downhill,
         "evaluations": jnp.asarray(state.evaluations),
         "state": {name: _write_leaf(getattr(state, name)) for name in _STATE},
@@ -47,15 +39,7 @@ def write(state: State) -> Record:
 
 def read(record: Record, place: Placer) -> State:
     """The state, with its solver's memory as arrays by name."""
-    point = Point(
-        tensor=tensor_record.read(record["tensor"], place),
-        rank=place(record["rank"]),
-        singular_values=tuple(map(place, record["singular_values"])),
-    )
-    tucker = TuckerSpace(point, place(record["limit" if "limit" in record else "rank"]))
-    space, partials = Space((tucker,), jax.tree.structure(0)), tensor_record.read(record["descent"], place)
-    if record.get("others"):
-        space, partials = arrays_record.read(record["others"], tucker, partials, place)
+    space, partials = unknowns_record.read(record, place)
     memory = {name: _read_leaf(leaf, place) for name, leaf in record["memory"].items()}
     return State(
         space=space,

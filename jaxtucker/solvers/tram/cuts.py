@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxtucker.programs.flow import loop
 from jaxtucker.programs.stage import stage
 from jaxtucker.solvers.state import State
 from jaxtucker.solvers.variants import values_at
-from jaxtucker.tensor.modes import along, divide, leading_columns, mode_product, squares
+from jaxtucker.tensor.modes import along, divide, mode_product, squares
 from jaxtucker.tensor.tucker import TuckerTensor
 
 # From the ranks after and before a cut, and what it adds to the objective: whether to make it.
@@ -34,9 +34,8 @@ class Cut(NamedTuple):
     goes_on: jax.Array
 
 
-@stage
-def weakest_cut(point: Point, rank: jax.Array) -> tuple[jax.Array, TuckerTensor]:
-    """The lower rank that loses the least squared norm for each parameter saved, and the tensor there."""
+def weakest_cut(point: Point, rank: jax.Array) -> jax.Array:
+    """The lower rank that loses the least squared norm for each parameter saved."""
     x = point.tensor
     inside, lost = squares(divide(restrict(x.core, rank), point.norm())), jnp.zeros_like(point.norm())
     for mode, width in enumerate(x.rank):
@@ -50,20 +49,25 @@ def weakest_cut(point: Point, rank: jax.Array) -> tuple[jax.Array, TuckerTensor]
     for k, r in enumerate(grid):
         valid &= (r <= rank[k]) & (r * r <= product)
     best = jnp.unravel_index(jnp.where(valid, divide(lost, saved), jnp.inf).argmin(), x.rank)
-    lower = jnp.where(valid.any(), jnp.stack(best).astype(jnp.int32) + 1, 0)
-    return lower, x.replace(core=restrict(x.core, lower))
+    return jnp.where(valid.any(), jnp.stack(best).astype(jnp.int32) + 1, 0)
 
 
-def pruned(f: Problem, state: State, is_cheap: IsCheap, wanted: jax.Array) -> Cut:
-    """Cut the weakest components for as long as that `is_cheap`, which must be a pytree."""
-    oracle = f.oracle(stay, state.space)
+def pruned(f: Problem, state: State, place: int, is_cheap: IsCheap, wanted: jax.Array) -> Cut:
+    """Cut one tensor for as long as that `is_cheap`, which must be a pytree."""
+    oracle, point = f.oracle(stay, state.space), state.space.parts[place].point
 
     def next_cut(cut: Cut) -> Cut:
-        lower, x = weakest_cut(state.point, cut.rank)
-        return _tried(cut, is_cheap, lower, oracle.value(state.space._with_tensor(x)))
+        lower, x = _next_cut(point, cut.rank)
+        return _tried(cut, is_cheap, lower, oracle.value(state.space._with_tensor(place, x)))
 
-    nothing = Cut(state.rank, state.value, state.rank, state.value, np.int32(0), wanted)  # type: ignore[arg-type]
+    nothing = Cut(point.rank, state.value, point.rank, state.value, np.int32(0), wanted)  # type: ignore[arg-type]
     return loop(lambda cut: cut.goes_on, next_cut, nothing)
+
+
+@stage
+def _next_cut(point: Point, rank: jax.Array) -> tuple[jax.Array, TuckerTensor]:
+    lower = weakest_cut(point, rank)
+    return lower, point.tensor.replace(core=restrict(point.tensor.core, lower))
 
 
 @stage
@@ -74,17 +78,22 @@ def _tried(cut: Cut, is_cheap: IsCheap, lower: jax.Array, value: jax.Array) -> C
 
 
 def identified_rank(
-    f: Problem, state: State, curvature: jax.Array, wanted: jax.Array
+    f: Problem, state: State, place: int, shared: jax.Array, curvature: jax.Array, wanted: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The rank that ends before the first hidden component of each mode, and the number of evaluations.
 
     A component is hidden, or poorly identified, if the objective has less than half of the usual curvature
-    along it, as when it lies between the observed entries, or if it lives on a single slice. It can be large
-    and fit the entries exactly, and all weaker components have adapted to it.
+    along it, as when it lies between the observed entries, or if it lives on a single slice, as those
+    beyond the rank `shared` do. It can be large and fit the entries exactly, and all weaker components
+    have adapted to it.
     """
-    point, room = state.point, sum(state.tensor.rank)
-    values = values_at(f, state, lambda number: _without(point, number), _columns(point.rank), room, wanted)
-    return _identified(point, values, state.value, curvature, wanted)
+    point = state.space.parts[place].point
+
+    def variant(number: jax.Array, _: jax.Array) -> Any:
+        return state.space._with_tensor(place, _without(point, number))
+
+    values = values_at(f, state, variant, _columns(point.rank), sum(point.tensor.rank), wanted)
+    return _identified(point, shared, values, state.value, curvature, wanted)
 
 
 @stage
@@ -109,7 +118,12 @@ def _without(point: Point, number: jax.Array) -> TuckerTensor:
 
 @stage
 def _identified(
-    point: Point, values: jax.Array, value: jax.Array, curvature: jax.Array, wanted: jax.Array
+    point: Point,
+    shared: jax.Array,
+    values: jax.Array,
+    value: jax.Array,
+    curvature: jax.Array,
+    wanted: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     x, numbers = point.tensor, jnp.concatenate(_numbers(point))
     modes = np.repeat(np.arange(x.ndim, dtype=np.int32), x.rank)
@@ -119,22 +133,5 @@ def _identified(
     # A differential operator has far less than its mean `curvature` along a smooth solution, too.
     usual = jnp.minimum(curvature, divide(costs.sum(), energies.sum()))
     hidden = (costs < usual * energies / 2)[None, :] & (modes[None, :] == np.arange(x.ndim)[:, None])
-    isolation, column = lone_slices(point)
-    shared = jnp.where(isolation > 1, column, point.rank)
     visible = make_possible(jnp.where(hidden, columns[None, :], shared[:, None]).min(axis=1))
     return jnp.where(wanted, visible, point.rank), jnp.where(wanted, _columns(point.rank), 0)
-
-
-def lone_slices(point: Point) -> tuple[jax.Array, jax.Array]:
-    """For each mode's slice of the highest leverage: how isolated it is, and the column that it uses most.
-
-    At a leverage near 1 the other slices say nothing about it, so it can fit any entries. Its isolation is
-    above 1 once its leverage is three quarters of the way from the mean to 1.
-    """
-    isolation, columns = [], []
-    for mode, u in enumerate(point.tensor.factors):
-        shares = squares(leading_columns(u, point.rank[mode]))
-        heaviest, mean = shares[shares.sum(axis=1).argmax()], point.rank[mode].astype(shares.dtype) / len(u)
-        isolation.append((1 - mean) / 4 / jnp.maximum(1 - heaviest.sum(), jnp.finfo(shares.dtype).eps))
-        columns.append(heaviest.argmax().astype(jnp.int32))
-    return jnp.stack(isolation), jnp.stack(columns)

@@ -18,15 +18,16 @@ from jaxtucker._pytree import select
 from jaxtucker.geometry.point import Point, has_room, make_possible, parameters, with_spare
 from jaxtucker.geometry.spaces import Space
 from jaxtucker.objectives.oracle import Oracle, Vectors, tapped
-from jaxtucker.objectives.probes import fibres_of, probe_oracle
+from jaxtucker.objectives.probes import fibres_of, probe_oracle, probed_point
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.flow import is_shape, loop, when
 from jaxtucker.programs.stage import stage
 from jaxtucker.sampling.gram import spectral_modes
 from jaxtucker.solvers.state import State
 from jaxtucker.solvers.tram.levels import Levels
+from jaxtucker.solvers.tram.slices import stacked_bases
 from jaxtucker.tensor.checks import Shape
-from jaxtucker.tensor.modes import divide, einsum, leading_columns, squares
+from jaxtucker.tensor.modes import divide, einsum, squares
 from jaxtucker.tensor.random import scattered
 
 # A fit is clear if it gains this many times what noise would let it gain. On few entries, one that only sits
@@ -91,20 +92,29 @@ class _Best(NamedTuple):
 
 
 def grown(
-    f: Problem, state: State, levels: Levels, limit: jax.Array, sweeps: jax.Array, wanted: jax.Array
+    f: Problem,
+    state: State,
+    place: int,
+    levels: Levels,
+    limit: jax.Array,
+    sweeps: jax.Array,
+    wanted: jax.Array,
 ) -> Growth:
     """One new component if it is `wanted`, and more while they are clear.
 
     Each later one leaves the span of all before it in one mode, so they need no refit in between.
     """
-    space, shape = state.space, state.tensor.shape
+    space, point = state.space, state.space.parts[place].point
+    shape = point.tensor.shape
 
     def spectral(first: jax.Array, start: jax.Array) -> jax.Array:
-        return _spectral(f.oracle(tapped, space, (start, start, first)), space.params, start, first)
+        return _spectral(
+            f.oracle(tapped, space, (start, start, first), place=place), space.params, start, first
+        )
 
     def add(growth: Growth) -> Growth:
         task, nothing = _task(growth, levels, limit, sweeps, state._seed())
-        probes = probe_oracle(f, space)
+        probes = probe_oracle(f, space, place)
 
         def attempt(best: _Best) -> _Best:
             start, signs, is_spectral, number, first_mode = _start(task, best.attempts, shape=shape)
@@ -116,7 +126,7 @@ def grown(
         return _added(growth, task, loop(lambda best: best.goes_on, attempt, nothing), levels, limit)
 
     zero: Any = np.zeros((), state.value.dtype)
-    nothing = Growth(state.point, state.rank, zero, np.int32(0), wanted)
+    nothing = Growth(point, point.rank, zero, np.int32(0), wanted)
     return loop(lambda growth: growth.goes_on, add, nothing)
 
 
@@ -125,8 +135,7 @@ def _task(
     growth: Growth, levels: Levels, limit: jax.Array, sweeps: jax.Array, seed: jax.Array
 ) -> tuple[_Task, _Best]:
     x, rank, room = growth.point.tensor, growth.rank, growth.rank < limit
-    bases = [jnp.pad(u, ((0, max(x.shape) - len(u)), (0, max(x.rank) - u.shape[1]))) for u in x.factors]
-    spans = jax.vmap(leading_columns)(jnp.stack(bases), rank)
+    spans = stacked_bases(growth.point, rank)
     leaving = jnp.where((rank == growth.point.rank).all(), -1, jnp.where(room, rank, rank.max() + 1).argmin())
     clear_gain = _CLEAR * levels.by_chance(x.ndim) * sum(x.shape) + levels.rounding
     seed += 32 * rank.sum(dtype=seed.dtype)
@@ -167,7 +176,7 @@ def _fit(
     oracle: Oracle, space: Space, task: _Task, start: Any, signs: Any, first_mode: Any, wanted: Any
 ) -> tuple[jax.Array, ...]:
     """The gain and the unit vectors of one fit, and the number of its turns. Each turn updates one mode."""
-    fibres, shape = fibres_of(oracle, space), space._tucker.position.shape
+    fibres, shape = fibres_of(oracle, space), probed_point(oracle, space).tensor.shape
     order = len(shape)
 
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -1,7 +1,6 @@
 """Typical sizes in an objective, from random probes: its curvature, its noise, and what is left to gain."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +9,17 @@ import numpy as np
 from jaxtucker._pytree import Pytree
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.spaces import Space
-from jaxtucker.objectives.hessian import model_oracle, newton_step
 from jaxtucker.objectives.oracle import Oracle, Vectors
-from jaxtucker.objectives.probes import fibres_of, probe, probe_oracle, tangent_image
+from jaxtucker.objectives.probes import fibres_of, probe, probe_oracle, probed_point
 from jaxtucker.objectives.problem import Problem
-from jaxtucker.programs.flow import when
 from jaxtucker.programs.stage import stage
-from jaxtucker.solvers.line_search import LineSearchSolver
-from jaxtucker.solvers.state import State
-from jaxtucker.solvers.variants import sensitivities
 from jaxtucker.tensor.modes import divide, leading_columns, squares, times
 from jaxtucker.tensor.tucker import TuckerTensor
 
 # Probes are drawn until their fibres hold this many numbers, which tells the gradient's square to about 3%.
 _SAMPLES = 2048
-# The linear problem for the fitted share is solved to this accuracy, with at most this many products.
-_SHARE_TOL, _SHARE_STEPS = 0.2, 30
-# A fitted share is capped, since at full rank nothing would be left to tell the noise by.
-_MOST_FITTED = 0.9
-# Below this, it is not measured again.
-_SMALL_SHARE = 0.02
+# Data are scarce if there are fewer than this many for each parameter, in the whole tensor or in one slice.
+SCARCE = 5
 
 
 class Levels(Pytree):
@@ -42,6 +32,8 @@ class Levels(Pytree):
         data: The number of data that `fitted` implies.
         rounding: The change of the objective that rounding alone can cause.
         whole: What the whole tensor gains over 0, if the objective is quadratic.
+        thinnest: The least share of H's trace that a slice has for each of its parameters.
+        is_flat: Whether the fit is exact, and the tensor can move without changing the objective.
     """
 
     variance: jax.Array
@@ -50,6 +42,13 @@ class Levels(Pytree):
     data: jax.Array
     rounding: jax.Array
     whole: jax.Array
+    thinnest: jax.Array
+    is_flat: jax.Array
+
+    @classmethod
+    def unknown(cls, zero: jax.Array) -> "Levels":
+        """The levels before any has been measured."""
+        return cls(zero, zero, zero, zero, zero, zero, zero, jnp.array(False))
 
     @property
     def noise(self) -> jax.Array:
@@ -63,6 +62,11 @@ class Levels(Pytree):
     def remaining(self) -> jax.Array:
         """About what a tensor of any rank could gain: for a sum of squares, its value."""
         return jnp.where(self.curvature > 0, divide(self.variance, self.curvature) * self.data / 2, jnp.inf)
+
+    @property
+    def is_scarce(self) -> jax.Array:
+        """Whether the parameters use up much of the data."""
+        return self.fitted > 1 / SCARCE
 
     def by_chance(self, order: int) -> jax.Array:
         """What the best fit of rank 1 gains from pure noise, for each of its parameters.
@@ -78,9 +82,10 @@ def size_of(x: TuckerTensor) -> float:
     return float(min(math.prod(x.shape), float(jnp.finfo(x.dtype).max)))
 
 
-def glance(f: Problem, space: Space) -> dict[str, jax.Array]:
-    """The `variance` and the `curvature`. They take only tensors of rank 1."""
-    return _glance(probe_oracle(f, space), space, *_probes(space._tucker.point)[:2])
+def glance(f: Problem, space: Space, place: int) -> tuple[dict[str, jax.Array], Vectors]:
+    """The `variance`, the `curvature` and `thinnest`, which take only tensors of rank 1, and one of those."""
+    probes, weights, first = _probes(space.parts[place].point)
+    return _glance(probe_oracle(f, space, place), space, probes, weights), first
 
 
 def probe_count(x: TuckerTensor) -> int:
@@ -106,53 +111,12 @@ def _probes(point: Point) -> tuple[Vectors, jax.Array, Vectors]:
 @stage
 def _glance(oracle: Oracle, space: Space, probes: Vectors, weights: jax.Array) -> dict[str, jax.Array]:
     def measure(z: Vectors) -> tuple[jax.Array, jax.Array]:
-        descent, image = fibres(z, z)
-        variance = squares(times(jnp.concatenate(descent), weights)).mean()
-        return variance, jnp.sum((z[0].conj() * image[0]).real)
+        descent, image = map(jnp.concatenate, fibres(z, z))
+        return squares(times(descent, weights)).mean(), (jnp.concatenate(z).conj() * image).real[:, 0]
 
-    fibres = fibres_of(oracle, space)
-    variance, curvature = (a.mean() for a in jax.lax.map(measure, probes))
-    return {"variance": variance, "curvature": jnp.where(curvature > 0, curvature, 0)}
-
-
-def surveyed(
-    f: Problem, inner: LineSearchSolver, state: State, levels: Levels, wanted: jax.Array
-) -> tuple[Levels, Any]:
-    """Estimate `fitted`, `data`, `rounding` and `whole` again, and count the evaluations that this takes."""
-    space = state.space
-    is_unknown, zero = _is_share_unknown(space, levels, wanted), np.zeros((), state.value.dtype)
-
-    def measured(_: Any) -> tuple[Any, ...]:
-        """A probe's ⟨Z, H Z⟩, half of what a step in the tangent space can cancel of it, and the products."""
-        image, whole = tangent_image(probe_oracle(f, space), space, _probes(state.point)[2])
-        problem = model_oracle(f, space), space, space.project(image), inner.precondition(f, state)
-        found = newton_step(*problem, zero + zero.dtype.type(_SHARE_TOL), _SHARE_STEPS, zero)
-        return whole, found.gain, found.products
-
-    # Terms that cancel can make rounding far more than eps·|f|, so it is measured by scaling the tensor.
-    eps = float(np.finfo(state.value.dtype).eps)
-    multiples = 1 - 64 * eps, 1 + 37 * eps, 1 + 64 * eps, 0.5
-    values = sensitivities(f, state, *((multiple, 0, False) for multiple in multiples))
-    share = when(is_unknown, measured, (zero, zero, np.int32(0)))
-    return _surveyed(space, state.value, levels, is_unknown, share, values)
-
-
-@stage
-def _is_share_unknown(space: Space, levels: Levels, wanted: jax.Array) -> jax.Array:
-    """A small share matters little, and follows from the data that were counted before."""
-    return wanted & ~((levels.fitted > 0) & (space._dimension() < _SMALL_SHARE * levels.data))
-
-
-@stage
-def _surveyed(
-    space: Space, value: jax.Array, levels: Levels, is_new: jax.Array, share: Any, values: jax.Array
-) -> tuple[Levels, jax.Array]:
-    (whole, gain, products), unknowns = share, space._dimension()
-    fitted = jnp.where(whole > 0, jnp.fmin(divide(2 * gain, whole), _MOST_FITTED), 0)
-    data = jnp.where(is_new, jnp.where(fitted > 0, divide(unknowns, fitted), jnp.inf), levels.data)
-    fitted = jnp.where(is_new, fitted, divide(unknowns + 1, levels.data))
-    changes = jnp.abs(values - value)
-    rounding = 2 * jnp.fmax(jnp.finfo(value.dtype).eps * jnp.abs(value), changes[:3].max())
-    data = jnp.minimum(data, size_of(space._tucker.position))
-    levels = levels.replace(fitted=fitted, data=data, rounding=rounding, whole=4 * changes[3])
-    return levels, products + is_new.astype(products.dtype) + len(values)
+    fibres, point = fibres_of(oracle, space), probed_point(oracle, space)
+    variance, rows = (a.mean(axis=0) for a in jax.lax.map(measure, probes))
+    shape = point.tensor.shape
+    curvature, ranks = rows[: shape[0]].sum(), jnp.repeat(point.rank, np.array(shape)).astype(rows.dtype)
+    thinnest = (rows / (weights[:, 0] ** 2 * ranks)).min() / curvature
+    return {"variance": variance, "curvature": jnp.where(curvature > 0, curvature, 0), "thinnest": thinnest}

@@ -13,6 +13,7 @@ from jaxtucker.solvers.rank_change import decrease, normal_direction, rank_above
 from jaxtucker.solvers.state import State, reprojected
 from jaxtucker.solvers.tram.levels import glance, size_of
 from jaxtucker.tensor.checks import check_range
+from jaxtucker.tensor.modes import divide
 
 
 class _Memory(Pytree):
@@ -58,45 +59,64 @@ class PaperTRAM(LineSearchSolver, kw_only=True):
     def init(self, f: Any, x0: Any, **options: Any) -> State:
         state = super().init(f, x0, **options)
         memory = _Memory(jnp.asarray(self.tolerance, state.value.dtype), jnp.int32(0))
-        return state.replace(memory=memory, may_stop=(state.rank == state.point.bound).all())
+        ranks, bounds = _ranks(state)
+        return state.replace(memory=memory, may_stop=(ranks == bounds).all())
 
     def step(self, f: Any, state: State) -> State:  # type: ignore[override]
-        memory, bound, before, stalled = state.memory, state.point.bound, state.rank, state.stalled != 0
-        searched = memory.inner_steps > 0
-        deficient = searched & (rank_above(state.point, self.threshold) < state.rank).any()
+        memory, (before, bounds), stalled = state.memory, _ranks(state), state.stalled != 0
+        searched, places = memory.inner_steps > 0, state.space._places
+        above = jnp.concatenate([rank_above(point, self.threshold) for point in state._points])
+        deficient = searched & (above < before).any()
         ended = (state.stationarity <= memory.tolerance) | (memory.inner_steps >= self.inner_steps)
         ended = ~deficient & (searched & ended | stalled)
 
         state = jax.lax.cond(deficient, lambda: self._decreased(f, state), lambda: state)
-        stuck = deficient & (state.rank == before).all()
+        stuck = deficient & (_ranks(state)[0] == before).all()
 
-        higher = jnp.minimum(state.rank + self.increase_by, bound).astype(jnp.int32)
-        normal = normal_direction(state, higher)
-        may_rise, restart = ended & (state.rank < bound).any(), jnp.array(False)
+        higher = [jnp.minimum(p.rank + self.increase_by, p.bound).astype(jnp.int32) for p in state._points]
+        normal = jnp.asarray(sum(normal_direction(state, *pair) for pair in zip(places, higher, strict=True)))
+        may_rise, restart = ended & (before < bounds).any(), jnp.array(False)
         if not self.practical:
-            gradient_norm = jnp.sqrt(glance(f, state.space)["variance"] * size_of(state.tensor))
+            gradient_norm = length(jnp.stack([_gradient_norm(f, state.space, place) for place in places]))
             restart = may_rise & (self.restart_ratio * gradient_norm > state.stationarity)
         increase = may_rise & ~restart & (length(normal) > self.increase_ratio * state.stationarity)
 
-        limit = jnp.where(restart, bound, jnp.where(increase, higher, state.rank))
-        wide = reprojected(state, state.space._with_tucker(limit=limit))
+        pairs = zip(state._points, higher, strict=True)
+        limits = [jnp.where(restart, p.bound, jnp.where(increase, rank, p.rank)) for p, rank in pairs]
+        wide = reprojected(state, state.space._with_limits(limits))
         new = self.search(f, wide, self.precondition(f, wide)(jnp.where(increase, normal, wide.downhill)))
         new = select(new.status == Status.RUNNING, new, new._placed_at(state))
 
         tolerance = jnp.where(ended & ~restart & ~increase, self.tighten * memory.tolerance, memory.tolerance)
         inner_steps = jnp.where(ended | deficient, 1, memory.inner_steps + 1)
-        inner_steps = jnp.where(restart | increase, 0, inner_steps)
+        inner_steps, after = jnp.where(restart | increase, 0, inner_steps), _ranks(new)[0]
         return new.replace(
             memory=_Memory(tolerance, inner_steps),
             status=select(stuck, code(Status.RANK_DEFICIENT), new.status),
-            may_stop=stuck | (stalled | (new.rank == bound).all()) & (new.rank == before).all(),
+            may_stop=stuck | (stalled | (after == bounds).all()) & (after == before).all(),
         )
 
     def _widened(self, state: State, space: Space) -> Space:
         """The tangent space, with random spare columns for the next increase."""
-        return space._cone(state._seed())._with_tucker(limit=space._tucker.limit)
+        return space._cone(state._seed())._limited_like(space)
 
     def _decreased(self, f: Any, state: State) -> State:
-        checked = None if self.practical else lambda x: f(state.space._with_tensor(x))
-        x = decrease(state.point, self.threshold, checked, self.threshold_shrink)
-        return self.move(f, state, state.space._with_tensor(x)).replace(step_size=state.step_size)
+        space, params = state.space, state.params
+        for place in space._places:
+            checked = None if self.practical else lambda x, p=params, i=place: f(space._with_item(p, i, x))
+            x = decrease(space.parts[place].point, self.threshold, checked, self.threshold_shrink)
+            params = space._with_item(params, place, x)
+        return self.move(f, state, params).replace(step_size=state.step_size)
+
+
+def _ranks(state: State) -> tuple[jax.Array, jax.Array]:
+    """The ranks of all tensors end to end, and their bounds."""
+    return jnp.concatenate([p.rank for p in state._points]), jnp.concatenate([p.bound for p in state._points])
+
+
+def _gradient_norm(f: Any, space: Space, place: int) -> jax.Array:
+    """An estimate of the norm of the whole gradient in one tensor."""
+    tucker = space.parts[place]
+    return tucker.with_unit(
+        divide, jnp.sqrt(glance(f, space, place)[0]["variance"] * size_of(tucker.position))
+    )

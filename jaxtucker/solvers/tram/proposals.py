@@ -6,14 +6,15 @@ outcome, the first of these that applies:
 | Outcome | When | Next proposal |
 |---|---|---|
 | Return to the best point | The trial is behind, and is not promising | The following one |
+| Purge | The best point has a component that only outliers pay for | The same |
 | Prune | The weakest components cost less to cut than their price | The same |
 | Grow | A new component promises more than its price and the next step, or the steps are at rest | `GROW` |
-| Rebuild | Nothing grows, the steps rest or crawl, and a component is poorly identified | `REBUILD` |
-| Drop | The same, but none is, and a refit might make up for the weakest | `DROP_WEAKEST` |
+| Rebuild | Nothing grows, the steps rest or crawl, and data are scarce or miss a component | `REBUILD` |
+| Drop | The same, but neither holds, and a refit might make up for the weakest | `DROP_WEAKEST` |
 | Idle | The same, and there is nothing to try | `NONE` |
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,151 +31,131 @@ from jaxtucker.solvers.state import State, evaluated, total
 from jaxtucker.solvers.stopping import largest_partial
 from jaxtucker.solvers.tram.cuts import Cut, identified_rank, pruned
 from jaxtucker.solvers.tram.growth import Growth, grown
-from jaxtucker.solvers.tram.levels import glance, probe_count, size_of, surveyed
-from jaxtucker.solvers.tram.scores import Score
+from jaxtucker.solvers.tram.levels import glance, probe_count
+from jaxtucker.solvers.tram.scores import PATIENCE, Score
 from jaxtucker.solvers.tram.search import Proposal, Search
+from jaxtucker.solvers.tram.standing import Standing, is_exact, standing_of
+from jaxtucker.solvers.tram.survey import surveyed
+from jaxtucker.tensor.modes import divide
 
 # A refit is assumed to recover at most `_REFIT` × (parameters / data) of a cut's cost.
 _REFIT = 20
+# The multiple of the tensor that a rebuild on scarce data starts from.
+_SHRINK = 0.1
+# Cuts count as dearer by this factor each time that growth begins again at the same level of noise.
+_RELUCTANCE = 1.2
 
 
 def proposed(f: Problem, score: Score, inner: LineSearchSolver, search: Search, best: State) -> Search:
-    """The search after a review, if one is due."""
+    """The search after a review of the tensor whose turn it is, if one is due."""
 
     def with_glance(search: Search) -> Search:
         # The levels fall as the steps converge, so those that called for a review may no longer do so.
-        trial, levels = search.trial, search.levels.replace(**glance(f, search.trial.space))
-        evaluations = total(trial.evaluations, np.int32(probe_count(trial.tensor)))
-        search = search.replace(levels=levels, trial=trial.replace(evaluations=evaluations))
+        trial, (found, probe) = search.trial, glance(f, search.trial.space, search.place)
+        levels = search.levels.replace(**found)
+        evaluations = total(trial.evaluations, np.int32(probe_count(search.point.tensor)))
+        search = search.noted(levels=levels).replace(trial=trial.replace(evaluations=evaluations))
         is_due = search.is_due(best)
-        return when(is_due, lambda search: _reviewed(f, score, inner, search, best, is_due), search)
+        return when(is_due, lambda search: _reviewed(f, score, inner, search, best, probe, is_due), search)
 
     search = search.replace(goes_on=np.True_)
-    return when(search.is_due(best), with_glance, search)
-
-
-class _Standing(NamedTuple):
-    """Where a review begins.
-
-    Attributes:
-        proposal: The next one.
-        is_behind: Whether the trial is behind by the new levels.
-        is_promising: Whether it goes on nonetheless: it grows, or at the bound takes more steps.
-        is_lost: Whether it is given up.
-        is_open: Whether the rank may change. A trial that has just won must first become the best point.
-        may_prune: The same, but for a promising trial.
-    """
-
-    proposal: jax.Array
-    at_rest: jax.Array
-    is_behind: jax.Array
-    is_promising: jax.Array
-    is_lost: jax.Array
-    is_open: jax.Array
-    may_prune: jax.Array
+    for number in range(len(search.agendas)):
+        search = search.replace(number=number)
+        search = when(search.is_due(best), with_glance, search)
+    return search.replace(number=0)
 
 
 def _reviewed(
-    f: Problem, score: Score, inner: LineSearchSolver, search: Search, best: State, is_due: Any
+    f: Problem, score: Score, inner: LineSearchSolver, search: Search, best: State, probe: Any, is_due: Any
 ) -> Search:
     """Each part is told whether it is wanted, so that under `vmap` its loops run only if they must."""
-    trial = search.trial._bare()
-    levels, evaluations = surveyed(f, inner, trial, search.levels, is_due)
-    search = search.replace(levels=levels)
-    standing = _standing(score, search, best, is_due)
+    trial, place = search.trial._bare(), search.place
+    levels, evaluations = surveyed(f, inner, search, probe, is_due, _is_final(score, search, best))
+    search = search.noted(levels=levels)
+    standing = standing_of(score, search, best, is_due)
 
-    cut = pruned(f, trial, jax.tree_util.Partial(_is_cheap, score, search), standing.may_prune)
+    is_cheap = jax.tree_util.Partial(_is_cheap, score, search)
+    cut = pruned(f, trial, place, is_cheap, standing.may_prune)
     looks, limit = _looks(search, best, standing, cut)
-    growth = grown(f, trial, levels, limit, search.sweeps, looks)
+    growth = grown(f, trial, place, levels, limit, search.sweeps, looks)
     rises, is_idle, inspects = _rises(score, search, best, standing, cut, growth, looks)
-    visible, count = identified_rank(f, trial, levels.curvature, inspects)
+    visible, count = identified_rank(f, trial, place, search.agenda.lone.rank, levels.curvature, inspects)
 
     counts = evaluations, cut.evaluations, growth.evaluations, count
     findings = cut, rises, is_idle, inspects, visible, counts
     search, moves, lower, is_lost = _decided(score, search, best, standing, findings)
 
     def moved(trial: State) -> State:
-        higher = trial.space._with_tucker(point=growth.point, limit=growth.rank)
-        there = evaluated(f, trial, choose(rises, higher, trial.space._at(lower)))
-        return choose(_is_usable(trial._bare(), there._bare()), there, trial)
+        higher = trial.space._with_tucker(place, point=growth.point, limit=growth.rank)
+        there = evaluated(f, trial, choose(rises, higher, trial.space._at(place, lower)))
+        return choose(_is_usable(trial._bare(), there._bare(), place=place), there, trial)
 
     trial = when(moves, moved, search.trial)
     return search.replace(trial=choose(is_lost, trial._placed_at(best), trial))
 
 
 @stage
-def _standing(score: Score, search: Search, best: State, is_due: jax.Array) -> _Standing:
-    trial = search.trial
-    at_rest = search.is_stalled(best) | search.is_settled() | search.is_overdue() & score.is_eager
-    # A better fit can show what the noise hid, so the proposals start again once that has halved, and once
-    # the steps first come to rest.
-    again = search.is_behind | (search.levels.noise < search.best_noise / 2) | at_rest & ~search.rested
-    is_behind = search.is_behind & ~(score.lead(search, best)[0] > 0)
-    can_gain = has_room(trial.rank, trial.point.bound) | search.is_gaining()
-    is_promising = is_behind & (search.proposal == Proposal.GROW) & can_gain
-    is_promising &= score.is_promising(search, best) & ~_is_exact(search, best)
-    is_lost = is_behind & ~search.is_rebuilding() & ~is_promising
-    is_open = is_due & ~is_lost & (is_behind | ~search.is_behind)
-    proposal = jnp.where(again, Proposal.GROW, search.proposal).astype(jnp.int32)
-    return _Standing(proposal, at_rest, is_behind, is_promising, is_lost, is_open, is_open & ~is_promising)
+def _is_final(score: Score, search: Search, best: State) -> jax.Array:
+    """Whether the best point is an exact fit at which the steps have ended."""
+    return ~search.is_behind & search.is_stalled(best) & is_exact(score, search, best) & score.overfits
 
 
 def _is_cheap(score: Score, search: Search, lower: jax.Array, higher: jax.Array, cost: jax.Array) -> Any:
     """Rank 0 is taken only if the objective does not rise, or from a start, which may miss all the data."""
-    return score.is_cheap(search, lower, higher, cost) & (lower.all() | (cost <= 0) | search.is_first())
-
-
-def _is_exact(search: Search, best: State) -> jax.Array:
-    """Whether what is left at any rank is below a tolerance, or below rounding."""
-    levels = search.levels
-    small_error = ~search.is_behind & (best.stalled == Status.SMALL_ERROR)
-    small_gradient = levels.variance * size_of(best.tensor) <= best.gradient_tol**2
-    return small_error | small_gradient | (levels.remaining <= levels.rounding)
+    is_allowed = lower.all() | (cost <= 0) | search.agenda.is_first
+    return is_allowed & score.is_cheap(search, lower, higher, cost * search.agenda.reluctance)
 
 
 @stage
-def _looks(search: Search, best: State, standing: _Standing, cut: Cut) -> tuple[jax.Array, jax.Array]:
+def _looks(search: Search, best: State, standing: Standing, cut: Cut) -> tuple[jax.Array, jax.Array]:
     """Whether to look for a new component, and up to which rank."""
-    trial = search.trial
-    limit = jnp.where(standing.is_behind & search.is_rebuilding(), best.rank, trial.point.bound)
-    looks = standing.is_open & (cut.rank == trial.rank).all() & (standing.proposal == Proposal.GROW)
-    looks &= has_room(trial.rank, limit) & ~_is_exact(search, best)
-    return looks & (standing.at_rest | ~search.is_first()), limit
+    # A rebuild grows back to the best point's rank, and further if the data are too few to judge that point.
+    further = PATIENCE * (search.agenda.objection == Status.TOO_FEW_DATA).astype(jnp.int32)
+    regrown = jnp.minimum(search.point_in(best).rank + further, search.point.bound)
+    limit = jnp.where(standing.is_behind & search.is_rebuilding(), regrown, search.point.bound)
+    looks = standing.is_open & (cut.rank == search.point.rank).all() & (standing.proposal == Proposal.GROW)
+    looks &= has_room(search.point.rank, limit) & ~standing.is_exact
+    return looks & (standing.at_rest | ~search.agenda.is_first), limit
 
 
 @stage
 def _rises(
-    score: Score, search: Search, best: State, standing: _Standing, cut: Cut, growth: Growth, looks: jax.Array
+    score: Score, search: Search, best: State, standing: Standing, cut: Cut, growth: Growth, looks: jax.Array
 ) -> tuple[jax.Array, ...]:
     """Whether to grow, whether the search is idle, and whether to look for hidden components."""
-    trial, at_rest = search.trial, standing.at_rest
-    price = score.price(search, trial.rank, jnp.minimum(trial.rank + 1, trial.point.bound))
+    at_rest = standing.at_rest
     regrows = search.is_rebuilding() & (at_rest | search.is_overdue())
-    is_worth = growth.gain > jnp.maximum(price, search.outlook)
+    is_worth = growth.gain > jnp.maximum(score.next_price(search), search.outlook)
     rises = looks & (is_worth | at_rest & ~standing.is_behind | standing.is_promising | regrows)
 
-    is_idle = standing.may_prune & (cut.rank == trial.rank).all() & ~rises & (at_rest | search.is_crawling())
+    stays = standing.is_open & ~standing.is_promising & (cut.rank == search.point.rank).all() & ~rises
+    is_idle = stays & (at_rest | search.is_crawling())
     # A wrong component can drift into hiding later, so look again whenever the steps have doubled.
-    is_time = (standing.proposal <= Proposal.REBUILD) | (best.steps >= 2 * search.inspected)
+    is_time = (standing.proposal <= Proposal.REBUILD) | (best.steps >= 2 * search.agenda.inspected)
     return rises, is_idle, is_idle & ~standing.is_behind & score.overfits & is_time
 
 
 @stage
-def _decided(score: Score, search: Search, best: State, standing: _Standing, findings: Any) -> Any:
+def _decided(score: Score, search: Search, best: State, standing: Standing, findings: Any) -> Any:
     """The search after the review, whether the trial moves, its cut tensor, and whether it has lost."""
     cut, rises, is_idle, inspects, visible, counts = findings
-    trial, is_behind = search.trial, standing.is_behind
-    prunes, rebuilds = (cut.rank < trial.rank).any(), (visible < trial.rank).any()
+    trial, agenda, point, is_behind = search.trial, search.agenda, search.point, standing.is_behind
+    objection = jnp.where(search.is_behind, agenda.objection, score.objection(search, cut))
+    # Scarce data leave room for parts of the tensor that lie between them, mixed into all components. Steps
+    # from a small multiple of the tensor restore only what the data ask for.
+    shrinks = inspects & ~standing.is_exact & (search.levels.is_scarce | (objection == Status.TOO_FEW_DATA))
+    prunes, rebuilds = (cut.rank < point.rank).any(), (visible < point.rank).any() | shrinks
     # The more data there are for each parameter, the less of a cut's cost a refit can win back. A trial
     # settles the matter, so half of the remaining cost is enough to try.
     cost = cut.cost * (1 - _REFIT * search.levels.fitted) / 2
     drops = is_idle & ~is_behind & score.overfits & ~rebuilds & (standing.proposal <= Proposal.DROP_WEAKEST)
-    drops &= cut.weaker.all() & score.is_cheap(search, cut.weaker, trial.rank, cost)
-    is_lost, moves = standing.is_lost | is_behind & is_idle, prunes | rises | rebuilds | drops
+    drops &= cut.weaker.all() & score.is_cheap(search, cut.weaker, point.rank, cost)
+    is_lost = standing.is_lost | is_behind & is_idle
+    moves = standing.is_purged | prunes | rises | rebuilds | drops
 
     outcomes = [
-        (is_lost, search.proposal + 1),
-        (is_behind, search.proposal),
+        (is_lost, agenda.proposal + 1),
+        (is_behind, agenda.proposal),
         (rebuilds, jnp.int32(Proposal.REBUILD)),
         (drops, jnp.int32(Proposal.DROP_WEAKEST)),
         (is_idle, jnp.int32(Proposal.NONE)),
@@ -183,30 +164,54 @@ def _decided(score: Score, search: Search, best: State, standing: _Standing, fin
     for applies, following in reversed(outcomes):
         proposal = jnp.where(applies, following, proposal)
     has_ended = ~search.is_behind & search.is_stalled(best) & (proposal == Proposal.NONE) & ~moves
-    if search.loss is not None:
+    if score.validates:
         has_ended = is_lost | is_idle & standing.at_rest
-    begins = ~is_behind & (standing.proposal == Proposal.GROW)
-    noise = jnp.where(_is_exact(search, best), 0, search.levels.noise)
+    search = _with_lessons(search, standing, rises).noted(
+        proposal=proposal,
+        since=jnp.where(moves | is_lost | search.is_overdue(), 0, agenda.since),
+        is_first=jnp.array(False),
+        inspected=jnp.where(inspects, best.steps, agenda.inspected),
+        is_tested=is_lost & search.is_resolved(best.value - trial.value)
+        | ~is_lost & ~rises & agenda.is_tested,
+        has_ended=has_ended,
+        objection=objection,
+    )
     restarted = trial.replace(status=code(Status.RUNNING), memory=jax.tree.map(jnp.zeros_like, trial.memory))
     search = search.replace(
         trial=select(moves | is_lost, restarted, trial).replace(evaluations=sum(counts, trial.evaluations)),
         is_behind=~is_lost & (is_behind | rises | rebuilds | drops),
-        proposal=proposal,
-        goes_on=~has_ended,
-        since=jnp.where(moves | is_lost | search.is_overdue(), 0, search.since),
-        inspected=jnp.where(inspects, best.steps, search.inspected),
-        best_noise=jnp.where(begins, noise, search.best_noise),
-        rested=jnp.where(begins, standing.at_rest, search.rested),
+        goes_on=~jnp.stack([agenda.has_ended for agenda in search.agendas]).all(),
     )
-    lower = jnp.where(prunes, cut.rank, jnp.where(rebuilds, visible, cut.weaker))
-    return search, moves, trial.tensor.replace(core=restrict(trial.tensor.core, lower)), is_lost
+    core = restrict(point.tensor.core, jnp.where(prunes, cut.rank, jnp.where(rebuilds, visible, cut.weaker)))
+    core = jnp.where(shrinks, _SHRINK * core, core)
+    core = jnp.where(standing.is_purged, point.tensor.core - agenda.lone.core, core)
+    return search, moves, point.tensor.replace(core=core), is_lost
+
+
+def _with_lessons(search: Search, standing: Standing, rises: jax.Array) -> Search:
+    """The search with what keeps it from going round in circles."""
+    agenda, x = search.agenda, search.point.tensor
+    begins = ~standing.is_behind & (standing.proposal == Proposal.GROW)
+    noise = jnp.where(standing.is_exact, 0, search.levels.noise)
+    # The level of noise differs from rank to rank, so a cut can undo a growth that has paid its price.
+    repeats = begins & rises & (agenda.best_noise > 0) & (noise > 0.9 * agenda.best_noise)
+    # A component that is on its way to an outlier cannot be told yet, so the price moves towards that gain.
+    usual = search.levels.by_chance(x.ndim) * sum(x.shape)
+    markup = jnp.sqrt(agenda.markup * divide(agenda.outlier_gain, usual))
+    return search.noted(
+        best_noise=jnp.where(begins, noise, agenda.best_noise),
+        was_done=jnp.where(begins, standing.is_done, agenda.was_done),
+        reluctance=jnp.where(repeats, _RELUCTANCE * agenda.reluctance, agenda.reluctance),
+        markup=jnp.where(standing.is_purged & (markup > agenda.markup), markup, agenda.markup),
+    )
 
 
 @stage
-def _is_usable(trial: State, there: State) -> jax.Array:
+def _is_usable(trial: State, there: State, *, place: int) -> jax.Array:
     """A point is of no use outside the objective's domain, or if it may be a saddle at 0.
 
     No step leaves a 0 that has no gradient, so the steps must have come close to it by themselves.
     """
-    is_far = trial.point.norm() > jnp.finfo(trial.value.dtype).eps ** (1 / 3) * trial.start_norm
-    return there._is_finite() & ~(is_far & (there.rank == 0).all() & (largest_partial(there) == 0))
+    is_far = trial.space.parts[place].norm() > jnp.finfo(trial.value.dtype).eps ** (1 / 3) * trial.start_norm
+    is_zero = (there.space.parts[place].point.rank == 0).all()
+    return there._is_finite() & ~(is_far & is_zero & (largest_partial(there, place) == 0))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtucker._pytree import select
 from jaxtucker.driver.status import Status, code
 from jaxtucker.programs.closure import Call
 from jaxtucker.programs.flow import choose, when
@@ -15,10 +16,14 @@ from jaxtucker.solvers.grap import RGD
 from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.newton import GaussNewton
 from jaxtucker.solvers.state import State
+from jaxtucker.solvers.tram.accuracy import Accuracy
+from jaxtucker.solvers.tram.outliers import outlier_gain
 from jaxtucker.solvers.tram.paper import PaperTRAM
 from jaxtucker.solvers.tram.proposals import proposed
-from jaxtucker.solvers.tram.scores import Accuracy, Score, Significance, Validation
-from jaxtucker.solvers.tram.search import Proposal, Search
+from jaxtucker.solvers.tram.scores import Score, Significance, Validation
+from jaxtucker.solvers.tram.search import Agenda, Proposal, Search
+from jaxtucker.solvers.tram.slices import Lone
+from jaxtucker.solvers.tram.standing import is_catching_up
 from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.modes import divide
 
@@ -78,7 +83,8 @@ class TRAM(LineSearchSolver, kw_only=True):
     @staged
     def init(self, f: Any, x0: Any, **options: Any) -> State:
         first = self._inner().init(f, x0, **options)
-        search = Search.of(first, self._held_out(f, first), self.inner_steps, self.sweeps)
+        criterion = self._score().criterion
+        search = Search.of(first, self._held_out(f, first), criterion, self.inner_steps, self.sweeps)
         return first.replace(memory=search, may_stop=np.False_)
 
     @staged
@@ -89,13 +95,19 @@ class TRAM(LineSearchSolver, kw_only=True):
         search = proposed(f, score, inner, state.memory, best)
         # 2. Solve there, for one more step.
         trial = when(search.goes_on, lambda trial: inner.step(f, trial), search.trial)
-        # 3. Accept the result if its score is lower than that of the best point.
-        search, is_accepted, outcome = _judged(score, search, trial, self._held_out(f, trial), best)
+        # 3. Accept the result if its score is lower than that of the best point, and not thanks to outliers.
+        outliers = [_outliers(f, score, own, trial._bare()) for own in search.each()]
+        search, is_accepted, outcome = _judged(score, search, trial, self._held_out(f, trial), outliers, best)
         return choose(is_accepted, best._placed_at(trial), best).replace(memory=search, **outcome)
 
     def refresh(self, f: Any, state: State) -> State:
-        search = state.memory.replace(trial=super().refresh(f, state.memory.trial))
-        return super().refresh(f, state).replace(memory=search)
+        """What the search has concluded holds only for the same data and the same score."""
+        best, trial = super().refresh(f, state._bare()), super().refresh(f, state.memory.trial)
+        fresh = Search.of(
+            trial, self._held_out(f, best), self._score().criterion, self.inner_steps, self.sweeps
+        )
+        search, stalled = _renewed(state.memory.replace(trial=trial), fresh, state._bare(), best)
+        return best.replace(memory=search, stalled=stalled)
 
     def _inner(self) -> LineSearchSolver:
         """The solver for a fixed rank."""
@@ -108,34 +120,80 @@ class TRAM(LineSearchSolver, kw_only=True):
             return Validation()
         return Significance(self.significance) if self.rtol is None else Accuracy(self.rtol)
 
-    def _held_out(self, f: Any, state: State) -> jax.Array | None:
-        return self.validation_loss and f.value_with_args(self.validation_loss, state.params)
+    def _held_out(self, f: Any, state: State) -> Any:
+        if self.validation_loss is None:
+            return np.zeros((), state.value.dtype)
+        return f.value_with_args(self.validation_loss, state.params)
+
+
+def _outliers(f: Any, score: Score, search: Search, trial: State) -> tuple[dict[str, Any], jax.Array]:
+    """What one tensor's agenda notes about the outliers in a new trial, and the number of evaluations."""
+    lone = Lone.of(search.point_in(trial))
+    gain, evaluations = outlier_gain(f, trial, search.place, lone, search.levels, score.needs_evidence)
+    return {"lone": lone, "outlier_gain": gain}, evaluations
 
 
 @stage
-def _judged(score: Score, search: Search, trial: State, loss: Any, best: State) -> tuple[Search, Any, Any]:
+def _judged(
+    score: Score, search: Search, trial: State, loss: jax.Array, outliers: Any, best: State
+) -> tuple[Search, Any, Any]:
     """The search after a step to `trial`, whether that is the new best point, and the state's new fields."""
-    before = search.trial
+    before, (notes, counts) = search.trial, zip(*outliers, strict=True)
+    trial = trial.replace(evaluations=sum(counts, trial.evaluations))
     gain = jnp.maximum(before.value - trial.value, 0)
     outlook = gain * jnp.minimum(divide(trial.stationarity, before.stationarity), 1) ** 2
-    search = search.replace(trial=trial, loss=loss, gain=gain, outlook=outlook)
+    agendas = tuple(agenda.replace(**new) for agenda, new in zip(search.agendas, notes, strict=True))
+    search = search.replace(trial=trial, agendas=agendas, loss=loss, gain=gain, outlook=outlook)
 
-    lead, progress = score.lead(search, best)
+    found = [(*score.supported_lead(own, best), own.is_rebuilding()) for own in search.each()]
+    lead, progress, is_rebuilding = (jnp.stack(column)[search.turn] for column in zip(*found, strict=True))
     # Steps at the rank of the best point lower the objective, so only held-out data can object to them.
-    is_behind = (search.is_behind | (loss is not None)) & ~(lead > 0)
-    is_hopeless = is_behind & ~search.is_rebuilding() & ~(lead + 10 * progress > 0)
+    is_behind = (search.is_behind | score.validates) & ~(lead > 0)
+    is_hopeless = is_behind & ~is_rebuilding & ~is_catching_up(lead, progress)
+    has_won = search.is_behind & ~is_behind
+
+    def advanced(agenda: Agenda) -> Agenda:
+        return agenda.replace(
+            proposal=jnp.where(has_won, Proposal.GROW, agenda.proposal).astype(jnp.int32),
+            since=jnp.where(is_hopeless, search.inner_steps, agenda.since + 1),
+            has_ended=agenda.has_ended & ~has_won,
+        )
+
     search = search.replace(
         is_behind=is_behind,
-        best_loss=None if loss is None else jnp.where(is_behind, search.best_loss, loss),
-        proposal=jnp.where(search.is_behind & ~is_behind, Proposal.GROW, search.proposal).astype(jnp.int32),
-        since=jnp.where(is_hopeless, search.inner_steps, search.since + 1),
+        agendas=tuple(map(advanced, search.agendas)),
+        turn=jnp.where(search.is_behind & is_behind, search.turn, (search.turn + 1) % len(search.agendas)),
+        best_loss=jnp.where(is_behind, search.best_loss, loss),
     )
     status = jnp.where(is_behind, code(Status.RUNNING), trial.status)
+    objection = jnp.stack([agenda.objection for agenda in search.agendas]).max()
     outcome = {
         "step_size": jnp.where(is_behind, 0, trial.step_size),
         "evaluations": trial.evaluations,
-        "status": jnp.where(search.goes_on, status, score.last_status(search, status)),
+        "status": jnp.where(search.goes_on | (objection == Status.RUNNING), status, objection),
         "met_nan": ~is_behind & trial.met_nan,
         "may_stop": ~search.goes_on,
     }
     return search, ~is_behind, outcome
+
+
+@stage
+def _renewed(search: Search, fresh: Search, before: State, best: State) -> tuple[Search, jax.Array]:
+    """The search and the best point's `stalled`, after the objective has been evaluated again."""
+    rounding, eps = search.levels.rounding, jnp.finfo(best.value.dtype).eps
+    is_same = (jnp.abs(best.value - before.value) <= rounding) & (search.criterion == fresh.criterion)
+    is_same &= ~(jnp.abs(fresh.best_loss - search.best_loss) > 100 * eps * jnp.abs(fresh.best_loss))
+
+    def renewed(old: Agenda, new: Agenda) -> Agenda:
+        # A trial under way goes on, and is judged by the new values.
+        return new.replace(
+            proposal=jnp.where(search.is_behind, old.proposal, new.proposal), is_first=old.is_first
+        )
+
+    trial = fresh.trial.replace(
+        status=code(Status.RUNNING), memory=jax.tree.map(jnp.zeros_like, fresh.trial.memory)
+    )
+    agendas = tuple(map(renewed, search.agendas, fresh.agendas))
+    fresh = fresh.replace(trial=trial, is_behind=search.is_behind, agendas=agendas, turn=search.turn)
+    search = search.replace(inner_steps=fresh.inner_steps, sweeps=fresh.sweeps)
+    return select(is_same, (search, before.stalled), (fresh, code(Status.RUNNING)))

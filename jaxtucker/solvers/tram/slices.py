@@ -1,0 +1,58 @@
+"""The slice that the other slices say the least about. At a leverage near 1 it can fit any entries."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtucker._pytree import Pytree
+from jaxtucker.geometry.point import Point
+from jaxtucker.programs.stage import stage
+from jaxtucker.tensor.modes import divide, leading_columns, mode_product, squares, times
+
+
+class Lone(Pytree):
+    """What stands on single slices of a tensor. In each mode, the slice of the highest leverage is looked at.
+
+    Attributes:
+        isolation: That of the most isolated one. It is above 1 once the leverage is three quarters of the
+            way from its mean to 1.
+        rank: The rank that ends before the column which such a slice uses most, in each mode that has one.
+        core: The part of the core that the most isolated slice has, and no combination of the others in its
+            mode. Without it that mode's rank is one lower. The HOSVD would mix it with parts of a like size.
+    """
+
+    isolation: jax.Array
+    rank: jax.Array
+    core: jax.Array
+
+    @classmethod
+    def nothing(cls, point: Point) -> "Lone":
+        """What is assumed of a start."""
+        return cls(
+            jnp.zeros((), point.singular_values[0].dtype), point.rank, jnp.zeros_like(point.tensor.core)
+        )
+
+    @staticmethod
+    @stage
+    def of(point: Point) -> "Lone":
+        """The findings at a point."""
+        x, bases = point.tensor, stacked_bases(point, point.rank)
+        leverages = squares(bases).sum(axis=2)
+        rows = jax.vmap(lambda basis, i: basis[i])(bases, leverages.argmax(axis=1))
+        mean = point.rank.astype(leverages.dtype) / np.array(x.shape, leverages.dtype)
+        isolation = (1 - mean) / 4 / jnp.maximum(1 - leverages.max(axis=1), jnp.finfo(leverages.dtype).eps)
+        rank = jnp.where(isolation > 1, squares(rows).argmax(axis=1).astype(jnp.int32), point.rank)
+
+        values = jnp.stack([jnp.pad(s, (0, max(x.rank) - len(s))) for s in point.singular_values])
+        mode = isolation.argmax()
+        row, dual = rows[mode].conj(), times(rows[mode], divide(values.max(), values[mode]) ** 2)
+        projector = divide(row[:, None] * dual[None, :], jnp.sum((row * dual).real))
+        parts = [mode_product(x.core, projector[:width, :width], k) for k, width in enumerate(x.rank)]
+        return Lone(isolation.max(), rank, jnp.stack(parts)[mode])
+
+
+def stacked_bases(point: Point, rank: jax.Array) -> jax.Array:
+    """The factors' columns up to the rank, padded with zeros to one shape, so that all modes share code."""
+    x = point.tensor
+    bases = [jnp.pad(u, ((0, max(x.shape) - len(u)), (0, max(x.rank) - u.shape[1]))) for u in x.factors]
+    return jax.vmap(leading_columns)(jnp.stack(bases), rank)

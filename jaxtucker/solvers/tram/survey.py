@@ -1,0 +1,129 @@
+"""The levels that take more than a glance: the rounding, the count of the data, and flat directions.
+
+One linear problem with the Hessian is solved. Its right side is H Z for a probe Z, and what a step in the
+tangent space cancels of ⟨Z, H Z⟩ is the share `fitted`. At an exact fit of scarce data the right side is a
+random vector instead, for which the solution blows up if the Hessian is singular.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtucker._pytree import select
+from jaxtucker.geometry.point import Point, parameters
+from jaxtucker.geometry.spaces import Space, dot
+from jaxtucker.objectives.hessian import Linear, model_oracle, newton_step
+from jaxtucker.objectives.oracle import Vectors
+from jaxtucker.objectives.probes import probe_oracle, tangent_image
+from jaxtucker.objectives.problem import Problem
+from jaxtucker.programs.flow import when
+from jaxtucker.programs.stage import stage
+from jaxtucker.solvers.line_search import LineSearchSolver
+from jaxtucker.solvers.state import total
+from jaxtucker.solvers.tram.levels import SCARCE, Levels, size_of
+from jaxtucker.solvers.tram.search import Search
+from jaxtucker.solvers.variants import sensitivities
+from jaxtucker.tensor.modes import adjoint, divide, leading_columns, matmul, multiply_all, squares
+from jaxtucker.tensor.random import scattered
+from jaxtucker.tensor.tucker import TuckerTensor
+
+# The accuracy of the linear problem and its most products: for the fitted share, and for a flat direction.
+_FOR_SHARE, _FOR_FLAT = (0.2, 30), (1e-5, 200)
+# A fitted share is capped, since at full rank nothing would be left to tell the noise by.
+_MOST_FITTED = 0.9
+# Below this, it is not measured again.
+_SMALL_SHARE = 0.02
+# A direction is flat below this share of the usual curvature, or below 100 eps of it.
+_FLAT = 1e-7
+
+
+def surveyed(
+    f: Problem, inner: LineSearchSolver, search: Search, z: Vectors, wanted: jax.Array, is_final: jax.Array
+) -> tuple[Levels, Any]:
+    """The levels at the trial, and the number of evaluations. `is_final` says that it is an exact fit."""
+    state, place = search.trial._bare(), search.place
+    space, zero = state.space, np.zeros((), state.value.dtype)
+
+    def solved(found: tuple[Levels, Any]) -> tuple[Levels, Any]:
+        image, whole = tangent_image(probe_oracle(f, space, place), space, z)
+        right, tolerance, most = _linear_problem(space, space.project(image), seeks_flat, place=place)
+        problem = model_oracle(f, space), space, right, inner.precondition(f, state)
+        linear = newton_step(*problem, tolerance, most, zero)
+        return _measured(space, found[0], z, whole, linear, seeks_flat, place=place), linear.products
+
+    # Terms that cancel can make rounding far more than eps·|f|, so it is measured by scaling the tensor.
+    eps = float(np.finfo(state.value.dtype).eps)
+    multiples = 1 - 64 * eps, 1 + 37 * eps, 1 + 64 * eps, 0.5
+    values = sensitivities(f, state, *((multiple, 0, False) for multiple in multiples))
+    levels, is_solved, seeks_flat = _begun(search, values, wanted, is_final)
+    levels, products = when(is_solved, solved, (levels, np.int32(0)))
+    return levels, total(products, np.int32(len(values)))  # type: ignore[arg-type]
+
+
+@stage
+def _begun(
+    search: Search, values: jax.Array, wanted: jax.Array, is_final: jax.Array
+) -> tuple[Levels, Any, Any]:
+    """The levels for as many data as before, whether to solve a linear problem, and whether for flatness."""
+    levels, value = search.levels, search.trial.value
+    fitted = jnp.minimum(divide(search.trial.space._dimension() + 1, levels.data), _MOST_FITTED)
+    is_thin = (levels.thinnest * levels.data < SCARCE) | (search.agenda.lone.isolation > 1)
+    seeks_flat = is_final & (levels.fitted > 0) & (levels.is_scarce | is_thin)
+    is_known = (levels.fitted > 0) & (fitted < _SMALL_SHARE)
+    changes = jnp.abs(values - value)
+    rounding = 2 * jnp.fmax(jnp.finfo(value.dtype).eps * jnp.abs(value), changes[:3].max())
+    levels = levels.replace(fitted=fitted, rounding=rounding, whole=4 * changes[3], is_flat=jnp.array(False))
+    return levels, wanted & (seeks_flat | ~is_known), seeks_flat
+
+
+@stage
+def _linear_problem(space: Space, image: jax.Array, seeks_flat: jax.Array, *, place: int) -> tuple[Any, ...]:
+    """The right side, the tolerance and the most products.
+
+    The random vector leaves the core alone, since an objective may well ignore a tensor's scale or phase.
+    """
+    x, rank = space.parts[place].position, space.parts[place].point.rank
+    moves = scattered(2, [u.shape for u in x.factors], x.dtype)
+    for mode, (u, w) in enumerate(zip(x.factors, moves, strict=True)):
+        u, w = leading_columns(u, rank[mode]), leading_columns(w, rank[mode])
+        moves[mode] = w - matmul(u, matmul(adjoint(u), w))
+    random = space._joined(space._alone(place, TuckerTensor(jnp.zeros_like(x.core), moves)))
+    tolerance, most = jnp.where(seeks_flat, *np.array([_FOR_FLAT, _FOR_SHARE], image.dtype))
+    return jnp.where(seeks_flat, random, image), tolerance, most.astype(jnp.int32)
+
+
+@stage
+def _measured(
+    space: Space, levels: Levels, z: Vectors, whole: jax.Array, found: Linear, seeks_flat: Any, *, place: int
+) -> Levels:
+    """`whole` is ⟨Z, H Z⟩, and the gain is half of what the step has cancelled of that."""
+    point, unknowns = space.parts[place].point, space._dimension()
+    size = size_of(point.tensor)
+    # One probe tells little about a small tensor. But the probe's share in the tangent space has a known
+    # mean, and is the closer to the share that is wanted the denser the data are: it is a control variate.
+    share, inside = 2 * found.gain / whole, _tangent_share(point, z)
+    density = jnp.where(levels.data > 0, levels.data / size, jnp.fmin(inside / share, 1))
+    share -= density * (inside - parameters(point.tensor, point.rank) / size)
+    fitted = jnp.fmin(jnp.maximum(share, unknowns / size), _MOST_FITTED)
+    fitted = jnp.where(whole > 0, fitted, 0)
+    data = jnp.fmin(unknowns / fitted, size)
+
+    usual = jnp.fmin(levels.curvature, 2 * levels.whole / squares(point.singular_values[0]).sum())
+    least = max(_FLAT, 100 * float(jnp.finfo(whole.dtype).eps)) * usual
+    is_flat = ~(2 * found.gain >= least * dot(found.v, found.v))
+    return select(seeks_flat, levels.replace(is_flat=is_flat), levels.replace(fitted=fitted, data=data))
+
+
+def _tangent_share(point: Point, z: Vectors) -> jax.Array:
+    """The squared norm of the projection of an outer product onto the tangent space, over its own."""
+    x = point.tensor
+    rows = [
+        leading_columns(matmul(adjoint(v), u), point.rank[k]) / jnp.sqrt(squares(v).sum()).astype(x.dtype)
+        for k, (u, v) in enumerate(zip(x.factors, z, strict=True))
+    ]
+    inside = jnp.stack([squares(row).sum() for row in rows])
+    fibres = jax.grad(lambda rows: multiply_all(x.core, rows).real.sum())(rows)
+    along = [squares(divide(a[0], s)).sum() for a, s in zip(fibres, point.singular_values, strict=True)]
+    return inside.prod() + jnp.sum((1 - inside) * jnp.stack(along))
