@@ -6,6 +6,7 @@ vary only what is traced, so that each solver compiles once for each of them.
 
 import gc
 import os
+import tarfile
 from pathlib import Path
 
 import jax
@@ -122,6 +123,22 @@ def compiled(caplog):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def graph_file(rng):
+    """A function that writes a knowledge graph, in which each relation maps one of 8 groups to another."""
+
+    def write(path):
+        head, relation, tail = np.indices((40, 10, 40)).reshape(3, -1)
+        facts = rng.permutation(np.c_[head, relation, tail][(head + relation - tail) % 8 == 0])
+        with tarfile.open(path, "w:gz") as archive:
+            for part, rows in zip(("train", "valid", "test"), np.split(facts, [1700, 1850]), strict=True):
+                np.savetxt(path.with_name(f"{part}.txt"), rows, "e%d\tr%d\te%d")
+                archive.add(path.with_name(f"{part}.txt"), f"{part}.txt")
+        return path
+
+    return write
 
 
 @pytest.fixture(scope="session")

@@ -18,7 +18,7 @@ def code_cells(path):
 
 
 def test_all_are_found():
-    assert len(NOTEBOOKS) == 7
+    assert len(NOTEBOOKS) == 8
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -29,9 +29,10 @@ def test_a_notebook_has_its_outputs(path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs(path, tmp_path, plain_environment):
+def test_a_notebook_runs(path, tmp_path, plain_environment, graph_file):
     cells = code_cells(path)
-    # In place of the download.
+    # In place of the downloads.
+    graph_file(tmp_path / "umls.tar.gz")
     savemat(tmp_path / "tensor.mat", {"tensor": np.random.default_rng(0).poisson(30, (12, 10, 32))})
     # As a script, it runs in this environment, whichever Jupyter kernels are installed.
     # The benchmark itself is too long for a test, so it is only started.

@@ -83,7 +83,11 @@ class GaussNewton(NewtonSolver, kw_only=True):
 
     Attributes:
         linear_steps: The most conjugate gradient iterations in a step. Each costs about a gradient.
+        sufficient_decrease: Larger than the paper's. Where much is left unexplained, the whole step can land
+            as far beyond the minimum as it began before it, and would then gain next to nothing.
     """
+
+    sufficient_decrease: float = 0.1
 
     @staged
     def step(self, f: Any, state: State) -> State:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxtucker as jt
-from experiments.examples import learn_penalty, logistic, poisson, regression, robust
+from experiments.examples import learn_penalty, links, logistic, poisson, regression, robust
 
 
 @pytest.mark.slow
@@ -40,3 +40,15 @@ def test_learned_penalty_is_as_good_as_the_best_of_a_grid():
     figures = learn_penalty.run()
     assert figures["error"] < figures["grid_error"] + 1e-4 < 0.95 * figures["first_error"]
     assert abs(np.log10(figures["weight"] / figures["grid_weight"])) < 0.25
+
+
+@pytest.mark.slow
+def test_links_are_predicted_far_better_than_by_their_frequency(tmp_path, graph_file):
+    graph = links.read(graph_file(tmp_path / "graph.tar.gz"))
+    fits = (
+        links.on_the_manifold(graph, 0.06, 0),
+        links.on_the_factors(graph, 0.2, 0),
+        links.by_frequency(graph),
+    )
+    ours, adam, frequency = (graph.reciprocal_rank(x, "test") for x in fits)
+    assert ours > 0.9 and adam > 0.9 and frequency < 0.3

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.image import imread
 from scipy.io import savemat
 
-from experiments import demo, hyperspectral, movielens, rank_finding, recovery, synthetic
+from experiments import demo, hyperspectral, movielens, rank_finding, recovery, success, synthetic
 from experiments.problems import indian_pines
 from experiments.report import Table
 
@@ -128,3 +128,10 @@ def test_rank_finding():
     results = rank_finding.main(["--quick"])
     assert len(results) == 6
     assert all(found and error < 1e-10 for runs in results.values() for found, error, _ in runs)
+
+
+@pytest.mark.slow
+def test_success(capsys):
+    success.main(["--quick"])
+    printed = capsys.readouterr().out
+    assert all(f"| {case} | 1 of 1 |" in printed for case in ("TRAM", "100%", "A matrix"))

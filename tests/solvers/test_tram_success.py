@@ -147,6 +147,7 @@ def test_a_tighter_rtol_is_judged_afresh():
 
 
 def test_at_the_bound_rtol_is_met_or_the_bound_is_blamed():
+    """Whole Gauss-Newton steps would swing to and fro among the equal singular values of the flat tail."""
     short, long = (
         fit(with_spectrum(v), 4, solver=jt.TRAM(rtol=1e-2)) for v in (HALVING * (HALVING > 0.1), FLAT)
     )

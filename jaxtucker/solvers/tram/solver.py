@@ -49,6 +49,7 @@ class TRAM(LineSearchSolver, kw_only=True):
             with its `args`. The result is the point at which it was lowest.
     """
 
+    sufficient_decrease: float = GaussNewton.sufficient_decrease
     significance: float = 1.3
     inner_steps: int = 5
     sweeps: int = 16
