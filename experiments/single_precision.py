@@ -7,7 +7,6 @@ import jaxtucker as jt
 from experiments.problems import synthetic
 
 RATE = 0.01
-ADAM = jt.Optax(optax.adam(optax.cosine_decay_schedule(0.02, 300), b1=0.7))
 SOLVERS: dict[str, jt.Solver] = {
     "GRAP": jt.GRAP(),
     "RFGRAP": jt.RFGRAP(),
@@ -20,7 +19,8 @@ SOLVERS: dict[str, jt.Solver] = {
     "TRAM.practical": jt.TRAM.practical(),
     # The loss's curvature along a tangent vector is about the sampling rate.
     "Optax, SGD": jt.Optax(optax.sgd(0.8 / RATE)),
-    "Optax, Adam": ADAM,
+    "Optax, default": jt.Optax(),
+    "Optax, Adam": jt.Optax(optax.adam(optax.cosine_decay_schedule(0.02, 300), b1=0.7)),
 }
 
 
@@ -29,7 +29,8 @@ def main() -> None:
     x0 = jt.random_tucker(jax.random.key(1), train.shape, 6)
     print(f"| Solver | Test error in {train.dtype} | Steps |\n|---|---|---|")
     runs = [(name, solver, x0) for name, solver in SOLVERS.items()]
-    runs.append(("Optax, Adam, from `spectral_start`", ADAM, jt.spectral_start(train, 6)))
+    for name in ("Optax, default", "Optax, Adam"):
+        runs.append((f"{name}, from `spectral_start`", SOLVERS[name], jt.spectral_start(train, 6)))
     for name, solver, start in runs:
         sol = jt.minimize(jt.completion_loss(train), start, solver, max_steps=300)
         print(f"| {name} | {test.relative_error(sol.tensor):.1e} | {sol.steps} |", flush=True)

@@ -1,4 +1,4 @@
-"""Whether TRAM's `success` is true where the rank is hard to tell. Each table has a simple baseline.
+"""Whether TRAM's `success` is true where the rank is hard to tell.
 
 The parts: scarce has 3 to 5 entries for each parameter. outliers has gross errors under a Huber loss.
 doses has readings of a base tensor plus a dose times an effect.
@@ -103,7 +103,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--quick", action="store_true", help="one small problem, to check that it runs")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--first-seed", type=int, default=200)
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     seeds = range(options.first_seed, options.first_seed + (1 if options.quick else options.seeds))

@@ -12,7 +12,8 @@ from jaxtucker.objectives.hessian import curvature, hessian, model_oracle
 from jaxtucker.objectives.oracle import stay
 from jaxtucker.objectives.probes import diagonal, fibres_of, probe_oracle
 from jaxtucker.objectives.problem import Problem
-from jaxtucker.solvers.tram.levels import Levels, glance, surveyed
+from jaxtucker.solvers.tram.levels import glance
+from jaxtucker.solvers.tram.survey import surveyed
 from jaxtucker.tensor.modes import squares
 
 SHAPE, RANK = (7, 6, 5), (2, 2, 2)
@@ -84,10 +85,11 @@ def test_the_level_of_noise_is_its_variance_and_the_diagonal_counts_the_entries(
     parts, seen = ref.orthonormal_parts(rng, shape, rank), rng.random(shape) < 0.2
     noisy = ref.dense(*parts) + 0.1 * rng.standard_normal(shape)
     f = Problem.of(lambda y: jnp.sum(1.0 * seen * (y.to_dense() - noisy) ** 2) / 2 + 100)
-    state = jt.RGD().init(f, jt.TuckerTensor(*parts))
+    state = jt.TRAM().init(f, jt.TuckerTensor(*parts))
 
-    levels = Levels.unknown(jnp.zeros(())).replace(**glance(f, state.space, 0)[0])
-    levels = surveyed(f, jt.RGD(), state, 0, levels, np.True_)[0]
+    (found, probe), search = glance(f, state.space, 0), state.memory
+    search = search.noted(levels=search.levels.replace(**found))
+    levels = surveyed(f, jt.RGD(), search, probe, np.True_, np.False_)[0]
     assert levels.noise == pytest.approx(0.01, rel=0.2) and levels.curvature == pytest.approx(0.2, rel=0.05)
     assert levels.fitted == pytest.approx((27 + 3 * (87 - 9)) / seen.sum(), rel=0.5)
     rows = diagonal(probe_oracle(f, state.space, 0), state.space).factors[0][:, 0]

@@ -51,7 +51,7 @@ def test_tram_finds_the_rank_of_each(found):
 @pytest.mark.parametrize("name", ["tensor", "rank"])
 def test_what_needs_one_tensor_points_to_the_names_for_several(name, found):
     for result in (found[0], found[1][-1]):
-        with pytest.raises((AttributeError, ValueError, TypeError), match="params.*ranks"):
+        with pytest.raises((AttributeError, ValueError, TypeError), match=r"params.*ranks"):
             getattr(result, name)
 
 

@@ -1,4 +1,4 @@
-"""When TRAM reports success, the rank and the accuracy are what it says. Otherwise the status says why not."""
+"""When TRAM reports success, the rank and the accuracy are what it says. Otherwise its status says why."""
 
 import jax
 import jax.numpy as jnp
@@ -175,3 +175,8 @@ def test_rtol_is_met_under_a_poor_condition(speed, rtol):
 def test_an_rtol_that_rounding_hides_is_unverified():
     sol, found = equation(0, 1e-13)
     assert sol.status == Status.UNVERIFIED and 1e-13 < found < 1e-7
+
+
+def test_a_rebuild_that_finds_the_best_point_again_does_not_start_the_search_anew(rng):
+    sol = fit(low_rank(0, SMALL, 4) + 0.1 * rng.normal(size=SMALL), 4)
+    assert sol.success and sol.rank.tolist() == [4, 4, 4] and sol.steps < 40

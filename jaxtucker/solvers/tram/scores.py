@@ -108,14 +108,18 @@ class Significance(Score):
 
     def lead(self, search: Search, best: State) -> tuple[jax.Array, jax.Array]:
         # The first component is free: no one asks for the zero tensor.
-        price = self.price(
-            search, jnp.maximum(search.point_in(best).rank, 1), jnp.maximum(search.point.rank, 1)
-        )
+        ranks = (jnp.maximum(point.rank, 1) for point in (search.point_in(best), search.point))
+        added = _added(search, *ranks)
+        # A rebuild at the same rank pays for one parameter, or finding the best point again would win.
+        price = self._price(search, jnp.where(added == 0, 1, added))
         return best.value - search.trial.value - price, search.gain
 
     def price(self, search: Search, lower: jax.Array, higher: jax.Array) -> jax.Array:
+        return self._price(search, _added(search, lower, higher))
+
+    def _price(self, search: Search, added: jax.Array) -> jax.Array:
+        """That of this many parameters."""
         x, levels = search.point.tensor, search.levels
-        added = parameters(x, higher) - parameters(x, lower)
         # The lower rank's estimate of the noise includes unfitted signal, so use the smaller estimate.
         smaller = jnp.minimum(divide(search.agenda.best_noise, levels.noise), 1)
         share = jnp.where(search.is_behind & (added < 0), smaller, 1)
@@ -148,6 +152,10 @@ class Significance(Score):
         price = self.next_price(search) * (1 + (_FOUND - 1) * missing)
         is_blind = (levels.remaining > _MUCH * levels.whole) & (levels.remaining < price)
         return jnp.where(is_blind | levels.is_flat, code(Status.TOO_FEW_DATA), code(Status.RUNNING))
+
+
+def _added(search: Search, lower: jax.Array, higher: jax.Array) -> jax.Array:
+    return parameters(search.point.tensor, higher) - parameters(search.point.tensor, lower)
 
 
 class Validation(Score):
