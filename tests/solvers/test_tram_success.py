@@ -180,3 +180,12 @@ def test_an_rtol_that_rounding_hides_is_unverified():
 def test_a_rebuild_that_finds_the_best_point_again_does_not_start_the_search_anew(rng):
     sol = fit(low_rank(0, SMALL, 4) + 0.1 * rng.normal(size=SMALL), 4)
     assert sol.success and sol.rank.tolist() == [4, 4, 4] and sol.steps < 40
+
+
+@pytest.mark.parametrize("seed", [0, 3, 4])
+def test_a_rank_that_uses_up_the_data_does_not_pass_for_a_better_fit(seed):
+    """At rank 5 there are 225 parameters for 300 entries, and the residual no longer shows the noise."""
+    rng, truth = np.random.default_rng(seed), jt.random_tucker(jax.random.key(seed), (30, 20), 2).to_dense()
+    truth = np.asarray(truth / truth.std())
+    sol = fit(truth + 0.5 * rng.normal(size=truth.shape), 5, rng.random(truth.shape) < 0.5)
+    assert sol.rank.max() <= 2 and error(sol, truth) < 0.5

@@ -48,7 +48,7 @@ def surveyed(
 
     def solved(found: tuple[Levels, Any]) -> tuple[Levels, Any]:
         image, whole = tangent_image(probe_oracle(f, space, place), space, z)
-        right, tolerance, most = _linear_problem(space, space.project(image), seeks_flat, place=place)
+        right, tolerance, most = _linear_problem(space, space.project(image), found[0], seeks_flat, place=place)
         problem = model_oracle(f, space), space, right, inner.precondition(f, state)
         linear = newton_step(*problem, tolerance, most, zero)
         return _measured(space, found[0], z, whole, linear, seeks_flat, place=place), linear.products
@@ -79,7 +79,7 @@ def _begun(
 
 
 @stage
-def _linear_problem(space: Space, image: jax.Array, seeks_flat: jax.Array, *, place: int) -> tuple[Any, ...]:
+def _linear_problem(space: Space, image: jax.Array, levels: Levels, seeks_flat: jax.Array, *, place: int) -> tuple[Any, ...]:
     """The right side, the tolerance and the most products.
 
     The random vector leaves the core alone, since an objective may well ignore a tensor's scale or phase.
@@ -91,6 +91,8 @@ def _linear_problem(space: Space, image: jax.Array, seeks_flat: jax.Array, *, pl
         moves[mode] = w - matmul(u, matmul(adjoint(u), w))
     random = space._joined(space._alone(place, TuckerTensor(jnp.zeros_like(x.core), moves)))
     tolerance, most = jnp.where(seeks_flat, *np.array([_FOR_FLAT, _FOR_SHARE], image.dtype))
+    # A large share is made up of many flat directions, which a rough solution misses.
+    tolerance *= jnp.where(seeks_flat, 1, 1 - levels.fitted) ** 2
     return jnp.where(seeks_flat, random, image), tolerance, most.astype(jnp.int32)
 
 
