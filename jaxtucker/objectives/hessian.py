@@ -150,5 +150,4 @@ def newton_step(
     oracle: Oracle, space: Space, right: jax.Array, precondition: Product, tol: Any, most: Any, radius: Any
 ) -> Linear:
     """`conjugate_gradients` with the oracle's Hessian. The loop is inside the stage, to spare the host."""
-    most = jnp.minimum(most, 2**30).astype(jnp.int32)
     return conjugate_gradients(hessian(oracle, space), right, tol, most, precondition, radius)

@@ -47,7 +47,7 @@ class NewtonSolver(LineSearchSolver, kw_only=True):
 
     def _newton(self, f: Any, state: State, oracle: Oracle) -> tuple[State, Linear]:
         """The state after a line search that tries the whole linear solution first, and that solution."""
-        tolerance, most = _forcing(state.stationarity, state.memory.gradient), self.linear_steps
+        tolerance, most = _forcing(state.stationarity, state.memory.gradient, self.linear_steps)
         precondition, radius = self.precondition(f, state), state.memory.radius
         found = newton_step(oracle, state.space, state.downhill, precondition, tolerance, most, radius)
         state = state.replace(evaluations=total(state.evaluations, found.products))
@@ -58,13 +58,14 @@ class NewtonSolver(LineSearchSolver, kw_only=True):
 
 
 @stage
-def _forcing(gradient: jax.Array, before: jax.Array) -> jax.Array:
-    """The tolerance of Eisenstat and Walker, from the gradient's norm now and a step before, or 0.
+def _forcing(gradient: jax.Array, before: jax.Array, most: Any) -> tuple[jax.Array, jax.Array]:
+    """The tolerance of Eisenstat and Walker, from the gradient's norm now and a step before, and `most`.
 
     It tightens only while the gradient falls as fast as the linear model says, which is where a
     second-order step pays.
     """
-    return jnp.where(before > 0, jnp.clip(0.9 * divide(gradient, before) ** 2, _TIGHTEST, _LOOSEST), _LOOSEST)
+    tolerance = jnp.clip(0.9 * divide(gradient, before) ** 2, _TIGHTEST, _LOOSEST)
+    return jnp.where(before > 0, tolerance, _LOOSEST), jnp.minimum(most, 2**30).astype(jnp.int32)
 
 
 @stage

@@ -10,7 +10,7 @@ from jaxtucker._pytree import Pytree
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.spaces import Space
 from jaxtucker.objectives.oracle import Oracle, Vectors
-from jaxtucker.objectives.probes import fibres_of, probe, probe_oracle, probed_point
+from jaxtucker.objectives.probes import fibres_of, probe, probe_oracle
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.stage import stage
 from jaxtucker.tensor.modes import divide, leading_columns, squares, times
@@ -18,8 +18,8 @@ from jaxtucker.tensor.tucker import TuckerTensor
 
 # Probes are drawn until their fibres hold this many numbers, which tells the gradient's square to about 3%.
 _SAMPLES = 2048
-# Data are scarce if there are fewer than this many for each parameter, in the whole tensor or in one slice.
-SCARCE = 5
+# Data are scarce if there are fewer than this many for each parameter.
+_SCARCE = 5
 
 
 class Levels(Pytree):
@@ -32,7 +32,6 @@ class Levels(Pytree):
         data: The number of data that `fitted` implies.
         rounding: The change of the objective that rounding alone can cause.
         whole: What the whole tensor gains over 0, if the objective is quadratic.
-        thinnest: The least share of H's trace that a slice has for each of its parameters.
         is_flat: Whether the fit is exact, and the tensor can move without changing the objective.
     """
 
@@ -42,13 +41,12 @@ class Levels(Pytree):
     data: jax.Array
     rounding: jax.Array
     whole: jax.Array
-    thinnest: jax.Array
     is_flat: jax.Array
 
     @classmethod
     def unknown(cls, zero: jax.Array) -> "Levels":
         """The levels before any has been measured."""
-        return cls(zero, zero, zero, zero, zero, zero, zero, jnp.array(False))
+        return cls(zero, zero, zero, zero, zero, zero, jnp.array(False))
 
     @property
     def noise(self) -> jax.Array:
@@ -66,7 +64,7 @@ class Levels(Pytree):
     @property
     def is_scarce(self) -> jax.Array:
         """Whether the parameters use up much of the data."""
-        return self.fitted > 1 / SCARCE
+        return self.fitted > 1 / _SCARCE
 
     def by_chance(self, order: int) -> jax.Array:
         """What the best fit of rank 1 gains from pure noise, for each of its parameters.
@@ -83,7 +81,7 @@ def size_of(x: TuckerTensor) -> float:
 
 
 def glance(f: Problem, space: Space, place: int) -> tuple[dict[str, jax.Array], Vectors]:
-    """The `variance`, the `curvature` and `thinnest`, which take only tensors of rank 1, and one of those."""
+    """The `variance` and the `curvature`, which take only tensors of rank 1, and one of those."""
     probes, weights, first = _probes(space.parts[place].point)
     return _glance(probe_oracle(f, space, place), space, probes, weights), first
 
@@ -111,12 +109,10 @@ def _probes(point: Point) -> tuple[Vectors, jax.Array, Vectors]:
 @stage
 def _glance(oracle: Oracle, space: Space, probes: Vectors, weights: jax.Array) -> dict[str, jax.Array]:
     def measure(z: Vectors) -> tuple[jax.Array, jax.Array]:
-        descent, image = map(jnp.concatenate, fibres(z, z))
-        return squares(times(descent, weights)).mean(), (jnp.concatenate(z).conj() * image).real[:, 0]
+        descent, image = fibres(z, z)
+        variance = squares(times(jnp.concatenate(descent), weights)).mean()
+        return variance, jnp.sum((z[0].conj() * image[0]).real)
 
-    fibres, point = fibres_of(oracle, space), probed_point(oracle, space)
-    variance, rows = (a.mean(axis=0) for a in jax.lax.map(measure, probes))
-    shape = point.tensor.shape
-    curvature, ranks = rows[: shape[0]].sum(), jnp.repeat(point.rank, np.array(shape)).astype(rows.dtype)
-    thinnest = (rows / (weights[:, 0] ** 2 * ranks)).min() / curvature
-    return {"variance": variance, "curvature": jnp.where(curvature > 0, curvature, 0), "thinnest": thinnest}
+    fibres = fibres_of(oracle, space)
+    variance, curvature = (a.mean() for a in jax.lax.map(measure, probes))
+    return {"variance": variance, "curvature": jnp.where(curvature > 0, curvature, 0)}

@@ -1,7 +1,7 @@
 """The levels that take more than a glance: the rounding, the count of the data, and flat directions.
 
 One linear problem with the Hessian is solved. Its right side is H Z for a probe Z, and what a step in the
-tangent space cancels of ⟨Z, H Z⟩ is the share `fitted`. At an exact fit of scarce data the right side is a
+tangent space cancels of ⟨Z, H Z⟩ is the share `fitted`. Once the steps have ended at an exact fit, it is a
 random vector instead, for which the solution blows up if the Hessian is singular.
 """
 
@@ -22,7 +22,7 @@ from jaxtucker.programs.flow import when
 from jaxtucker.programs.stage import stage
 from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.state import total
-from jaxtucker.solvers.tram.levels import SCARCE, Levels, size_of
+from jaxtucker.solvers.tram.levels import Levels, size_of
 from jaxtucker.solvers.tram.search import Search
 from jaxtucker.solvers.variants import sensitivities
 from jaxtucker.tensor.modes import adjoint, divide, leading_columns, matmul, multiply_all, squares
@@ -69,8 +69,7 @@ def _begun(
     """The levels for as many data as before, whether to solve a linear problem, and whether for flatness."""
     levels, value = search.levels, search.trial.value
     fitted = jnp.minimum(divide(search.trial.space._dimension() + 1, levels.data), _MOST_FITTED)
-    is_thin = (levels.thinnest * levels.data < SCARCE) | (search.agenda.lone.isolation > 1)
-    seeks_flat = is_final & (levels.fitted > 0) & (levels.is_scarce | is_thin)
+    seeks_flat = is_final & (levels.fitted > 0)
     is_known = (levels.fitted > 0) & (fitted < _SMALL_SHARE)
     changes = jnp.abs(values - value)
     rounding = 2 * jnp.fmax(jnp.finfo(value.dtype).eps * jnp.abs(value), changes[:3].max())
