@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree
-from jaxtucker.geometry.point import Point, as_point
-from jaxtucker.geometry.projection import partials_of, project, regauge
+from jaxtucker.geometry.point import Point, as_point, leading, restrict
+from jaxtucker.geometry.projection import outside, partials_of, project
 from jaxtucker.geometry.retraction import hosvd_retraction
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.programs.stage import stage
@@ -63,11 +63,15 @@ class TuckerSpace(Pytree):
         return self.with_unit(times, v._coordinates())
 
     def vector(self, z: TuckerTensor) -> TangentVector:
-        z = self.with_unit(divide, z)
-        pairs = zip(z.factors, self.point.singular_values, strict=True)
-        return regauge(
-            TangentVector(self.point, z.core, tuple(divide(w, s[None, :]) for w, s in pairs)), self.limit
+        z, x = self.with_unit(divide, z), self.position
+        modes = zip(
+            x.factors, leading(x.rank, self.limit), z.factors, self.point.singular_values, strict=True
         )
+        # A product with 1/σ, which is 0 beyond the rank, compiles to fewer kernels than a division and a mask.
+        factors = (
+            times(outside(u, used, w), divide(jnp.ones_like(s), s)[None, :]) for u, used, w, s in modes
+        )
+        return TangentVector(self.point, restrict(z.core, self.limit), tuple(factors))
 
     def project(self, partials: TuckerTensor) -> TuckerTensor:
         return self.with_unit(divide, project(self.point, partials, self.limit)._coordinates())

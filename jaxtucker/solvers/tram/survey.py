@@ -48,7 +48,9 @@ def surveyed(
 
     def solved(found: tuple[Levels, Any]) -> tuple[Levels, Any]:
         image, whole = tangent_image(probe_oracle(f, space, place), space, z)
-        right, tolerance, most = _linear_problem(space, space.project(image), found[0], seeks_flat, place=place)
+        right, tolerance, most = _linear_problem(
+            space, space.project(image), found[0], seeks_flat, place=place
+        )
         problem = model_oracle(f, space), space, right, inner.precondition(f, state)
         linear = newton_step(*problem, tolerance, most, zero)
         return _measured(space, found[0], z, whole, linear, seeks_flat, place=place), linear.products
@@ -78,7 +80,9 @@ def _begun(
 
 
 @stage
-def _linear_problem(space: Space, image: jax.Array, levels: Levels, seeks_flat: jax.Array, *, place: int) -> tuple[Any, ...]:
+def _linear_problem(
+    space: Space, image: jax.Array, levels: Levels, seeks_flat: jax.Array, *, place: int
+) -> tuple[Any, ...]:
     """The right side, the tolerance and the most products.
 
     The random vector leaves the core alone, since an objective may well ignore a tensor's scale or phase.
