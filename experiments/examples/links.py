@@ -56,10 +56,11 @@ class Graph(NamedTuple):
 
 def read(path: Path) -> Graph:
     with tarfile.open(path) as archive:
-        return Graph.of({part: np.loadtxt(archive.extractfile(f"{part}.txt"), str) for part in PARTS})
+        files: dict = {part: archive.extractfile(f"{part}.txt") for part in PARTS}
+        return Graph.of({part: np.loadtxt(file, str) for part, file in files.items()})
 
 
-def logits(x: jt.TuckerTensor, pairs: jax.Array) -> jax.Array:
+def logits(x: jt.TuckerTensor, pairs: np.ndarray | jax.Array) -> jax.Array:
     """The log-odds of every tail, for each (head, relation)."""
     heads, relations, tails = x.factors
     return jnp.einsum("abc,ma,mb->mc", x.core, heads[pairs[:, 0]], relations[pairs[:, 1]]) @ tails.T
@@ -82,7 +83,7 @@ def on_the_factors(graph: Graph, dropout: float, seed: int) -> jt.TuckerTensor:
     optimizer = optax.adam(0.01)
 
     def dropped(key: jax.Array, a: jax.Array) -> jax.Array:
-        return a * jax.random.bernoulli(key, 1 - dropout, a.shape) / (1 - dropout)
+        return jnp.where(jax.random.bernoulli(key, 1 - dropout, a.shape), a / (1 - dropout), 0)
 
     def loss(x: jt.TuckerTensor, key: jax.Array) -> jax.Array:
         keys, (heads, relations, tails) = jax.random.split(key, 3), x.factors

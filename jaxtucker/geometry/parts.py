@@ -64,13 +64,9 @@ class TuckerSpace(Pytree):
 
     def vector(self, z: TuckerTensor) -> TangentVector:
         z, x = self.with_unit(divide, z), self.position
-        modes = zip(
-            x.factors, leading(x.rank, self.limit), z.factors, self.point.singular_values, strict=True
-        )
-        # A product with 1/σ, which is 0 beyond the rank, compiles to fewer kernels than a division and a mask.
-        factors = (
-            times(outside(u, used, w), divide(jnp.ones_like(s), s)[None, :]) for u, used, w, s in modes
-        )
+        # A product with 1/σ, which is 0 beyond the rank, compiles to less than a division and a mask.
+        inverses = (divide(jnp.ones_like(s), s)[None, :] for s in self.point.singular_values)
+        factors = map(times, map(outside, x.factors, leading(x.rank, self.limit), z.factors), inverses)
         return TangentVector(self.point, restrict(z.core, self.limit), tuple(factors))
 
     def project(self, partials: TuckerTensor) -> TuckerTensor:

@@ -67,14 +67,6 @@ def project_tensor(
     return TangentVector(point, v.core, tuple(times(w, 1 / size) for w in v.factors))
 
 
-def regauge(v: V, rank: jax.Array) -> V:
-    """Drop from arbitrary parameters what the cone's parametrization up to `rank` does not allow."""
-    x = v.base
-    modes = zip(x.factors, leading(x.rank, rank), v.factors, leading(x.rank, v.point.rank), strict=True)
-    factors = tuple(jnp.where(active[None, :], outside(s, used, w), 0) for s, used, w, active in modes)
-    return v.replace(core=restrict(v.core, rank), factors=factors)
-
-
 def partial_projections(point: Point, partials: TuckerTensor) -> TangentVector:
     """P̃₀, …, P̃_d as the terms of one vector. They overlap, so take one at a time with `keep_term`."""
     return project(point, partials, point.rank).replace(core=partials.core)

@@ -188,4 +188,4 @@ def test_a_rank_that_uses_up_the_data_does_not_pass_for_a_better_fit(seed):
     rng, truth = np.random.default_rng(seed), jt.random_tucker(jax.random.key(seed), (30, 20), 2).to_dense()
     truth = np.asarray(truth / truth.std())
     sol = fit(truth + 0.5 * rng.normal(size=truth.shape), 5, rng.random(truth.shape) < 0.5)
-    assert sol.rank.max() <= 2 and error(sol, truth) < 0.5
+    assert sol.rank.tolist() == [2, 2]
