@@ -41,7 +41,7 @@ class Graph(NamedTuple):
 
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Each (head, relation) of the training triples, and a 0 or 1 for each of its tails."""
-        labels = np.zeros(self.is_true.shape, np.float32)
+        labels = np.zeros(self.is_true.shape)
         labels[tuple(self.triples["train"].T)] = 1
         return np.argwhere(labels.any(axis=2)), labels[labels.any(axis=2)]
 
@@ -49,9 +49,8 @@ class Graph(NamedTuple):
         """The mean of 1 / rank for each triple's tail, among the tails that make no other true triple."""
         pairs, tails = self.triples[part][:, :2], self.triples[part][:, 2:]
         scores, is_rival = logits(x, pairs), ~self.is_true[tuple(pairs.T)]
-        return jnp.mean(
-            1 / (1 + jnp.sum(is_rival & ~(scores < jnp.take_along_axis(scores, tails, 1)), axis=1))
-        )
+        is_ahead = is_rival & ~(scores < jnp.take_along_axis(scores, tails, 1))
+        return jnp.mean(1 / (1 + is_ahead.sum(axis=1).astype(scores.dtype)))
 
 
 def read(path: Path) -> Graph:
@@ -103,7 +102,7 @@ def on_the_factors(graph: Graph, dropout: float, seed: int) -> jt.TuckerTensor:
 
     rng = np.random.default_rng(seed)
     sizes = [RANK, *zip(graph.is_true.shape, RANK, strict=True)]
-    core, *factors = (0.2 * rng.standard_normal(size, np.float32) for size in sizes)
+    core, *factors = (0.2 * rng.standard_normal(size) for size in sizes)
     x = jt.TuckerTensor(core, factors)
     carry, seen = (x, optimizer.init(x)), []
     for key in jax.random.split(jax.random.key(seed), 60):

@@ -1,5 +1,6 @@
 """Each worked example against its known answer."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -45,10 +46,9 @@ def test_learned_penalty_is_as_good_as_the_best_of_a_grid():
 @pytest.mark.slow
 def test_links_are_predicted_far_better_than_by_their_frequency(tmp_path, graph_file):
     graph = links.read(graph_file(tmp_path / "graph.tar.gz"))
-    fits = (
-        links.on_the_manifold(graph, 0.06, 0),
-        links.on_the_factors(graph, 0.2, 0),
-        links.by_frequency(graph),
-    )
+    # Optax is not written for strict promotion.
+    with jax.numpy_dtype_promotion("standard"):
+        by_adam = links.on_the_factors(graph, 0.2, 0)
+    fits = links.on_the_manifold(graph, 0.06, 0), by_adam, links.by_frequency(graph)
     ours, adam, frequency = (graph.reciprocal_rank(x, "test") for x in fits)
     assert ours > 0.9 and adam > 0.9 and frequency < 0.3
