@@ -98,6 +98,17 @@ def test_outliers_under_a_huber_loss_are_no_components(share, outliers, delta, r
     assert sol.success and sol.rank.tolist() == [2, 2, 2] and error(sol, truth) < 1.1 * error(told, truth)
 
 
+@pytest.mark.slow
+def test_a_rebuild_that_grows_into_the_outliers_again_is_purged():
+    """On these data a component settles on one slice's outliers, and returns when it is cut."""
+    rng, shape = np.random.default_rng(201), (30, 30, 30)
+    truth = np.asarray(jt.random_tucker(jax.random.key(rng.integers(2**31)), shape, 3).to_dense())
+    truth, seen = truth / truth.std(), rng.random(shape) < 0.3
+    data = truth + 10 * (rng.random(shape) < 0.1) * rng.standard_normal(shape)
+    sol = fit(data, 6, seen, delta=0.1, start=jt.random_tucker(jax.random.key(201), shape, 1))
+    assert sol.success and sol.rank.tolist() == [3, 3, 3] and error(sol, truth) < 0.01
+
+
 def test_under_a_sum_of_squares_one_large_entry_is_a_component():
     truth = low_rank(0, CUBE, 2)
     truth[3, 4, 5] += 20

@@ -6,7 +6,7 @@ outcome, the first of these that applies:
 | Outcome | When | Next proposal |
 |---|---|---|
 | Return to the best point | The trial is behind, and is not promising | The following one |
-| Purge | The best point has a component that only outliers pay for | The same |
+| Purge | Only outliers pay for a component. A rebuild then stops growing. | The same, or `DROP_WEAKEST` |
 | Prune | The weakest components cost less to cut than their price | The same |
 | Grow | A new component promises more than its price and the next step, or the steps are at rest | `GROW` |
 | Rebuild | Nothing grows, the steps rest or crawl, and data are scarce or miss a component | `REBUILD` |
@@ -155,6 +155,7 @@ def _decided(score: Score, search: Search, best: State, standing: Standing, find
 
     outcomes = [
         (is_lost, agenda.proposal + 1),
+        (is_behind & standing.is_purged, jnp.int32(Proposal.DROP_WEAKEST)),
         (is_behind, agenda.proposal),
         (rebuilds, jnp.int32(Proposal.REBUILD)),
         (drops, jnp.int32(Proposal.DROP_WEAKEST)),

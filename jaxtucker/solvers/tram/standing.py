@@ -25,7 +25,7 @@ class Standing(NamedTuple):
         is_behind: Whether the trial is behind by the new levels.
         is_promising: Whether it goes on nonetheless: it grows, or at the bound takes more steps.
         is_lost: Whether it is given up.
-        is_purged: Whether the best point loses a component that only outliers pay for.
+        is_purged: Whether the best point or a rebuild loses a component that only outliers pay for.
         is_open: Whether the rank may change otherwise. A trial that has won must first become the best point.
         may_prune: The same, but not in a trial, which could cut and grow one component for ever.
     """
@@ -59,9 +59,10 @@ def standing_of(score: Score, search: Search, best: State, is_due: jax.Array) ->
     is_promising = is_behind & (agenda.proposal == Proposal.GROW) & can_gain & ~exact
     is_promising &= score.is_promising(search, best)
     waits = is_behind & ~is_stalled & score.is_awaited(search, best) & is_catching_up(lead, progress)
+    waits &= agenda.outlier_gain == 0
     is_lost = is_behind & ~search.is_rebuilding() & ~is_promising & ~waits
     is_open = is_due & ~is_lost & ~waits & (is_behind | ~search.is_behind)
-    is_purged = is_open & ~is_behind & (agenda.outlier_gain > 0)
+    is_purged = is_open & (~is_behind | search.is_rebuilding()) & (agenda.outlier_gain > 0)
     return Standing(
         proposal=jnp.where(again, Proposal.GROW, agenda.proposal).astype(jnp.int32),
         at_rest=at_rest,
