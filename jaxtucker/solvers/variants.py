@@ -19,17 +19,14 @@ from jaxtucker.tensor.tucker import TuckerTensor
 
 
 def values_at(
-    f: Problem, state: State, variant: Callable[[Any, Any], Any], count: Any, room: int, wanted: Any
+    f: Problem, state: State, variant: Callable[[Any], Any], count: Any, room: int, wanted: Any
 ) -> jax.Array:
-    """If `wanted`, the objective at `count` variants of the unknowns, in an array of `room` elements.
-
-    `variant` gets a variant's number, and the array as it is so far.
-    """
+    """If `wanted`, the objective at `variant(i)` for each i below `count`, in an array of `room` elements."""
     oracle = f.oracle(stay, state.space)
 
     def next_value(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         _, number, values = carry
-        return _noted(number, values, count, oracle.value(variant(number, values)))
+        return _noted(number, values, count, oracle.value(variant(number)))
 
     start: tuple[Any, ...] = wanted, np.int32(0), np.zeros(room, state.value.dtype)
     return loop(lambda carry: carry[0], next_value, start)[2]
@@ -45,7 +42,7 @@ def sensitivities(f: Problem, state: State, *changes: tuple[float, float, bool])
     table = np.zeros((4, 3), state.value.dtype)
     table[: len(changes)] = changes
 
-    def variant(number: Any, _: Any) -> Any:
+    def variant(number: Any) -> Any:
         return map_tensors(lambda x: _changed(x, table, number), state.params)
 
     return values_at(f, state, variant, np.int32(len(changes)), len(table), np.True_)

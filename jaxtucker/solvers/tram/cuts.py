@@ -89,7 +89,7 @@ def identified_rank(
     """
     point = state.space.parts[place].point
 
-    def variant(number: jax.Array, _: jax.Array) -> Any:
+    def variant(number: jax.Array) -> Any:
         return state.space._with_tensor(place, _without(point, number))
 
     values = values_at(f, state, variant, _columns(point.rank), sum(point.tensor.rank), wanted)

@@ -35,7 +35,7 @@ def outlier_gain(
     x = state.space.parts[place].position
     is_tested = _lies_on_few_data(x, lone, levels.data, wanted)
 
-    def variant(number: jax.Array, _: jax.Array) -> Any:
+    def variant(number: jax.Array) -> Any:
         return state.space._with_tensor(place, _lessened(x, lone.core, number))
 
     values = values_at(f, state, variant, np.int32(2), 4, is_tested)
