@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.decompositions import above_rounding, left_singular
+from jaxtucker.tensor.decompositions import above_rounding, left_singular_of_screened, screened
 from jaxtucker.tensor.modes import (
     adjoint,
     along,
@@ -109,15 +109,16 @@ def canonical(x: TuckerTensor, last_done: bool = False) -> Point:
 
 
 def _canonical(x: TuckerTensor, last_done: bool = False) -> Point:
-    pairs = [left_singular(unfold(x.core, k)) for k in range(x.ndim - last_done)]
+    unit, scale = screened(x.core)
+    pairs = [left_singular_of_screened(unfold(unit, k)) for k in range(x.ndim - last_done)]
     if last_done:
-        pairs.append((jnp.eye(x.rank[-1], dtype=x.dtype), _slice_norms(x.core, x.ndim - 1)))
-    bases, values = zip(*pairs, strict=True)
+        pairs.append((jnp.eye(x.rank[-1], dtype=x.dtype), jnp.sqrt(squares(unit).sum(range(x.ndim - 1)))))
+    bases, values = [q for q, _ in pairs], [scale * s for _, s in pairs]
     rank = make_possible(jnp.stack([above_rounding(s).sum(dtype=jnp.int32) for s in values]))
     core = restrict(multiply_all(x.core, [adjoint(q) for q in bases]), rank)
     factors = [matmul(u, q) for u, q in zip(x.factors, bases, strict=True)]
-    values = tuple(jnp.where(mask, s, 0) for mask, s in zip(leading(x.rank, rank), values, strict=True))
-    return Point(TuckerTensor(core, factors), rank, values)
+    kept = (jnp.where(mask, s, 0) for mask, s in zip(leading(x.rank, rank), values, strict=True))
+    return Point(TuckerTensor(core, factors), rank, tuple(kept))
 
 
 def _slice_norms(core: jax.Array, mode: int) -> jax.Array:

@@ -3,15 +3,18 @@
 A probe is an outer product of vectors of random signs, scaled to norm 1. The mean of ⟨z, A z⟩ over probes z
 is the mean of A's diagonal, and one probe is exact where A is diagonal, as the Hessian of a loss over entries
 is. The probes are the same at each call, so that what they measure changes smoothly with the point.
+
+The vectors of an outer product are the *rows* of one array, padded with zeros. All modes then share their
+kernels, and it is the number of different kernels that decides the compile time.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.spaces import Space
@@ -21,17 +24,34 @@ from jaxtucker.objectives.oracle import Oracle, Vectors, rank_one
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.closure import Closure
 from jaxtucker.programs.stage import stage
+from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.modes import times
 from jaxtucker.tensor.random import random_signs
 from jaxtucker.tensor.tucker import TuckerTensor, real_gradient
 
-Fibres = Callable[[Vectors, Vectors], tuple[Vectors, Vectors]]
+Fibres = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 
 
-def probe(x: TuckerTensor, count: int) -> Vectors:
-    """The unit vectors of some probes, as columns."""
-    signs = random_signs(0, [(n, count) for n in x.shape], x.dtype)
-    return tuple(z / math.sqrt(len(z)) for z in signs)
+def as_columns(rows: jax.Array, shape: Shape) -> Vectors:
+    """The factors of the outer product of some rows."""
+    return tuple(rows[k, :n, None] for k, n in enumerate(shape))
+
+
+def as_rows(columns: Vectors) -> jax.Array:
+    """The inverse of `as_columns`."""
+    longest = max(map(len, columns))
+    return jnp.stack([jnp.pad(v[:, 0], (0, longest - len(v))) for v in columns])
+
+
+def unpadded(rows: jax.Array, shape: Shape) -> jax.Array:
+    """`rows` with zeros beyond each mode's size."""
+    return jnp.where(jnp.arange(max(shape), dtype=jnp.int32)[None, :] < np.int32(shape)[:, None], rows, 0)
+
+
+def probe(x: TuckerTensor, number: Any = 0) -> jax.Array:
+    """The unit vectors of the probe with this number, as rows."""
+    (signs,) = random_signs(number, [(x.ndim, max(x.shape))], x.dtype)
+    return unpadded(times(signs, np.array(x.shape)[:, None] ** -0.5), x.shape)
 
 
 def probe_oracle(f: Problem, space: Space, place: int) -> Oracle:
@@ -49,23 +69,25 @@ def probed_point(oracle: Oracle, space: Space) -> Point:
 
 
 def fibres_of(oracle: Oracle, space: Space) -> Fibres:
-    """A function of `anchors` and the vectors of an outer product Z.
+    """A function of the rows of some `anchors`, and of those of an outer product Z.
 
-    It gives −∇f and H Z, each contracted with the anchors in all modes but one, for each mode. The work at
-    the point is done once, here, so a call costs what rank 1 costs.
+    It gives −∇f and H Z, each contracted with the anchors in all modes but one, with a row for each mode. The
+    work at the point is done once, here, so a call costs what rank 1 costs.
     """
-    near, zero = oracle.near(space), jnp.zeros_like(space.norm())
+    near, zero, x = oracle.near(space), jnp.zeros_like(space.norm()), probed_point(oracle, space).tensor
 
-    def fibres(anchors: Vectors, z: Vectors) -> tuple[Vectors, Vectors]:
-        def gradient(t: jax.Array) -> Vectors:
+    def fibres(*rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+        anchors, z = (as_columns(a, x.shape) for a in rows)
+
+        def gradient(t: jax.Array) -> jax.Array:
             still = tuple(map(jnp.zeros_like, anchors))
-            return real_gradient(lambda change: near(space.params, (anchors, change, z, t)))(still)
+            return as_rows(real_gradient(lambda change: near(space.params, (anchors, change, z, t)))(still))
 
         here, product = linearized(oracle, gradient, zero, space)
-        return tuple(map(jnp.negative, here)), product(zero + 1)
+        return -here, product(zero + 1)
 
-    columns = tuple(u[:, :1] for u in probed_point(oracle, space).tensor.factors)
-    return _hoisted(fibres, (columns, columns))
+    like = jnp.zeros((x.ndim, max(x.shape)), x.dtype)
+    return _hoisted(fibres, (like, like))
 
 
 def _hoisted(function: Fibres, like: Any) -> Fibres:
@@ -80,8 +102,9 @@ def _hoisted(function: Fibres, like: Any) -> Fibres:
 
 
 @stage
-def tangent_image(oracle: Oracle, space: Space, z: Vectors) -> tuple[Any, jax.Array]:
-    """The partials of H Z, and ⟨Z, H Z⟩, for the outer product Z of some vectors."""
+def tangent_image(oracle: Oracle, space: Space, rows: jax.Array) -> tuple[Any, jax.Array]:
+    """The partials of H Z, and ⟨Z, H Z⟩, for the outer product Z of some rows."""
+    z = as_columns(rows, probed_point(oracle, space).tensor.shape)
     near, zero, still = oracle.near(space), jnp.zeros_like(space.norm()), tuple(map(jnp.zeros_like, z))
 
     def gradient(t: jax.Array) -> Any:
@@ -102,9 +125,8 @@ def diagonal(oracle: Oracle, space: Space) -> TangentVector:
 
 def _probed_diagonal(oracle: Oracle, space: Space) -> TangentVector:
     point = probed_point(oracle, space)
-    x, z = point.tensor, probe(point.tensor, 1)
-    images = fibres_of(oracle, space)(z, z)[1]
-    rows = [jnp.abs((image * v).real) * len(v) for image, v in zip(images, z, strict=True)]
+    x, z = point.tensor, probe(point.tensor)
+    rows = [len(v) * v for v in as_columns(jnp.abs((fibres_of(oracle, space)(z, z)[1] * z).real), x.shape)]
     # A little of the mean keeps the steps of rows without data finite.
     factors = [times(jnp.ones_like(u), r + 0.01 * r.mean()) for r, u in zip(rows, x.factors, strict=True)]
     return TangentVector(point, jnp.full(x.rank, rows[0].mean().astype(x.dtype)), tuple(factors))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker.tensor.checks import Shape, others
-from jaxtucker.tensor.modes import divide, gather, magnitude, safe_norm, squares, times
+from jaxtucker.tensor.modes import divide, gather, magnitude, squares, times
 
 _POWER_STEPS = 16
 # Fibres are hashed into this many bins for each entry. Two that meet in one only add noise.
@@ -34,7 +34,7 @@ def leading_outer(
     bins = min(others(shape, int(np.argmin(shape))), _BINS * len(values) + 1, 2**25 + 1)
     # Among few entries, a single large one would outweigh a whole component.
     values = divide(values, magnitude(values))
-    values = divide(values, jnp.maximum(jnp.abs(values), 3 * safe_norm(values) / jnp.sqrt(count)))
+    values = divide(values, jnp.maximum(jnp.abs(values), 3 * jnp.sqrt(squares(values).sum() / count)))
     unseen = jnp.maximum(1 - count * (1 / math.prod(shape)), 0)
 
     def one_mode(k: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

@@ -34,7 +34,7 @@ def values_at(
 
 @stage
 def _noted(number: jax.Array, values: jax.Array, count: jax.Array, value: jax.Array) -> tuple[jax.Array, ...]:
-    return number + 1 < count, number + 1, values.at[number].set(value)
+    return number + 1 < count, number + 1, jnp.where(jnp.arange(len(values)) == number, value, values)
 
 
 def sensitivities(f: Problem, state: State, *changes: tuple[float, float, bool]) -> jax.Array:

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxtucker._pytree import select
 from jaxtucker.driver.status import Status, code, is_success
-from jaxtucker.geometry.spaces import dot, length
+from jaxtucker.geometry.spaces import length
 from jaxtucker.objectives.base import TensorObjective
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.flow import choose, loop, when
@@ -24,7 +24,7 @@ from jaxtucker.solvers.base import Solver
 from jaxtucker.solvers.state import State, evaluated
 from jaxtucker.solvers.stopping import Stopping, largest_partial
 from jaxtucker.solvers.variants import sensitivities
-from jaxtucker.tensor.modes import divide
+from jaxtucker.tensor.modes import divide, matmul
 
 # The average must fall to this share of the longest gradient, within this number of them.
 _SMALL, _MOST_GRADIENTS = 0.03, 40
@@ -113,16 +113,18 @@ def _first_average(stopping: Stopping, state: State, values: jax.Array, *, is_er
 
 @stage
 def _averaged(average: _Average, value: jax.Array, there: State, g: jax.Array) -> _Average:
-    old, gap, is_finite = average.vector, g - average.vector, there._is_finite()
-    better = old + gap * jnp.clip(divide(-dot(old, gap), dot(gap, gap)), 0, 1)
-    vector = jnp.where(is_finite, better, old)
-    longest = jnp.maximum(average.longest, jnp.where(is_finite, length(g), 0))
+    old, is_finite = average.vector, there._is_finite()
+    gap = jnp.where(is_finite, g - old, 0)
+    both = jnp.stack([old, gap])
+    (square, across), (_, apart) = matmul(both, both.T)
+    vector = old + gap * jnp.clip(divide(-across, apart), 0, 1)
+    norm, longest = length(vector), jnp.maximum(average.longest, jnp.sqrt(jnp.abs(square + 2 * across + apart)))
     radius, count = jnp.where(is_finite, average.radius, average.radius / 8), average.samples + 1
-    still_falls = is_finite & (dot(g, old) > dot(old, old) / 2)
-    goes_on = (count < _MOST_GRADIENTS) & (length(vector) > _SMALL * longest) & ~still_falls
+    still_falls = is_finite & (across > -square / 2)
+    goes_on = (count < _MOST_GRADIENTS) & (norm > _SMALL * longest) & ~still_falls
     # The last step is the long one, which would gain three times what counts if the slope held.
-    reach = jnp.where(goes_on, radius, jnp.minimum(divide(3 * average.gain, length(vector)), there._size()))
-    found = {"vector": vector, "longest": longest, "radius": radius, "step": divide(reach, length(vector))}
+    reach = jnp.where(goes_on, radius, jnp.minimum(divide(3 * average.gain, norm), there._size()))
+    found = {"vector": vector, "longest": longest, "radius": radius, "step": divide(reach, norm)}
     ended = average._replace(is_refuted=there.value < value - average.gain, goes_on=jnp.array(False))
     return select(average.is_last, ended, average._replace(is_last=~goes_on, **found))._replace(samples=count)
 

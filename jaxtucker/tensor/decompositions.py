@@ -44,7 +44,7 @@ def _never_batched(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(differentiable)
 
 
-def _screened(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+def screened(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`matrix` scaled to entries of at most about 1, and the scale. That is NaN if an entry is not finite.
 
     LAPACK can loop forever on an infinity, and a TPU's algorithms square their input.
@@ -67,7 +67,7 @@ solve = _never_batched(jnp.linalg.solve)
 @jax.jit
 def svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The thin SVD (U, σ, Vᴴ)."""
-    matrix, scale = _screened(matrix)
+    matrix, scale = screened(matrix)
     left, values, right = _svd(matrix)
     return _poisoned(left, scale), scale * values, _poisoned(right, scale)
 
@@ -75,7 +75,7 @@ def svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
 @jax.jit
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The eigenvalues of a Hermitian matrix, rising, and its eigenvectors."""
-    matrix, scale = _screened(matrix)
+    matrix, scale = screened(matrix)
     values, vectors = _eigh(matrix)
     return scale * values, _poisoned(vectors, scale)
 
@@ -83,7 +83,7 @@ def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 @jax.jit
 def pinv(matrix: jax.Array) -> jax.Array:
     """The pseudoinverse."""
-    matrix, scale = _screened(matrix)
+    matrix, scale = screened(matrix)
     return times(_pinv(matrix), 1 / scale)
 
 
@@ -94,7 +94,7 @@ def thin_qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _screened_qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    matrix, scale = _screened(matrix)
+    matrix, scale = screened(matrix)
     q, r = _qr(matrix)
     return q, times(r, scale)
 
@@ -125,8 +125,14 @@ def left_singular(matrix: jax.Array, count: int | None = None) -> tuple[jax.Arra
 
     There are as many as the shorter side has, and at least `count`, which by default is the number of rows.
     """
+    matrix, scale = screened(matrix)
+    vectors, values = left_singular_of_screened(matrix, count)
+    return _poisoned(vectors, scale), scale * values
+
+
+def left_singular_of_screened(matrix: jax.Array, count: int | None = None) -> tuple[jax.Array, jax.Array]:
+    """`left_singular` for unfoldings and projections of a `screened` array, which is screened only once."""
     rows, columns = matrix.shape
-    matrix, scale = _screened(matrix)
     if columns > 2 * rows and matrix.size > _LAPACK_SIZE:
         matrix = _square_root_of_gram(matrix)
     elif columns < (count or rows):
@@ -137,7 +143,7 @@ def left_singular(matrix: jax.Array, count: int | None = None) -> tuple[jax.Arra
         # LAPACK is faster on a tall matrix than on a wide one.
         _, values, transposed = _svd(matrix.T)
         vectors = transposed.T
-    return _poisoned(vectors, scale), scale * values
+    return vectors, values
 
 
 def _square_root_of_gram(matrix: jax.Array) -> jax.Array:

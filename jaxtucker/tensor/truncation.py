@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker.tensor.checks import Shape
-from jaxtucker.tensor.decompositions import above_rounding, left_singular
+from jaxtucker.tensor.decompositions import above_rounding, left_singular_of_screened, screened
 from jaxtucker.tensor.modes import (
     adjoint,
     divide,
@@ -18,6 +18,7 @@ from jaxtucker.tensor.modes import (
     mode_product,
     multiply_all,
     safe_norm,
+    times,
     unfold,
 )
 from jaxtucker.tensor.subspaces import Spectrum, dominant, matrix_gram, with_derivative_of
@@ -66,7 +67,7 @@ def truncate(x: Source, width: Shape, rank: jax.Array | None = None, anchored: b
 
     def choose(mode: int, matrix: jax.Array) -> tuple[Spectrum, jax.Array | None]:
         def decompose() -> Spectrum:
-            spectrum = Spectrum(*left_singular(matrix, width[mode]))
+            spectrum = Spectrum(*left_singular_of_screened(matrix, width[mode]))
             return _anchor(spectrum, width[mode]) if anchored else spectrum
 
         if rank is None or len(matrix) > width[mode]:
@@ -85,7 +86,7 @@ def truncate_within(x: Source, width: Shape, rtol: Any) -> tuple[TuckerTensor, j
 
     def choose(mode: int, matrix: jax.Array) -> tuple[Spectrum, jax.Array]:
         nonlocal budget
-        spectrum = Spectrum(*left_singular(matrix, width[mode]))
+        spectrum = Spectrum(*left_singular_of_screened(matrix, width[mode]))
         count, budget = budget.spend(spectrum.values, width[mode])
         return spectrum, count
 
@@ -99,7 +100,8 @@ def _truncate(
     """`choose` gives the spectrum of a mode's unfolding, and how much of it to keep, or `None` for all."""
     fixed = jax.lax.stop_gradient(x)
     small = orthonormalize(widen(fixed, width)) if isinstance(fixed, TuckerTensor) else None
-    array, spectra, counts, factors = jnp.asarray(fixed if small is None else small.core), [], [], []
+    array, scale = screened(jnp.asarray(fixed if small is None else small.core))
+    spectra, counts, factors = [], [], []
     for mode, n in enumerate(array.shape):
         # Each truncated mode moves to the end, which leaves the next one in front.
         matrix = array.reshape(n, -1)
@@ -108,10 +110,10 @@ def _truncate(
         array = matmul(matrix.T, leading_columns(u, count).conj())
         if small is not None:
             vectors, u = matmul(small.factors[mode], vectors), matmul(small.factors[mode], u)
-        spectra.append(Spectrum(vectors, values))
+        spectra.append(Spectrum(vectors, scale * values))
         counts.append(count)
         factors.append(u)
-    result = TuckerTensor(array.reshape(width), factors)
+    result = TuckerTensor(times(array.reshape(width), scale), factors)
     return with_derivative_of(functools.partial(rebuild, width), (x, spectra, counts), result), counts
 
 
@@ -121,7 +123,7 @@ def _anchor(spectrum: Spectrum, width: int) -> Spectrum:
     used = above_rounding(values)
     kept = jnp.where(used[None, :], vectors, 0)
     rest = jnp.eye(len(vectors), width, dtype=vectors.dtype) - matmul(kept, adjoint(kept[:width]))
-    spare = jnp.roll(left_singular(rest, width)[0], used.sum(), axis=1)
+    spare = jnp.roll(left_singular_of_screened(rest, width)[0], used.sum(), axis=1)
     return Spectrum(kept.at[:, :width].add(jnp.where(used[None, :width], 0, spare)), values)
 
 

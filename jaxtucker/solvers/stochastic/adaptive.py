@@ -60,7 +60,7 @@ def distance(f: Problem, space: Space, stationarity: jax.Array) -> jax.Array:
     """
     changes = []
     for place in space._places:
-        image, _ = tangent_image(probe_oracle(f, space, place), space, probe(space.parts[place].position, 1))
+        image, _ = tangent_image(probe_oracle(f, space, place), space, probe(space.parts[place].position))
         changes.append(length(space.project(image)))
     return jnp.nan_to_num(divide(stationarity, jnp.stack(changes).max()), posinf=0)
 

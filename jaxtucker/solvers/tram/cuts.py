@@ -1,5 +1,6 @@
 """Which components to give up. A cut only puts zeros into the core, so trying one costs one value."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -34,30 +35,12 @@ class Cut(NamedTuple):
     goes_on: jax.Array
 
 
-def weakest_cut(point: Point, rank: jax.Array) -> jax.Array:
-    """The lower rank that loses the least squared norm for each parameter saved."""
-    x = point.tensor
-    inside, lost = squares(divide(restrict(x.core, rank), point.norm())), jnp.zeros_like(point.norm())
-    for mode, width in enumerate(x.rank):
-        # Sums of tails, and no difference of totals, which would not show a component below √eps.
-        up_to, later = jnp.tri(width, dtype=inside.dtype), tuple(range(mode + 1, x.ndim))
-        lost += mode_product(inside.sum(later, keepdims=True), 1 - up_to, mode)
-        inside = mode_product(inside, up_to, mode)
-    grid = [along(jnp.arange(1, w + 1, dtype=jnp.int32), k, x.ndim) for k, w in enumerate(x.rank)]
-    saved, product = parameters(x, rank) - parameters(x, grid), math.prod(grid)
-    valid = saved > 0
-    for k, r in enumerate(grid):
-        valid &= (r <= rank[k]) & (r * r <= product)
-    best = jnp.unravel_index(jnp.where(valid, divide(lost, saved), jnp.inf).argmin(), x.rank)
-    return jnp.where(valid.any(), jnp.stack(best).astype(jnp.int32) + 1, 0)
-
-
 def pruned(f: Problem, state: State, place: int, is_cheap: IsCheap, wanted: jax.Array) -> Cut:
     """Cut one tensor for as long as that `is_cheap`, which must be a pytree."""
     oracle, point = f.oracle(stay, state.space), state.space.parts[place].point
 
     def next_cut(cut: Cut) -> Cut:
-        lower, x = _next_cut(point, cut.rank)
+        lower, x = _weakest_cut(point, cut.rank)
         return _tried(cut, is_cheap, lower, oracle.value(state.space._with_tensor(place, x)))
 
     nothing = Cut(point.rank, state.value, point.rank, state.value, np.int32(0), wanted)  # type: ignore[arg-type]
@@ -65,9 +48,21 @@ def pruned(f: Problem, state: State, place: int, is_cheap: IsCheap, wanted: jax.
 
 
 @stage
-def _next_cut(point: Point, rank: jax.Array) -> tuple[jax.Array, TuckerTensor]:
-    lower = weakest_cut(point, rank)
-    return lower, point.tensor.replace(core=restrict(point.tensor.core, lower))
+def _weakest_cut(point: Point, rank: jax.Array) -> tuple[jax.Array, TuckerTensor]:
+    """The lower rank that loses the least squared norm for each parameter saved, and the tensor cut to it."""
+    x, largest = point.tensor, point.singular_values[0][0]
+    inside, lost = squares(divide(restrict(x.core, rank), largest)), jnp.zeros_like(largest)
+    for mode, width in enumerate(x.rank):
+        # Sums of tails, and no difference of totals, which would not show a component below √eps.
+        up_to, later = np.tri(width, dtype=inside.dtype), tuple(range(mode + 1, x.ndim))
+        lost += mode_product(inside.sum(later, keepdims=True), 1 - up_to, mode)
+        inside = mode_product(inside, up_to, mode)
+    grid = np.ix_(*(np.arange(1, width + 1, dtype=np.int32) for width in x.rank))
+    is_possible = functools.reduce(np.maximum, grid) ** 2 <= math.prod(grid)
+    saved = restrict(jnp.where(is_possible, parameters(x, rank) - parameters(x, grid), 0), rank)
+    best = jnp.unravel_index(jnp.where(saved > 0, lost / saved, jnp.inf).argmin(), x.rank)
+    lower = jnp.where((rank > 1).any(), jnp.stack(best).astype(jnp.int32) + 1, 0)
+    return lower, x.replace(core=restrict(x.core, lower))
 
 
 @stage

@@ -2,9 +2,7 @@
 
 The gradient alone would point to its largest entry where there are few. A fit weighs each row by its
 curvature, as alternating least squares does, and a ridge of half the mean curvature keeps it from hiding
-where the objective does not look.
-
-The vectors of a fit are the rows of one array, padded with zeros, so that one piece of code serves all modes.
+where the objective does not look. The vectors of a fit are rows, as those of a probe are.
 """
 
 import functools
@@ -17,8 +15,8 @@ import numpy as np
 from jaxtucker._pytree import select
 from jaxtucker.geometry.point import Point, has_room, make_possible, parameters, with_spare
 from jaxtucker.geometry.spaces import Space
-from jaxtucker.objectives.oracle import Oracle, Vectors, tapped
-from jaxtucker.objectives.probes import fibres_of, probe_oracle, probed_point
+from jaxtucker.objectives.oracle import Oracle, tapped
+from jaxtucker.objectives.probes import as_columns, fibres_of, probe_oracle, unpadded
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.flow import is_shape, loop, when
 from jaxtucker.programs.stage import stage
@@ -27,7 +25,7 @@ from jaxtucker.solvers.state import State
 from jaxtucker.solvers.tram.levels import Levels
 from jaxtucker.solvers.tram.slices import stacked_bases
 from jaxtucker.tensor.checks import Shape
-from jaxtucker.tensor.modes import divide, einsum, squares
+from jaxtucker.tensor.modes import divide, squares
 from jaxtucker.tensor.random import scattered
 
 # A fit is clear if it gains this many times what noise would let it gain. On few entries, one that only sits
@@ -75,10 +73,11 @@ class _Task(NamedTuple):
     seed: jax.Array
     is_plenty: jax.Array
 
-    def allowed(self, mode: jax.Array, v: jax.Array) -> jax.Array:
-        """The part of a mode's vector that lies where it may."""
-        inside = _inside(self.spans[mode], v)
-        return jnp.where(self.room[mode], jnp.where(mode == self.leaving, v - inside, v), inside)
+    def allowed(self, rows: jax.Array) -> jax.Array:
+        """The part of each mode's vector that lies where it may."""
+        inside = _inside(self.spans, rows)
+        is_leaving = (np.arange(len(rows), dtype=np.int32) == self.leaving)[:, None]
+        return jnp.where(self.room[:, None], jnp.where(is_leaving, rows - inside, rows), inside)
 
 
 class _Best(NamedTuple):
@@ -152,13 +151,10 @@ def _start(task: _Task, attempts: jax.Array, *, shape: Shape) -> tuple[jax.Array
     From a random start, a fit finds nothing in few entries. In many it does, and then costs less than the
     spectral method, so there the first attempt is random.
     """
-    order, sizes = len(shape), np.array(shape)[:, None]
-    (noise,) = scattered(
-        task.seed + attempts.astype(task.seed.dtype), [(2, order, max(shape))], task.spans.dtype
-    )
-    noise, other = jnp.where((np.arange(max(shape)) < sizes)[None], noise, 0)
+    order, seed = len(shape), task.seed + attempts.astype(task.seed.dtype)
+    noise, other = (unpadded(a, shape) for a in scattered(seed, [(order, max(shape))] * 2, task.spans.dtype))
     # Components of a full core share their spans, so half of a random start lies in those that are known.
-    start = _unit(noise) + _unit(_inside(task.spans, noise))
+    start = _unit(jnp.stack([noise, _inside(task.spans, noise)])).sum(axis=0)
     is_first, number = task.leaving < 0, attempts - task.is_plenty.astype(attempts.dtype)
     first_mode = jnp.where(is_first, number + spectral_modes(order), task.leaving)
     return start, jnp.sign(other), is_first & (number >= 0) & (number < order), number, first_mode
@@ -176,21 +172,18 @@ def _fit(
     oracle: Oracle, space: Space, task: _Task, start: Any, signs: Any, first_mode: Any, wanted: Any
 ) -> tuple[jax.Array, ...]:
     """The gain and the unit vectors of one fit, and the number of its turns. Each turn updates one mode."""
-    fibres, shape = fibres_of(oracle, space), probed_point(oracle, space).tensor.shape
-    order = len(shape)
+    fibres, order = fibres_of(oracle, space), len(start)
 
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         last, vectors, count, before, _ = carry
-        mode = (count + first_mode) % order
-        is_mode = (jnp.arange(order, dtype=mode.dtype) == mode)[:, None]
-        found = fibres(_columns(vectors, shape), _columns(jnp.where(is_mode, signs, vectors), shape))
-        g, image = (_rows(columns)[mode] for columns in found)
-        diagonal = jnp.maximum((image * signs[mode].conj()).real, 0) + task.curvature / 2
+        is_mode = (np.arange(order, dtype=np.int32) == (count + first_mode) % order)[:, None]
+        g, image = fibres(vectors, jnp.where(is_mode, signs, vectors))
+        diagonal = jnp.maximum((image * signs.conj()).real, 0) + task.curvature / 2
         diagonal = jnp.where(task.curvature > 0, diagonal, 1)
-        v = _unit(task.allowed(mode, divide(task.allowed(mode, g), diagonal)))
+        v = _unit(task.allowed(jnp.where(is_mode, divide(task.allowed(g), diagonal), 0)))
         # The gain is (gᵀv)² / (2 vᵀHv), with H taken as 2/3 of the diagonal, whose other third is ridge.
         gain = divide(jnp.sum((g.conj() * v).real), jnp.sqrt(4 / 3 * jnp.sum(diagonal * squares(v)))) ** 2
-        vectors, count = jnp.where(is_mode & (gain > 0), v[None, :], vectors), count + 1
+        vectors, count = jnp.where(is_mode & (gain > 0), v, vectors), count + 1
         ends_sweep, is_clear = count % order == 0, gain > task.clear_gain
         rise = jnp.where(is_clear | (task.leaving >= 0), _QUICK_RISE, _RISE)
         goes_on = ~ends_sweep | (count // order < task.sweeps) & (gain > rise * before)
@@ -198,7 +191,7 @@ def _fit(
         return gain, vectors, count, jnp.where(ends_sweep, gain, before), goes_on
 
     zero = jnp.zeros_like(task.curvature)
-    start = _unit(jax.vmap(task.allowed)(jnp.arange(order, dtype=jnp.int32), start))
+    start = _unit(task.allowed(start))
     return jax.lax.while_loop(lambda carry: carry[-1], turn, (zero, start, jnp.int32(0), zero, wanted))[:3]
 
 
@@ -221,7 +214,7 @@ def _added(growth: Growth, task: _Task, best: _Best, levels: Levels, limit: jax.
     higher = jnp.where((make_possible(some) == some).all(), some, rank + room.astype(rank.dtype))
     higher = jnp.where(is_first | is_clear, make_possible(higher), rank)
 
-    pairs = enumerate(zip(point.tensor.factors, _columns(best.vectors, point.tensor.shape), strict=True))
+    pairs = enumerate(zip(point.tensor.factors, as_columns(best.vectors, point.tensor.shape), strict=True))
     placed = [
         jnp.where((jnp.arange(u.shape[1], dtype=rank.dtype) == rank[k])[None, :], v, u) for k, (u, v) in pairs
     ]
@@ -234,17 +227,9 @@ def _is_plenty(point: Point, rank: jax.Array, levels: Levels) -> jax.Array:
     return (levels.fitted > 0) & (parameters(point.tensor, rank + 1) < _FEW * levels.data)
 
 
-def _columns(rows: jax.Array, shape: Shape) -> Vectors:
-    return tuple(rows[k, :n, None] for k, n in enumerate(shape))
-
-
-def _rows(columns: Vectors) -> jax.Array:
-    longest = max(map(len, columns))
-    return jnp.stack([jnp.pad(v[:, 0], (0, longest - len(v))) for v in columns])
-
-
-def _inside(span: jax.Array, v: jax.Array) -> jax.Array:
-    return einsum("...nr,...r->...n", span, einsum("...nr,...n->...r", span.conj(), v))
+def _inside(spans: jax.Array, rows: jax.Array) -> jax.Array:
+    """Each row's projection onto its span. As sums these compile faster than products with a vector do."""
+    return jnp.sum(spans * jnp.sum(spans.conj() * rows[:, :, None], axis=1, keepdims=True), axis=2)
 
 
 def _unit(v: jax.Array) -> jax.Array:

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtucker._pytree import Pytree
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.spaces import Space
-from jaxtucker.objectives.oracle import Oracle, Vectors
-from jaxtucker.objectives.probes import fibres_of, probe, probe_oracle
-from jaxtucker.objectives.problem import Problem
+from jaxtucker.objectives.oracle import Oracle
+from jaxtucker.objectives.probes import fibres_of, probe, probed_point
 from jaxtucker.programs.stage import stage
-from jaxtucker.tensor.modes import divide, leading_columns, squares, times
+from jaxtucker.solvers.tram.slices import stacked_bases
+from jaxtucker.tensor.modes import divide, squares, times
 from jaxtucker.tensor.tucker import TuckerTensor
 
 # Probes are drawn until their fibres hold this many numbers, which tells the gradient's square to about 3%.
@@ -80,39 +80,35 @@ def size_of(x: TuckerTensor) -> float:
     return float(min(math.prod(x.shape), float(jnp.finfo(x.dtype).max)))
 
 
-def glance(f: Problem, space: Space, place: int) -> tuple[dict[str, jax.Array], Vectors]:
-    """The `variance` and the `curvature`, which take only tensors of rank 1, and one of those."""
-    probes, weights, first = _probes(space.parts[place].point)
-    return _glance(probe_oracle(f, space, place), space, probes, weights), first
-
-
 def probe_count(x: TuckerTensor) -> int:
     """The number of probes in a glance."""
     return int(np.clip(_SAMPLES // sum(x.shape), 2, 32))
 
 
-@stage
-def _probes(point: Point) -> tuple[Vectors, jax.Array, Vectors]:
-    """A batch of probes, the size of their rows, and the first of them.
+def row_weights(point: Point) -> jax.Array:
+    """The sizes by which TRAM multiplies a probe's rows.
 
-    Half of a row's square is even, and half goes by its leverage. Noise matters most where the parameters
-    act, and on real data it is often larger there.
+    Half of a size's square is even, and half goes by the slice's leverage. Noise matters most where the
+    parameters act, and on real data it is often larger there.
     """
-    x, weights = point.tensor, []
-    for mode, u in enumerate(x.factors):
-        leverage = squares(leading_columns(u, point.rank[mode])).sum(axis=1, keepdims=True)
-        weights.append(jnp.sqrt(jnp.where(leverage.any(), (1 + divide(leverage, leverage.mean())) / 2, 1)))
-    columns = tuple(map(times, probe(x, probe_count(x)), weights))
-    return tuple(z.T[:, :, None] for z in columns), jnp.concatenate(weights), tuple(z[:, :1] for z in columns)
+    leverages = squares(stacked_bases(point, point.rank)).sum(axis=2)
+    mean = (point.rank.astype(leverages.dtype) / np.array(point.tensor.shape, leverages.dtype))[:, None]
+    return jnp.sqrt((1 + jnp.where(mean > 0, leverages / mean, 1)) / 2)
 
 
 @stage
-def _glance(oracle: Oracle, space: Space, probes: Vectors, weights: jax.Array) -> dict[str, jax.Array]:
-    def measure(z: Vectors) -> tuple[jax.Array, jax.Array]:
-        descent, image = fibres(z, z)
-        variance = squares(times(jnp.concatenate(descent), weights)).mean()
-        return variance, jnp.sum((z[0].conj() * image[0]).real)
+def glance(oracle: Oracle, space: Space) -> tuple[dict[str, jax.Array], jax.Array]:
+    """The `variance` and the `curvature`, which take only tensors of rank 1, and the rows of one of those."""
+    point, fibres = probed_point(oracle, space), fibres_of(oracle, space)
+    x, weights, count = point.tensor, row_weights(point), probe_count(point.tensor)
 
-    fibres = fibres_of(oracle, space)
-    variance, curvature = (a.mean() for a in jax.lax.map(measure, probes))
-    return {"variance": variance, "curvature": jnp.where(curvature > 0, curvature, 0)}
+    def measure(number: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        z = times(probe(x, number), weights)
+        descent, image = fibres(z, z)
+        terms = jnp.stack([squares(times(descent, weights)) / sum(x.shape), (z.conj() * image).real / x.ndim])
+        return carry[0] + terms, z
+
+    start = jnp.zeros((2, *weights.shape), weights.dtype), jnp.zeros(weights.shape, x.dtype)
+    terms, z = jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), measure, start)
+    variance, curvature = terms.sum(axis=(1, 2)) / count
+    return {"variance": variance, "curvature": jnp.where(curvature > 0, curvature, 0)}, z

@@ -11,6 +11,7 @@ from jaxtucker.geometry.spaces import Space, length
 from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.rank_change import decrease, normal_direction, rank_above
 from jaxtucker.solvers.state import State, reprojected
+from jaxtucker.objectives.probes import probe_oracle
 from jaxtucker.solvers.tram.levels import glance, size_of
 from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.modes import divide
@@ -116,7 +117,5 @@ def _ranks(state: State) -> tuple[jax.Array, jax.Array]:
 
 def _gradient_norm(f: Any, space: Space, place: int) -> jax.Array:
     """An estimate of the norm of the whole gradient in one tensor."""
-    tucker = space.parts[place]
-    return tucker.with_unit(
-        divide, jnp.sqrt(glance(f, space, place)[0]["variance"] * size_of(tucker.position))
-    )
+    tucker, (levels, _) = space.parts[place], glance(probe_oracle(f, space, place), space)
+    return tucker.with_unit(divide, jnp.sqrt(levels["variance"] * size_of(tucker.position)))

@@ -23,6 +23,7 @@ import numpy as np
 from jaxtucker._pytree import select
 from jaxtucker.driver.status import Status, code
 from jaxtucker.geometry.point import has_room, restrict
+from jaxtucker.objectives.probes import probe_oracle
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.flow import choose, when
 from jaxtucker.programs.stage import stage
@@ -51,7 +52,8 @@ def proposed(f: Problem, score: Score, inner: LineSearchSolver, search: Search, 
 
     def with_glance(search: Search) -> Search:
         # The levels fall as the steps converge, so those that called for a review may no longer do so.
-        trial, (found, probe) = search.trial, glance(f, search.trial.space, search.place)
+        trial, space = search.trial, search.trial.space
+        found, probe = glance(probe_oracle(f, space, search.place), space)
         levels = search.levels.replace(**found)
         evaluations = total(trial.evaluations, np.int32(probe_count(search.point.tensor)))
         search = search.noted(levels=levels).replace(trial=trial.replace(evaluations=evaluations))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtucker._pytree import Pytree
 from jaxtucker.geometry.point import Point
 from jaxtucker.programs.stage import stage
-from jaxtucker.tensor.modes import divide, leading_columns, mode_product, squares, times
+from jaxtucker.tensor.modes import divide, leading_columns, multiply_all, squares, times
 
 
 class Lone(Pytree):
@@ -38,17 +38,20 @@ class Lone(Pytree):
         """The findings at a point."""
         x, bases = point.tensor, stacked_bases(point, point.rank)
         leverages = squares(bases).sum(axis=2)
-        rows = jax.vmap(lambda basis, i: basis[i])(bases, leverages.argmax(axis=1))
+        is_highest = jnp.arange(max(x.shape))[None, :] == leverages.argmax(axis=1, keepdims=True)
+        rows = jnp.where(is_highest[:, :, None], bases, 0).sum(axis=1)
         mean = point.rank.astype(leverages.dtype) / np.array(x.shape, leverages.dtype)
         isolation = (1 - mean) / 4 / jnp.maximum(1 - leverages.max(axis=1), jnp.finfo(leverages.dtype).eps)
         rank = jnp.where(isolation > 1, squares(rows).argmax(axis=1).astype(jnp.int32), point.rank)
 
-        values = jnp.stack([jnp.pad(s, (0, max(x.rank) - len(s))) for s in point.singular_values])
-        mode = isolation.argmax()
-        row, dual = rows[mode].conj(), times(rows[mode], divide(values.max(), values[mode]) ** 2)
-        projector = divide(row[:, None] * dual[None, :], jnp.sum((row * dual).real))
-        parts = [mode_product(x.core, projector[:width, :width], k) for k, width in enumerate(x.rank)]
-        return Lone(isolation.max(), rank, jnp.stack(parts)[mode])
+        values = stacked_values(point)
+        duals = times(rows, divide(point.singular_values[0][0], values) ** 2)
+        duals = divide(duals, jnp.sum((rows.conj() * duals).real, axis=1, keepdims=True))
+        is_chosen = (jnp.arange(x.ndim) == isolation.argmax())[:, None, None]
+        identity = np.eye(max(x.rank), dtype=x.dtype)[None]
+        projectors = jnp.where(is_chosen, rows.conj()[:, :, None] * duals[:, None, :], identity)
+        core = multiply_all(x.core, [projectors[k, :width, :width] for k, width in enumerate(x.rank)])
+        return Lone(isolation.max(), rank, core)
 
 
 def stacked_bases(point: Point, rank: jax.Array) -> jax.Array:
@@ -56,3 +59,8 @@ def stacked_bases(point: Point, rank: jax.Array) -> jax.Array:
     x = point.tensor
     bases = [jnp.pad(u, ((0, max(x.shape) - len(u)), (0, max(x.rank) - u.shape[1]))) for u in x.factors]
     return jax.vmap(leading_columns)(jnp.stack(bases), rank)
+
+
+def stacked_values(point: Point) -> jax.Array:
+    """The singular values, with a row for each mode that is padded in the same way."""
+    return jnp.stack([jnp.pad(s, (0, max(point.tensor.rank) - len(s))) for s in point.singular_values])

@@ -5,6 +5,7 @@ tangent space cancels of ⟨Z, H Z⟩ is the share `fitted`. Once the steps have
 random vector instead, for which the solution blows up if the Hessian is singular.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -15,7 +16,6 @@ from jaxtucker._pytree import select
 from jaxtucker.geometry.point import Point, parameters
 from jaxtucker.geometry.spaces import Space, dot
 from jaxtucker.objectives.hessian import Linear, model_oracle, newton_step
-from jaxtucker.objectives.oracle import Vectors
 from jaxtucker.objectives.probes import probe_oracle, tangent_image
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.flow import when
@@ -24,8 +24,9 @@ from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.state import total
 from jaxtucker.solvers.tram.levels import Levels, size_of
 from jaxtucker.solvers.tram.search import Search
+from jaxtucker.solvers.tram.slices import stacked_bases, stacked_values
 from jaxtucker.solvers.variants import sensitivities
-from jaxtucker.tensor.modes import adjoint, divide, leading_columns, matmul, multiply_all, squares
+from jaxtucker.tensor.modes import along, divide, squares, times
 from jaxtucker.tensor.random import scattered
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -40,19 +41,16 @@ _FLAT = 1e-7
 
 
 def surveyed(
-    f: Problem, inner: LineSearchSolver, search: Search, z: Vectors, wanted: jax.Array, is_final: jax.Array
+    f: Problem, inner: LineSearchSolver, search: Search, z: jax.Array, wanted: jax.Array, is_final: jax.Array
 ) -> tuple[Levels, Any]:
     """The levels at the trial, and the number of evaluations. `is_final` says that it is an exact fit."""
     state, place = search.trial._bare(), search.place
-    space, zero = state.space, np.zeros((), state.value.dtype)
+    space = state.space
 
     def solved(found: tuple[Levels, Any]) -> tuple[Levels, Any]:
         image, whole = tangent_image(probe_oracle(f, space, place), space, z)
-        right, tolerance, most = _linear_problem(
-            space, space.project(image), found[0], seeks_flat, place=place
-        )
-        problem = model_oracle(f, space), space, right, inner.precondition(f, state)
-        linear = newton_step(*problem, tolerance, most, zero)
+        right, limits = _linear_problem(space, image, found[0], seeks_flat, place=place)
+        linear = newton_step(model_oracle(f, space), space, right, inner.precondition(f, state), *limits)
         return _measured(space, found[0], z, whole, linear, seeks_flat, place=place), linear.products
 
     # Terms that cancel can make rounding far more than eps·|f|, so it is measured by scaling the tensor.
@@ -81,27 +79,28 @@ def _begun(
 
 @stage
 def _linear_problem(
-    space: Space, image: jax.Array, levels: Levels, seeks_flat: jax.Array, *, place: int
+    space: Space, image: Any, levels: Levels, seeks_flat: jax.Array, *, place: int
 ) -> tuple[Any, ...]:
-    """The right side, the tolerance and the most products.
+    """The right side, and the limits: the tolerance, the most products, and a radius of 0.
 
     The random vector leaves the core alone, since an objective may well ignore a tensor's scale or phase.
     """
-    x, rank = space.parts[place].position, space.parts[place].point.rank
-    moves = scattered(2, [u.shape for u in x.factors], x.dtype)
-    for mode, (u, w) in enumerate(zip(x.factors, moves, strict=True)):
-        u, w = leading_columns(u, rank[mode]), leading_columns(w, rank[mode])
-        moves[mode] = w - matmul(u, matmul(adjoint(u), w))
-    random = space._joined(space._alone(place, TuckerTensor(jnp.zeros_like(x.core), moves)))
-    tolerance, most = jnp.where(seeks_flat, *np.array([_FOR_FLAT, _FOR_SHARE], image.dtype))
+    point = space.parts[place].point
+    moves = scattered(2, [u.shape for u in point.tensor.factors], point.tensor.dtype)
+    # These are partials, which the projection divides by the singular values.
+    factors = [times(w, s[None, :]) for w, s in zip(moves, point.singular_values, strict=True)]
+    random = space._alone(place, TuckerTensor(jnp.zeros_like(point.tensor.core), factors))
+    tolerance, most = jnp.where(seeks_flat, *np.array([_FOR_FLAT, _FOR_SHARE], space._real))
     # A large share is made up of many flat directions, which a rough solution misses.
     tolerance *= jnp.where(seeks_flat, 1, 1 - levels.fitted) ** 2
-    return jnp.where(seeks_flat, random, image), tolerance, most.astype(jnp.int32)
+    # XLA cannot fold this 0, so the loop shares its kernels with that of a step.
+    limits = tolerance, most.astype(jnp.int32), 0 * tolerance
+    return space.project(select(seeks_flat, random, image)), limits
 
 
 @stage
 def _measured(
-    space: Space, levels: Levels, z: Vectors, whole: jax.Array, found: Linear, seeks_flat: Any, *, place: int
+    space: Space, levels: Levels, z: jax.Array, whole: jax.Array, found: Linear, seeks_flat: Any, *, place: int
 ) -> Levels:
     """`whole` is ⟨Z, H Z⟩, and the gain is half of what the step has cancelled of that."""
     point, unknowns = space.parts[place].point, space._dimension()
@@ -121,14 +120,15 @@ def _measured(
     return select(seeks_flat, levels.replace(is_flat=is_flat), levels.replace(fitted=fitted, data=data))
 
 
-def _tangent_share(point: Point, z: Vectors) -> jax.Array:
+def _tangent_share(point: Point, z: jax.Array) -> jax.Array:
     """The squared norm of the projection of an outer product onto the tangent space, over its own."""
     x = point.tensor
-    rows = [
-        leading_columns(matmul(adjoint(v), u), point.rank[k]) / jnp.sqrt(squares(v).sum()).astype(x.dtype)
-        for k, (u, v) in enumerate(zip(x.factors, z, strict=True))
-    ]
-    inside = jnp.stack([squares(row).sum() for row in rows])
-    fibres = jax.grad(lambda rows: multiply_all(x.core, rows).real.sum())(rows)
-    along = [squares(divide(a[0], s)).sum() for a, s in zip(fibres, point.singular_values, strict=True)]
-    return inside.prod() + jnp.sum((1 - inside) * jnp.stack(along))
+    unit = divide(z, jnp.sqrt(squares(z).sum(axis=1, keepdims=True)))
+    rows = jnp.sum(unit.conj()[:, :, None] * stacked_bases(point, point.rank), axis=1)
+
+    def contracted(rows: jax.Array) -> jax.Array:
+        vectors = (along(rows[k, :width], k, x.ndim) for k, width in enumerate(x.rank))
+        return math.prod(vectors, start=x.core).real.sum()
+
+    inside, fibres = squares(rows).sum(axis=1), divide(jax.grad(contracted)(rows), stacked_values(point))
+    return inside.prod() + jnp.sum((1 - inside) * squares(fibres).sum(axis=1))
