@@ -47,25 +47,25 @@ class NewtonSolver(LineSearchSolver, kw_only=True):
 
     def _newton(self, f: Any, state: State, oracle: Oracle) -> tuple[State, Linear]:
         """The state after a line search that tries the whole linear solution first, and that solution."""
-        tolerance, most = _forcing(state.stationarity, state.memory.gradient, self.linear_steps)
-        precondition, radius = self.precondition(f, state), state.memory.radius
-        found = newton_step(oracle, state.space, state.downhill, precondition, tolerance, most, radius)
+        limits = _limits(state.memory, state.stationarity, self.linear_steps)
+        found = newton_step(oracle, state.space, state.downhill, self.precondition(f, state), *limits)
         state = state.replace(evaluations=total(state.evaluations, found.products))
         line, trial = self._begun(state, found.v, 1.0)
         if self.step_size is None:
-            trial = _first_trial(line, trial, found, radius)
+            trial = _first_trial(line, trial, found, state.memory.radius)
         return self._backtracked(f, state, found.v, line, trial, Space.retract), found
 
 
 @stage
-def _forcing(gradient: jax.Array, before: jax.Array, most: Any) -> tuple[jax.Array, jax.Array]:
-    """The tolerance of Eisenstat and Walker, from the gradient's norm now and a step before, and `most`.
+def _limits(trust: Trust, gradient: jax.Array, most: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The tolerance, the most products and the radius of a linear solve.
 
-    It tightens only while the gradient falls as fast as the linear model says, which is where a
-    second-order step pays.
+    The tolerance is that of Eisenstat and Walker. It tightens only while the gradient falls as fast as the
+    linear model says, which is where a second-order step pays.
     """
-    tolerance = jnp.clip(0.9 * divide(gradient, before) ** 2, _TIGHTEST, _LOOSEST)
-    return jnp.where(before > 0, tolerance, _LOOSEST), jnp.minimum(most, 2**30).astype(jnp.int32)
+    tolerance = jnp.clip(0.9 * divide(gradient, trust.gradient) ** 2, _TIGHTEST, _LOOSEST)
+    tolerance = jnp.where(trust.gradient > 0, tolerance, _LOOSEST)
+    return tolerance, jnp.minimum(most, 2**30).astype(jnp.int32), trust.radius
 
 
 @stage

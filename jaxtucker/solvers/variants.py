@@ -19,22 +19,23 @@ from jaxtucker.tensor.tucker import TuckerTensor
 
 
 def values_at(
-    f: Problem, state: State, variant: Callable[[Any], Any], count: Any, room: int, wanted: Any
+    f: Problem, state: State, variant: Callable[[Any], Any], counts: Any, room: int, wanted: Any
 ) -> jax.Array:
-    """If `wanted`, the objective at `variant(i)` for each i below `count`, in an array of `room` elements."""
+    """If `wanted`, the objective at `variant(i)` for each i below Σ `counts`, in an array of size `room`."""
     oracle = f.oracle(stay, state.space)
 
     def next_value(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         _, number, values = carry
-        return _noted(number, values, count, oracle.value(variant(number)))
+        return _noted(number, values, counts, oracle.value(variant(number)))
 
     start: tuple[Any, ...] = wanted, np.int32(0), np.zeros(room, state.value.dtype)
     return loop(lambda carry: carry[0], next_value, start)[2]
 
 
 @stage
-def _noted(number: jax.Array, values: jax.Array, count: jax.Array, value: jax.Array) -> tuple[jax.Array, ...]:
-    return number + 1 < count, number + 1, jnp.where(jnp.arange(len(values)) == number, value, values)
+def _noted(number: jax.Array, values: jax.Array, counts: jax.Array, value: jax.Array) -> tuple[Any, ...]:
+    values = jnp.where(jnp.arange(len(values), dtype=number.dtype) == number, value, values)
+    return number + 1 < counts.sum(dtype=number.dtype), number + 1, values
 
 
 def sensitivities(f: Problem, state: State, *changes: tuple[float, float, bool]) -> jax.Array:

@@ -82,12 +82,14 @@ def times(array: jax.Array, real: jax.Array | float) -> jax.Array:
     return array * jnp.asarray(real, array.dtype)
 
 
+@functools.partial(jax.jit, inline=True)
 def divide(a: jax.Array, b: jax.Array) -> jax.Array:
     """a / b, and 0 where b is 0. A complex `a` may have a real `b`."""
-    safe = jnp.where(b == 0, 1, b)
-    if jnp.iscomplexobj(a) and not jnp.iscomplexobj(b):
-        return jnp.where(b == 0, 0, jax.lax.complex(a.real / safe, a.imag / safe))
-    return jnp.where(b == 0, 0, a / safe)
+    # Each `jnp.where` is a call that XLA has to inline, and a solver divides hundreds of times.
+    safe = jax.lax.select(b == 0, jnp.ones_like(b), b)
+    is_mixed = jnp.iscomplexobj(a) and not jnp.iscomplexobj(b)
+    quotient = jax.lax.complex(a.real / safe, a.imag / safe) if is_mixed else a / safe
+    return jax.lax.select(jnp.broadcast_to(b == 0, quotient.shape), jnp.zeros_like(quotient), quotient)
 
 
 def magnitude(array: jax.Array, axis: int | None = None) -> jax.Array:

@@ -87,13 +87,8 @@ def identified_rank(
     def variant(number: jax.Array) -> Any:
         return state.space._with_tensor(place, _without(point, number))
 
-    values = values_at(f, state, variant, _columns(point.rank), sum(point.tensor.rank), wanted)
+    values = values_at(f, state, variant, point.rank, sum(point.tensor.rank), wanted)
     return _identified(point, shared, values, state.value, curvature, wanted)
-
-
-@stage
-def _columns(rank: jax.Array) -> jax.Array:
-    return rank.sum(dtype=jnp.int32)
 
 
 def _numbers(point: Point) -> list[jax.Array]:
@@ -129,4 +124,4 @@ def _identified(
     usual = jnp.minimum(curvature, divide(costs.sum(), energies.sum()))
     hidden = (costs < usual * energies / 2)[None, :] & (modes[None, :] == np.arange(x.ndim)[:, None])
     visible = make_possible(jnp.where(hidden, columns[None, :], shared[:, None]).min(axis=1))
-    return jnp.where(wanted, visible, point.rank), jnp.where(wanted, _columns(point.rank), 0)
+    return jnp.where(wanted, visible, point.rank), jnp.where(wanted, point.rank.sum(dtype=jnp.int32), 0)

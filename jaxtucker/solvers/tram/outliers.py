@@ -12,13 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtucker.geometry.point import Point
+from jaxtucker.objectives.oracle import stay
 from jaxtucker.objectives.problem import Problem
+from jaxtucker.programs.flow import when
 from jaxtucker.programs.stage import stage
 from jaxtucker.solvers.state import State
-from jaxtucker.solvers.tram.levels import Levels
+from jaxtucker.solvers.tram.search import Search
 from jaxtucker.solvers.tram.slices import Lone
-from jaxtucker.solvers.variants import values_at
-from jaxtucker.tensor.modes import adjoint, matmul, squares, times, unfold
+from jaxtucker.tensor.modes import adjoint, matmul, squares, unfold
 from jaxtucker.tensor.tucker import TuckerTensor
 
 # A component is tested if it lies on fewer data than this. An isolated slice can fit several of its outliers
@@ -28,43 +30,36 @@ _FEW, _FEW_IF_ISOLATED = 10, 40
 _SHARE = 0.25
 
 
-def outlier_gain(
-    f: Problem, state: State, place: int, lone: Lone, levels: Levels, wanted: Any
-) -> tuple[jax.Array, jax.Array]:
-    """What `lone.core` gains if outliers pay for it, or else 0, and the number of evaluations."""
-    x = state.space.parts[place].position
-    is_tested = _lies_on_few_data(x, lone, levels.data, wanted)
+def outliers_in(f: Problem, search: Search, trial: State, wanted: Any) -> tuple[Lone, jax.Array, jax.Array]:
+    """What stands on single slices of a tensor, what that gains if outliers pay for it, and the evaluations."""
+    space, place = trial.space, search.place
+    lone, is_tested, lessened = _suspect(space.parts[place].point, search.levels.data, wanted)
 
-    def variant(number: jax.Array) -> Any:
-        return state.space._with_tensor(place, _lessened(x, lone.core, number))
+    def tested(_: Any) -> Any:
+        values = [f.oracle(stay, space).value(space._with_tensor(place, x)) for x in lessened]
+        descent = space._item(trial.partials, place).core
+        return _linear_cost(lone.core, descent, values, trial.value, search.levels.rounding), np.int32(2)
 
-    values = values_at(f, state, variant, np.int32(2), 4, is_tested)
-    descent = state.space._item(state.partials, place).core
-    return _linear_cost(lone.core, descent, values, state.value, levels.rounding, is_tested)
+    return lone, *when(is_tested, tested, (np.zeros((), trial.value.dtype), np.int32(0)))
 
 
 @stage
-def _lies_on_few_data(x: TuckerTensor, lone: Lone, data: jax.Array, wanted: jax.Array) -> jax.Array:
+def _suspect(point: Point, data: jax.Array, wanted: jax.Array) -> tuple[Lone, jax.Array, list[TuckerTensor]]:
+    """The lone part, whether it lies on few of the data, and the tensor without all of it and a share of it."""
+    x, lone = point.tensor, Lone.of(point)
     energy = squares(lone.core).sum()
     for mode, u in enumerate(x.factors):
         rows = unfold(lone.core, mode)
         shares = (matmul(u, matmul(rows, adjoint(rows))) * u.conj()).real.sum(axis=1) / energy
         # In effect, the component lies on 1/Σ shares² of this mode's slices.
         data /= len(u) * (shares**2).sum()
-    return wanted & (data > 0) & (data < jnp.clip(_FEW * lone.isolation, _FEW, _FEW_IF_ISOLATED))
+    is_tested = wanted & (data > 0) & (data < jnp.clip(_FEW * lone.isolation, _FEW, _FEW_IF_ISOLATED))
+    return lone, is_tested, [x.replace(core=x.core - share * lone.core) for share in (1, _SHARE)]
 
 
 @stage
-def _lessened(x: TuckerTensor, part: jax.Array, number: jax.Array) -> TuckerTensor:
-    return x.replace(core=x.core - times(part, jnp.where(number == 0, 1, _SHARE)))
-
-
-@stage
-def _linear_cost(
-    part: jax.Array, descent: jax.Array, values: jax.Array, value: jax.Array, rounding: Any, is_tested: Any
-) -> tuple[jax.Array, jax.Array]:
+def _linear_cost(part: jax.Array, descent: jax.Array, values: Any, value: jax.Array, rounding: Any) -> Any:
     """The steps may not have converged, so the costs are taken without their slope at the start."""
     slope = jnp.sum((descent.conj() * part).real)
     whole, share = values[0] - value - slope, values[1] - value - _SHARE * slope
-    is_linear = is_tested & (share > _SHARE * whole / 2) & (share > 10 * rounding)
-    return jnp.where(is_linear, whole, 0), 2 * is_tested.astype(jnp.int32)
+    return jnp.where((share > _SHARE * whole / 2) & (share > 10 * rounding), whole, 0)

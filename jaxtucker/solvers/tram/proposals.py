@@ -35,7 +35,7 @@ from jaxtucker.solvers.tram.growth import Growth, grown
 from jaxtucker.solvers.tram.levels import glance, probe_count
 from jaxtucker.solvers.tram.scores import PATIENCE, Score
 from jaxtucker.solvers.tram.search import Proposal, Search
-from jaxtucker.solvers.tram.standing import Standing, is_exact, standing_of
+from jaxtucker.solvers.tram.standing import Standing, standing_of
 from jaxtucker.solvers.tram.survey import surveyed
 from jaxtucker.tensor.modes import divide
 
@@ -72,7 +72,7 @@ def _reviewed(
 ) -> Search:
     """Each part is told whether it is wanted, so that under `vmap` its loops run only if they must."""
     trial, place = search.trial._bare(), search.place
-    levels, evaluations = surveyed(f, inner, search, probe, is_due, _is_final(score, search, best))
+    levels, evaluations = surveyed(f, score, inner, search, best, probe, is_due)
     search = search.noted(levels=levels)
     standing = standing_of(score, search, best, is_due)
 
@@ -94,12 +94,6 @@ def _reviewed(
 
     trial = when(moves, moved, search.trial)
     return search.replace(trial=choose(is_lost, trial._placed_at(best), trial))
-
-
-@stage
-def _is_final(score: Score, search: Search, best: State) -> jax.Array:
-    """Whether the best point is an exact fit at which the steps have ended."""
-    return ~search.is_behind & search.is_stalled(best) & is_exact(score, search, best) & score.overfits
 
 
 def _is_cheap(score: Score, search: Search, lower: jax.Array, higher: jax.Array, cost: jax.Array) -> Any:

@@ -10,10 +10,13 @@ import numpy as np
 from jaxtucker._pytree import Pytree
 from jaxtucker.driver.status import Status, code
 from jaxtucker.geometry.point import make_possible, parameters
+from jaxtucker.objectives.problem import Problem
 from jaxtucker.solvers.state import State
 from jaxtucker.solvers.tram.cuts import Cut
 from jaxtucker.solvers.tram.levels import size_of
+from jaxtucker.solvers.tram.outliers import outliers_in
 from jaxtucker.solvers.tram.search import Search
+from jaxtucker.solvers.tram.slices import Lone
 from jaxtucker.tensor.modes import divide
 
 # A residual is much if it has this share of the tensor's energy.
@@ -44,10 +47,9 @@ class Score(Pytree):
         """A number that differs between scores that judge differently."""
         return -1.0
 
-    @property
-    def needs_evidence(self) -> Any:
-        """Whether a component must be borne out by many data."""
-        return np.False_
+    def outliers(self, f: Problem, search: Search, trial: State) -> tuple[Lone, Any, Any]:
+        """The findings of `outliers_in` for a new trial. Only the test against noise looks for any."""
+        return search.agenda.lone, search.agenda.outlier_gain, np.int32(0)
 
     def lead(self, search: Search, best: State) -> tuple[jax.Array, Any]:
         """How far the trial's score is below that of the `best` point, and about what a step adds to that."""
@@ -102,9 +104,8 @@ class Significance(Score):
     def criterion(self) -> Any:
         return 1 + self.significance
 
-    @property
-    def needs_evidence(self) -> Any:
-        return np.True_ & (self.significance > 0)
+    def outliers(self, f: Problem, search: Search, trial: State) -> tuple[Lone, Any, Any]:
+        return outliers_in(f, search, trial, np.True_ & (self.significance > 0))
 
     def lead(self, search: Search, best: State) -> tuple[jax.Array, jax.Array]:
         # The first component is free: no one asks for the zero tensor.

@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxtucker._pytree import Pytree
 from jaxtucker.geometry.point import Point
-from jaxtucker.programs.stage import stage
 from jaxtucker.tensor.modes import divide, leading_columns, multiply_all, squares, times
 
 
@@ -32,9 +31,8 @@ class Lone(Pytree):
             jnp.zeros((), point.singular_values[0].dtype), point.rank, jnp.zeros_like(point.tensor.core)
         )
 
-    @staticmethod
-    @stage
-    def of(point: Point) -> "Lone":
+    @classmethod
+    def of(cls, point: Point) -> "Lone":
         """The findings at a point."""
         x, bases = point.tensor, stacked_bases(point, point.rank)
         leverages = squares(bases).sum(axis=2)
@@ -51,7 +49,7 @@ class Lone(Pytree):
         identity = np.eye(max(x.rank), dtype=x.dtype)[None]
         projectors = jnp.where(is_chosen, rows.conj()[:, :, None] * duals[:, None, :], identity)
         core = multiply_all(x.core, [projectors[k, :width, :width] for k, width in enumerate(x.rank)])
-        return Lone(isolation.max(), rank, core)
+        return cls(isolation.max(), rank, core)
 
 
 def stacked_bases(point: Point, rank: jax.Array) -> jax.Array:

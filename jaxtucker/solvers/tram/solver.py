@@ -17,12 +17,10 @@ from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.newton import GaussNewton
 from jaxtucker.solvers.state import State
 from jaxtucker.solvers.tram.accuracy import Accuracy
-from jaxtucker.solvers.tram.outliers import outlier_gain
 from jaxtucker.solvers.tram.paper import PaperTRAM
 from jaxtucker.solvers.tram.proposals import proposed
 from jaxtucker.solvers.tram.scores import Score, Significance, Validation
 from jaxtucker.solvers.tram.search import Agenda, Proposal, Search
-from jaxtucker.solvers.tram.slices import Lone
 from jaxtucker.solvers.tram.standing import is_catching_up
 from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.modes import divide
@@ -97,7 +95,7 @@ class TRAM(LineSearchSolver, kw_only=True):
         # 2. Solve there, for one more step.
         trial = when(search.goes_on, lambda trial: inner.step(f, trial), search.trial)
         # 3. Accept the result if its score is lower than that of the best point, and not thanks to outliers.
-        outliers = [_outliers(f, score, own, trial._bare()) for own in search.each()]
+        outliers = [score.outliers(f, own, trial) for own in search.each()]
         search, is_accepted, outcome = _judged(score, search, trial, self._held_out(f, trial), outliers, best)
         return choose(is_accepted, best._placed_at(trial), best).replace(memory=search, **outcome)
 
@@ -127,23 +125,16 @@ class TRAM(LineSearchSolver, kw_only=True):
         return f.value_with_args(self.validation_loss, state.params)
 
 
-def _outliers(f: Any, score: Score, search: Search, trial: State) -> tuple[dict[str, Any], jax.Array]:
-    """What one tensor's agenda notes about the outliers in a new trial, and the number of evaluations."""
-    lone = Lone.of(search.point_in(trial))
-    gain, evaluations = outlier_gain(f, trial, search.place, lone, search.levels, score.needs_evidence)
-    return {"lone": lone, "outlier_gain": gain}, evaluations
-
-
 @stage
 def _judged(
     score: Score, search: Search, trial: State, loss: jax.Array, outliers: Any, best: State
 ) -> tuple[Search, Any, Any]:
     """The search after a step to `trial`, whether that is the new best point, and the state's new fields."""
-    before, (notes, counts) = search.trial, zip(*outliers, strict=True)
-    trial = trial.replace(evaluations=sum(counts, trial.evaluations))
+    before, trial = search.trial, trial.replace(evaluations=sum((n for *_, n in outliers), trial.evaluations))
     gain = jnp.maximum(before.value - trial.value, 0)
     outlook = gain * jnp.minimum(divide(trial.stationarity, before.stationarity), 1) ** 2
-    agendas = tuple(agenda.replace(**new) for agenda, new in zip(search.agendas, notes, strict=True))
+    pairs = zip(search.agendas, outliers, strict=True)
+    agendas = tuple(agenda.replace(lone=lone, outlier_gain=paid) for agenda, (lone, paid, _) in pairs)
     search = search.replace(trial=trial, agendas=agendas, loss=loss, gain=gain, outlook=outlook)
 
     found = [(*score.supported_lead(own, best), own.is_rebuilding()) for own in search.each()]

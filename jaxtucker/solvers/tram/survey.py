@@ -21,10 +21,12 @@ from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.flow import when
 from jaxtucker.programs.stage import stage
 from jaxtucker.solvers.line_search import LineSearchSolver
-from jaxtucker.solvers.state import total
+from jaxtucker.solvers.state import State, total
 from jaxtucker.solvers.tram.levels import Levels, size_of
+from jaxtucker.solvers.tram.scores import Score
 from jaxtucker.solvers.tram.search import Search
 from jaxtucker.solvers.tram.slices import stacked_bases, stacked_values
+from jaxtucker.solvers.tram.standing import is_exact
 from jaxtucker.solvers.variants import sensitivities
 from jaxtucker.tensor.modes import along, divide, squares, times
 from jaxtucker.tensor.random import scattered
@@ -41,11 +43,10 @@ _FLAT = 1e-7
 
 
 def surveyed(
-    f: Problem, inner: LineSearchSolver, search: Search, z: jax.Array, wanted: jax.Array, is_final: jax.Array
+    f: Problem, score: Score, inner: LineSearchSolver, search: Search, best: State, z: jax.Array, wanted: Any
 ) -> tuple[Levels, Any]:
-    """The levels at the trial, and the number of evaluations. `is_final` says that it is an exact fit."""
-    state, place = search.trial._bare(), search.place
-    space = state.space
+    """The levels at the trial, and the number of evaluations. `z` has the rows of a probe."""
+    state, space, place = search.trial._bare(), search.trial.space, search.place
 
     def solved(found: tuple[Levels, Any]) -> tuple[Levels, Any]:
         image, whole = tangent_image(probe_oracle(f, space, place), space, z)
@@ -57,19 +58,18 @@ def surveyed(
     eps = float(np.finfo(state.value.dtype).eps)
     multiples = 1 - 64 * eps, 1 + 37 * eps, 1 + 64 * eps, 0.5
     values = sensitivities(f, state, *((multiple, 0, False) for multiple in multiples))
-    levels, is_solved, seeks_flat = _begun(search, values, wanted, is_final)
+    levels, is_solved, seeks_flat = _begun(score, search, best, values, wanted)
     levels, products = when(is_solved, solved, (levels, np.int32(0)))
     return levels, total(products, np.int32(len(values)))  # type: ignore[arg-type]
 
 
 @stage
-def _begun(
-    search: Search, values: jax.Array, wanted: jax.Array, is_final: jax.Array
-) -> tuple[Levels, Any, Any]:
+def _begun(score: Score, search: Search, best: State, values: Any, wanted: Any) -> tuple[Levels, Any, Any]:
     """The levels for as many data as before, whether to solve a linear problem, and whether for flatness."""
     levels, value = search.levels, search.trial.value
     fitted = jnp.minimum(divide(search.trial.space._dimension() + 1, levels.data), _MOST_FITTED)
-    seeks_flat = is_final & (levels.fitted > 0)
+    is_final = ~search.is_behind & search.is_stalled(best) & is_exact(score, search, best)
+    seeks_flat = is_final & score.overfits & (levels.fitted > 0)
     is_known = (levels.fitted > 0) & (fitted < _SMALL_SHARE)
     changes = jnp.abs(values - value)
     rounding = 2 * jnp.fmax(jnp.finfo(value.dtype).eps * jnp.abs(value), changes[:3].max())
