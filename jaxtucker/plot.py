@@ -89,21 +89,19 @@ def ranks(solution: Solution | Trajectory) -> Any:
 
     Each of several tensors gets a panel.
     """
-    rank, is_evolution = solution.history.rank, isinstance(solution, Trajectory)
-    tensors = {"": rank} if isinstance(solution, Trajectory) else _by_tensor(solution, rank)
+    if isinstance(solution, Trajectory):
+        tensors, times = {"": solution.history.rank}, _rows(solution, solution.history.time)
+    else:
+        tensors, times = _by_tensor(solution, solution.history.rank), None
     figure, panels = _panels(len(tensors), 5)
     for axes, (name, rows) in zip(panels, tensors.items(), strict=True):
         modes = _rows(solution, rows).T
-        x = (
-            _rows(solution, solution.history.time)
-            if isinstance(solution, Trajectory)
-            else range(modes.shape[1])
-        )
+        x = range(modes.shape[1]) if times is None else times
         for mode, rank in enumerate(modes):
             # Falling widths keep equal ranks visible on top of each other.
             axes.step(x, rank, where="post", linewidth=1.5 * (len(modes) - mode), label=f"mode {mode}")
-        axes.set(xlabel="time" if is_evolution else "step", ylabel="rank", ylim=(0, None), title=name)
-        _whole_numbers(axes.yaxis, *([] if is_evolution else [axes.xaxis]))
+        axes.set(xlabel="step" if times is None else "time", ylabel="rank", ylim=(0, None), title=name)
+        _whole_numbers(axes.yaxis, *([axes.xaxis] if times is None else []))
         axes.legend()
     return figure
 

@@ -77,7 +77,7 @@ class Space(Pytree):
             parts=tuple(self.tree.flatten_up_to(self._each("retract", self._split(v * step))))
         )
 
-    @stage
+    @hot_stage
     def transport(self, v: jax.Array, source: "Space") -> jax.Array:
         """A vector of the space `source`, projected onto this one."""
         parts = self.tree.unflatten(source.parts)

@@ -1,12 +1,11 @@
 """The unknowns as the user gives them: a Tucker tensor, or a pytree of such tensors and any arrays."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxtucker.geometry.point import check_bound
 from jaxtucker.programs.flow import is_shape
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -29,7 +28,7 @@ def map_tensors(function: Callable[[TuckerTensor], Any], tree: Any) -> Any:
 
 def tensors_of(params: Any) -> list[TuckerTensor]:
     """The Tucker tensors in a pytree, which must hold at least one."""
-    if not (found := _tensors(params)):
+    if not (found := tensors_in(params)):
         raise TypeError(
             f"expected a TuckerTensor or a pytree with one, not {type(params).__name__}; hosvd makes one "
             "from an array"
@@ -37,7 +36,8 @@ def tensors_of(params: Any) -> list[TuckerTensor]:
     return found
 
 
-def _tensors(tree: Any) -> list[TuckerTensor]:
+def tensors_in(tree: Any) -> list[TuckerTensor]:
+    """The Tucker tensors in any pytree."""
     return list(filter(is_tensor, flattened(tree)[0]))
 
 
@@ -74,58 +74,6 @@ def listed(params: Any, values: Any) -> list[Any]:
         return [values]
     nodes, tree = flattened(params)
     return [value for node, value in zip(nodes, tree.flatten_up_to(values), strict=True) if is_tensor(node)]
-
-
-def bounds_of(params: Any) -> Any:
-    """The `max_rank` that unknowns in padded form are padded to."""
-    return per_tensor(params, [x.rank for x in tensors_of(params)])
-
-
-def check_bounds(params: Any, max_rank: Any) -> list[checks.Shape]:
-    """Each tensor's bound, from one `max_rank` for all of them or from a pytree like the unknowns."""
-    bounds = []
-    for name, x, given in zip(
-        tensor_names(params), tensors_of(params), spread_bound(params, max_rank), strict=True
-    ):
-        try:
-            bounds.append(check_bound(x, given))
-        except (TypeError, ValueError) as error:
-            if not name:
-                raise
-            raise type(error)(f"for the unknown {name}: {error}") from None
-    return bounds
-
-
-def spread_bound(node: Any, given: Any) -> list[Any]:
-    """What the `given` bound says for each tensor in `node`. Those parts are not yet checked."""
-    if is_tensor(node) or not _tensors(node):
-        return [given] * len(_tensors(node))
-    children = _children(node)
-    if isinstance(given, Mapping):
-        needed = [name for name, child in children.items() if _tensors(child)]
-        if not set(needed) <= set(given) <= set(children):
-            raise ValueError(f"max_rank needs a bound for each of {needed}, but has the keys {list(given)}")
-        return [bound for name in needed for bound in spread_bound(children[name], given[name])]
-    is_sequence = isinstance(given, tuple | list)
-    if is_sequence and all(a is None or np.isscalar(a) for a in given):
-        # These are one for each mode, unless they line up with a sequence of several tensors.
-        is_nested = isinstance(node, tuple | list) and len(given) == len(node) and len(_tensors(node)) > 1
-        is_nested &= all(
-            a is None or _tensors(child) for a, child in zip(given, children.values(), strict=False)
-        )
-    else:
-        is_nested = is_sequence or type(given) is type(node)
-    parts = list(_children(given).values()) if is_nested else [given] * len(children)
-    if len(parts) != len(children):
-        raise ValueError(f"max_rank must have {len(children)} items, like the unknowns, not {len(parts)}")
-    pairs = zip(children.values(), parts, strict=True)
-    return [bound for child, part in pairs for bound in spread_bound(child, part)]
-
-
-def _children(node: Any) -> dict[Any, Any]:
-    """The children of a pytree's root, by their keys, attribute names or positions."""
-    found = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
-    return {getattr(key, "key", getattr(key, "name", i)): child for i, ((key,), child) in enumerate(found)}
 
 
 def checked_unknowns(params: Any, data: np.dtype | None = None) -> Any:

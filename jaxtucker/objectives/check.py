@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtucker.geometry.bounds import check_bounds
 from jaxtucker.geometry.spaces import Space, dot, length, space_at
-from jaxtucker.geometry.unknowns import check_bounds, checked_unknowns, map_tensors
+from jaxtucker.geometry.unknowns import checked_unknowns, map_tensors
 from jaxtucker.objectives.base import Function
 from jaxtucker.objectives.oracle import stay
 from jaxtucker.objectives.problem import Problem

@@ -45,7 +45,8 @@ def as_rows(columns: Vectors) -> jax.Array:
 
 def unpadded(rows: jax.Array, shape: Shape) -> jax.Array:
     """`rows` with zeros beyond each mode's size."""
-    return jnp.where(jnp.arange(max(shape), dtype=jnp.int32)[None, :] < np.int32(shape)[:, None], rows, 0)
+    sizes = np.array(shape, np.int32)[:, None]
+    return jnp.where(jnp.arange(max(shape), dtype=jnp.int32)[None, :] < sizes, rows, 0)
 
 
 def probe(x: TuckerTensor, number: Any = 0) -> jax.Array:

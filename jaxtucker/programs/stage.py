@@ -58,7 +58,11 @@ def stage(function: F, is_hot: bool = False) -> F:
 
 
 def hot_stage(function: F) -> F:
-    """A stage that takes much of a solve's time, and so is optimized more."""
+    """A stage that a solve calls often, and from several places. It is optimized more.
+
+    Inside a larger program, XLA may not fuse the callers' work into it. All places then have the same
+    kernels, which XLA compiles only once.
+    """
     return stage(function, is_hot=True)
 
 
@@ -109,7 +113,7 @@ class _Program:
         self.outer = jax.jit(flat, compiler_options=options)
         self.outputs, self.weight = traced.out_info, max(len(found), _LEAST_EQUATIONS)
         self.compiling: Future[Any] | None = None
-        self.is_new = True
+        self.is_new, self.is_hot = True, is_hot
 
     def __call__(self, leaves: list[Any]) -> Any:
         if not self.outputs:
@@ -117,7 +121,7 @@ class _Program:
         elif jax.ShapeDtypeStruct in map(type, leaves):
             outputs = self._rehearsed(leaves)
         elif not is_plain(leaves):
-            outputs = self.inner(*leaves)
+            outputs = self.inner(*(jax.lax.optimization_barrier(leaves) if self.is_hot else leaves))
         else:
             compiling, self.compiling, self.is_new = self.compiling, None, False
             # If no thread has begun yet, this one does better to compile than to wait.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker.tensor.checks import MAX_DENSE_SIZE, Shape
-from jaxtucker.tensor.modes import gather, matmul
+from jaxtucker.tensor.modes import einsum, gather, multiply_all
 from jaxtucker.tensor.tucker import TuckerTensor
 
 # The dense array may hold this many elements for each entry, so memory stays linear in them.
@@ -25,13 +25,13 @@ def cost(shape: Shape, rank: Shape, count: int) -> float:
 
 def read(indices: jax.Array, x: TuckerTensor) -> jax.Array:
     """X at `indices`."""
-    return _pick(matmul(_all_but_last(x), x.factors[-1].T), indices, x.shape)
+    return _pick(multiply_all(x.core, x.factors), indices, x.shape)
 
 
 def read_tangent(indices: jax.Array, x: TuckerTensor, dx: TuckerTensor) -> jax.Array:
     """The derivative of `read`, with one large product for both terms of the product rule."""
-    left = jnp.hstack(jax.jvp(_all_but_last, (x,), (dx,)))
-    return _pick(matmul(left, jnp.hstack([dx.factors[-1], x.factors[-1]]).T), indices, x.shape)
+    left = jnp.vstack(jax.jvp(_all_but_last, (x,), (dx,)))
+    return _pick(einsum("ab,ca->bc", left, jnp.hstack([dx.factors[-1], x.factors[-1]])), indices, x.shape)
 
 
 def spread(indices: jax.Array, x: TuckerTensor, weights: jax.Array) -> TuckerTensor:
@@ -40,11 +40,11 @@ def spread(indices: jax.Array, x: TuckerTensor, weights: jax.Array) -> TuckerTen
 
 
 def _all_but_last(x: TuckerTensor) -> jax.Array:
-    """G ×ₖ Uₖ over all modes but the last, with that mode's rank as the columns."""
+    """G ×ₖ Uₖ over all modes but the last, with that mode's rank as the rows."""
     array = x.core
     for u in x.factors[:-1]:
-        array = matmul(array.reshape(u.shape[1], -1).T, u.T)
-    return array.reshape(x.rank[-1], -1).T
+        array = einsum("ab,ca->bc", array.reshape(u.shape[1], -1), u)
+    return array.reshape(x.rank[-1], -1)
 
 
 def _pick(array: jax.Array, indices: jax.Array, shape: Shape) -> jax.Array:

@@ -15,10 +15,9 @@ import numpy as np
 
 from jaxtucker._pytree import Pytree, select
 from jaxtucker.driver.status import Status, code
+from jaxtucker.geometry.bounds import bounds_of, check_bounds
 from jaxtucker.geometry.spaces import Space, length, space_at
 from jaxtucker.geometry.unknowns import (
-    bounds_of,
-    check_bounds,
     checked_unknowns,
     is_tensor,
     listed,

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxtucker.driver.status import Status
-from jaxtucker.geometry.unknowns import tensor_of
+from jaxtucker.geometry.unknowns import flattened, tensor_of
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.closure import Closure
 from jaxtucker.solvers import verdict
@@ -38,11 +38,7 @@ class Progress(NamedTuple):
     def rank(self) -> tuple[int, ...]:
         """The only tensor's rank."""
         tensor_of(self.params)
-        return jax.tree.leaves(self.ranks, is_leaf=_is_rank)[0]
-
-
-def _is_rank(node: Any) -> bool:
-    return isinstance(node, tuple) and all(isinstance(r, int) for r in node) and bool(node)
+        return next(filter(None, flattened(self.params)[1].flatten_up_to(self.ranks)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,5 +76,5 @@ def describe(fields: tuple[Any, ...]) -> tuple[Progress, str]:
     ranks = jax.tree.map(lambda rank: tuple(np.asarray(rank).tolist()), given.ranks)
     params = jax.tree.map(np.array, given.params)
     progress = Progress(**numbers, ranks=ranks, status=Status(int(given.status)), params=params)
-    shown = ", ".join(map(str, jax.tree.leaves(ranks, is_leaf=_is_rank)))
+    shown = ", ".join(str(tuple(np.asarray(rank).tolist())) for rank in jax.tree.leaves(given.ranks))
     return progress, f"value {progress.value:.6g}, rank {shown}"

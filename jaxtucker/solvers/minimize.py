@@ -1,6 +1,5 @@
 """`minimize`: checks its arguments, and hands the solve to the driver."""
 
-import contextlib
 import dataclasses
 import functools
 import math
@@ -16,14 +15,8 @@ from jaxtucker.driver.history import MAX_HISTORY
 from jaxtucker.driver.listener import Listener
 from jaxtucker.driver.run import run, with_callback_errors
 from jaxtucker.driver.status import Status
-from jaxtucker.geometry.unknowns import (
-    check_bounds,
-    checked_unknowns,
-    is_tensor,
-    map_tensors,
-    per_tensor,
-    tensors_of,
-)
+from jaxtucker.geometry.bounds import check_bounds
+from jaxtucker.geometry.unknowns import checked_unknowns, is_tensor, map_tensors, per_tensor, tensors_of
 from jaxtucker.objectives.base import Function
 from jaxtucker.objectives.oracle import stay
 from jaxtucker.objectives.problem import FAILS_WHEN_PADDED, Problem
@@ -156,11 +149,14 @@ def _traced(f: Problem, start: Any, bounds: list[checks.Shape]) -> Any:
 
 def _traced_metric(metric: Function, like: Any) -> Closure:
     """The metric as a function of the unknowns. It gets their only tensor, if it can work with that."""
-    if not is_tensor(like) and len(tensors_of(like)) == 1:
-        with contextlib.suppress(TypeError, ValueError, LookupError, AttributeError):
-            of_tensor = Closure.of(metric, *tensors_of(like))
-            return Closure.of(lambda params: of_tensor(*tensors_of(params)), like)
-    return Closure.of(metric, like)
+    if is_tensor(like) or len(tensors_of(like)) > 1:
+        return Closure.of(metric, like)
+    try:
+        of_tensor = Closure.of(metric, *tensors_of(like))
+    except (TypeError, ValueError, LookupError, AttributeError):
+        # If this fails too, the traceback shows both errors.
+        return Closure.of(metric, like)
+    return Closure.of(lambda params: of_tensor(*tensors_of(params)), like)
 
 
 def _rehearse(job: Job, start: Any, bound: Any, key: jax.Array) -> None:

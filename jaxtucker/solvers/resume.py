@@ -8,7 +8,8 @@ import numpy as np
 from jaxtucker._pytree import is_concrete
 from jaxtucker.driver.history import MAX_HISTORY, repeated
 from jaxtucker.driver.status import Status
-from jaxtucker.geometry.unknowns import spread_bound, tensors_of
+from jaxtucker.geometry.bounds import spread_bound
+from jaxtucker.geometry.unknowns import tensors_of
 from jaxtucker.objectives.oracle import stay
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.solvers.base import Solver, restored

@@ -13,7 +13,7 @@ from jaxtucker.geometry.spaces import Space, length
 from jaxtucker.geometry.unknowns import beside_tensors, per_tensor, tensor_of
 from jaxtucker.objectives.oracle import stay
 from jaxtucker.objectives.problem import Problem
-from jaxtucker.programs.stage import stage
+from jaxtucker.programs.stage import hot_stage, stage
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
@@ -149,7 +149,7 @@ def reprojected(state: State, space: Space) -> State:
     return with_gradient(state, space, state.value, state.partials).replace(evaluations=state.evaluations)
 
 
-@stage
+@hot_stage
 def _projected(space: Space, partials: Any, evaluations: jax.Array) -> dict[str, jax.Array]:
     downhill = space.project(partials)
     return {"downhill": downhill, "stationarity": length(downhill), "evaluations": evaluations + 1}

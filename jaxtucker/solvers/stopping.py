@@ -81,6 +81,11 @@ def largest_partial(state: State, *places: int) -> jax.Array:
     return functools.reduce(jnp.maximum, map(largest, places or state.space._places))
 
 
+def is_same_loss(loss: jax.Array, before: jax.Array) -> jax.Array:
+    """Whether a validation loss is, up to rounding, what it was before at the same point."""
+    return jnp.isclose(loss, before, rtol=100 * float(jnp.finfo(loss.dtype).eps), atol=0)
+
+
 def _default(value: float | None, default: float, state: State) -> jax.Array:
     return jnp.asarray(default if value is None else value, state.value.dtype)
 

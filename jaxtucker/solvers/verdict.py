@@ -118,7 +118,8 @@ def _averaged(average: _Average, value: jax.Array, there: State, g: jax.Array) -
     both = jnp.stack([old, gap])
     (square, across), (_, apart) = matmul(both, both.T)
     vector = old + gap * jnp.clip(divide(-across, apart), 0, 1)
-    norm, longest = length(vector), jnp.maximum(average.longest, jnp.sqrt(jnp.abs(square + 2 * across + apart)))
+    norm, newest = length(vector), jnp.sqrt(jnp.abs(square + 2 * across + apart))
+    longest = jnp.maximum(average.longest, newest)
     radius, count = jnp.where(is_finite, average.radius, average.radius / 8), average.samples + 1
     still_falls = is_finite & (across > -square / 2)
     goes_on = (count < _MOST_GRADIENTS) & (norm > _SMALL * longest) & ~still_falls

@@ -10,9 +10,10 @@ import jaxtucker as jt
 from jaxtucker.geometry.spaces import space_at
 from jaxtucker.objectives.hessian import curvature, hessian, model_oracle
 from jaxtucker.objectives.oracle import stay
-from jaxtucker.objectives.probes import diagonal, fibres_of, probe_oracle
+from jaxtucker.objectives.probes import as_columns, as_rows, diagonal, fibres_of, probe_oracle
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.solvers.tram.levels import glance
+from jaxtucker.solvers.tram.scores import Significance
 from jaxtucker.solvers.tram.survey import surveyed
 from jaxtucker.tensor.modes import squares
 
@@ -67,7 +68,7 @@ def test_products_with_the_hessian_are_the_dense_ones(name, rng):
     def measure(model, probes, space):
         v = tangent_vector(space, a)
         image = space.unflatten(hessian(model, space)(v)).to_dense()
-        return image, curvature(model, space, v), fibres_of(probes, space)(anchors, z)
+        return image, curvature(model, space, v), fibres_of(probes, space)(as_rows(anchors), as_rows(z))
 
     image, bend, (descent, product) = measure(model_oracle(f, space), probe_oracle(f, space, 0), space)
     x = ref.dense(*parts)
@@ -77,7 +78,7 @@ def test_products_with_the_hessian_are_the_dense_ones(name, rng):
     moved = ref.dense(np.ones((1, 1, 1)), z)
     for found, array in ((descent, WEIGHTS * (TARGET - x)), (product, WEIGHTS * moved)):
         expected = ref.unfold(ref.dense(array, [u.conj().T for u in anchors], skip=1), 1)
-        ref.assert_close(found[1], expected, tol)
+        ref.assert_close(as_columns(found, SHAPE)[1], expected, tol)
 
 
 def test_the_level_of_noise_is_its_variance_and_the_diagonal_counts_the_entries(rng):
@@ -87,9 +88,9 @@ def test_the_level_of_noise_is_its_variance_and_the_diagonal_counts_the_entries(
     f = Problem.of(lambda y: jnp.sum(1.0 * seen * (y.to_dense() - noisy) ** 2) / 2 + 100)
     state = jt.TRAM().init(f, jt.TuckerTensor(*parts))
 
-    (found, probe), search = glance(f, state.space, 0), state.memory
+    (found, probe), search = glance(probe_oracle(f, state.space, 0), state.space), state.memory
     search = search.noted(levels=search.levels.replace(**found))
-    levels = surveyed(f, jt.RGD(), search, probe, np.True_, np.False_)[0]
+    levels = surveyed(f, Significance(1.0), jt.RGD(), search, state, probe, np.True_)[0]
     assert levels.noise == pytest.approx(0.01, rel=0.2) and levels.curvature == pytest.approx(0.2, rel=0.05)
     assert levels.fitted == pytest.approx((27 + 3 * (87 - 9)) / seen.sum(), rel=0.5)
     rows = diagonal(probe_oracle(f, state.space, 0), state.space).factors[0][:, 0]

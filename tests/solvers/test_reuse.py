@@ -21,7 +21,7 @@ RNG = np.random.default_rng(0)
 TRUTH = 8 * ref.dense(*ref.orthonormal_parts(RNG, SHAPE, (2, 3, 2)))
 CELLS = np.argwhere(RNG.random(SHAPE) < 0.3)
 START = jt.random_tucker(jax.random.key(0), SHAPE, 1)
-ORACLES = {"descent", "value", "newton_step", "tangent_image", "_glance", "_fit", "_spectral"}
+ORACLES = {"descent", "value", "newton_step", "tangent_image", "glance", "_fit", "_spectral"}
 
 
 def sensor(response=jnp.tanh, cells=CELLS):
@@ -52,10 +52,10 @@ def test_an_edit_or_more_data_compile_only_the_oracles_and_a_fresh_lambda_nothin
 
 
 def test_the_loop_of_tram_stays_small():
-    """Under a transformation, the time to compile goes by this count."""
+    """Under a transformation, the time to compile grows with this count."""
     f = sensor()
     jaxpr = jax.make_jaxpr(lambda x: jt.minimize(f, x, jt.TRAM(), max_rank=BOUND).tensor)(START)
-    assert sum(1 for _ in equations(jaxpr)) < 12_800
+    assert sum(1 for _ in equations(jaxpr)) < 11_500
 
 
 def test_a_costly_objective_is_given_only_the_columns_in_use(monkeypatch):

@@ -10,6 +10,7 @@ import scipy.linalg
 
 import jaxtucker as jt
 from jaxtucker import Status
+from jaxtucker.objectives.probes import as_rows
 from jaxtucker.solvers.tram.slices import Lone
 from jaxtucker.solvers.tram.survey import _tangent_share
 
@@ -129,7 +130,7 @@ def test_the_lone_part_is_a_spike_even_beside_a_component_of_its_size(dtype, rng
     z = [ref.normal(rng, (n, 1), dtype) for n in CUBE]
     probe = jt.TuckerTensor(np.ones((1, 1, 1), dtype), z)
     share = (jt.project_tangent(point.tensor, probe).norm() / probe.norm()) ** 2
-    ref.assert_close(_tangent_share(point, z), np.asarray(share))
+    ref.assert_close(_tangent_share(point, as_rows(z)), np.asarray(share))
 
 
 def with_spectrum(values):

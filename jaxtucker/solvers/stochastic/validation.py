@@ -9,6 +9,7 @@ from jaxtucker._pytree import Pytree
 from jaxtucker.driver.status import Status, code
 from jaxtucker.programs.stage import stage
 from jaxtucker.solvers.state import State
+from jaxtucker.solvers.stopping import is_same_loss
 
 # The loss is evaluated after every step at first, and later whenever the steps have grown by this share.
 _INTERVAL = 0.02
@@ -53,7 +54,7 @@ class Watch(Pytree):
     def renewed(self, loss: jax.Array) -> "Watch":
         """The watch, given the best point's loss again. If that has changed, the patience starts anew."""
         loss = jnp.fmin(loss, jnp.inf)
-        is_same = jnp.abs(loss - self.best_loss) <= 100 * jnp.finfo(loss.dtype).eps * jnp.abs(self.best_loss)
+        is_same = is_same_loss(loss, self.best_loss)
         return self.replace(best_loss=loss, best_step=jnp.where(is_same, self.best_step, self.iterate.steps))
 
     @stage

@@ -54,7 +54,7 @@ def _weakest_cut(point: Point, rank: jax.Array) -> tuple[jax.Array, TuckerTensor
     inside, lost = squares(divide(restrict(x.core, rank), largest)), jnp.zeros_like(largest)
     for mode, width in enumerate(x.rank):
         # Sums of tails, and no difference of totals, which would not show a component below √eps.
-        up_to, later = np.tri(width, dtype=inside.dtype), tuple(range(mode + 1, x.ndim))
+        up_to, later = jnp.asarray(np.tri(width), inside.dtype), tuple(range(mode + 1, x.ndim))
         lost += mode_product(inside.sum(later, keepdims=True), 1 - up_to, mode)
         inside = mode_product(inside, up_to, mode)
     grid = np.ix_(*(np.arange(1, width + 1, dtype=np.int32) for width in x.rank))
@@ -91,19 +91,20 @@ def identified_rank(
     return _identified(point, shared, values, state.value, curvature, wanted)
 
 
-def _numbers(point: Point) -> list[jax.Array]:
-    """For each mode, the number of each column among the active ones of all modes, or −1."""
-    before, widths = jnp.cumsum(point.rank) - point.rank, point.tensor.rank
-    columns = [jnp.arange(width, dtype=jnp.int32) for width in widths]
-    return [jnp.where(column < point.rank[k], before[k] + column, -1) for k, column in enumerate(columns)]
+def _columns(point: Point) -> tuple[np.ndarray, np.ndarray, jax.Array]:
+    """For each column of each factor: its mode, its place, and its number among the active ones, or −1."""
+    widths = point.tensor.rank
+    modes = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
+    places = np.concatenate([np.arange(width, dtype=np.int32) for width in widths])
+    before = jnp.cumsum(point.rank) - point.rank
+    return modes, places, jnp.where(places < point.rank[modes], before[modes] + places, -1)
 
 
 @stage
 def _without(point: Point, number: jax.Array) -> TuckerTensor:
-    core = point.tensor.core
-    for mode, numbers in enumerate(_numbers(point)):
-        core = jnp.where(along(numbers == number, mode, core.ndim), 0, core)
-    return point.tensor.replace(core=core)
+    x, is_dropped = point.tensor, _columns(point)[2] == number
+    masks = (along(mask, k, x.ndim) for k, mask in enumerate(jnp.split(is_dropped, np.cumsum(x.rank)[:-1])))
+    return x.replace(core=jnp.where(functools.reduce(jnp.logical_or, masks), 0, x.core))
 
 
 @stage
@@ -115,9 +116,7 @@ def _identified(
     curvature: jax.Array,
     wanted: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    x, numbers = point.tensor, jnp.concatenate(_numbers(point))
-    modes = np.repeat(np.arange(x.ndim, dtype=np.int32), x.rank)
-    columns = np.concatenate([np.arange(width, dtype=np.int32) for width in x.rank])
+    x, (modes, columns, numbers) = point.tensor, _columns(point)
     costs = jnp.where(numbers < 0, 0, values[numbers] - value)
     energies = jnp.concatenate(point.singular_values) ** 2 / 2
     # A differential operator has far less than its mean `curvature` along a smooth solution, too.

@@ -30,8 +30,8 @@ _FEW, _FEW_IF_ISOLATED = 10, 40
 _SHARE = 0.25
 
 
-def outliers_in(f: Problem, search: Search, trial: State, wanted: Any) -> tuple[Lone, jax.Array, jax.Array]:
-    """What stands on single slices of a tensor, what that gains if outliers pay for it, and the evaluations."""
+def outliers_in(f: Problem, search: Search, trial: State, wanted: Any) -> tuple[Lone, Any, Any]:
+    """What stands on single slices, what it gains if outliers pay for it or else 0, and the evaluations."""
     space, place = trial.space, search.place
     lone, is_tested, lessened = _suspect(space.parts[place].point, search.levels.data, wanted)
 
@@ -45,7 +45,7 @@ def outliers_in(f: Problem, search: Search, trial: State, wanted: Any) -> tuple[
 
 @stage
 def _suspect(point: Point, data: jax.Array, wanted: jax.Array) -> tuple[Lone, jax.Array, list[TuckerTensor]]:
-    """The lone part, whether it lies on few of the data, and the tensor without all of it and a share of it."""
+    """The lone part, whether it lies on few data, and the tensor less all of it and less a share of it."""
     x, lone = point.tensor, Lone.of(point)
     energy = squares(lone.core).sum()
     for mode, u in enumerate(x.factors):

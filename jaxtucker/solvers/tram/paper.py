@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtucker._pytree import Pytree, select, static
 from jaxtucker.driver.status import Status, code
 from jaxtucker.geometry.spaces import Space, length
+from jaxtucker.objectives.probes import probe_oracle
 from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.rank_change import decrease, normal_direction, rank_above
 from jaxtucker.solvers.state import State, reprojected
-from jaxtucker.objectives.probes import probe_oracle
 from jaxtucker.solvers.tram.levels import glance, size_of
 from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.modes import divide

@@ -16,6 +16,7 @@ from jaxtucker.solvers.grap import RGD
 from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.newton import GaussNewton
 from jaxtucker.solvers.state import State
+from jaxtucker.solvers.stopping import is_same_loss
 from jaxtucker.solvers.tram.accuracy import Accuracy
 from jaxtucker.solvers.tram.paper import PaperTRAM
 from jaxtucker.solvers.tram.proposals import proposed
@@ -172,9 +173,8 @@ def _judged(
 @stage
 def _renewed(search: Search, fresh: Search, before: State, best: State) -> tuple[Search, jax.Array]:
     """The search and the best point's `stalled`, after the objective has been evaluated again."""
-    rounding, eps = search.levels.rounding, jnp.finfo(best.value.dtype).eps
-    is_same = (jnp.abs(best.value - before.value) <= rounding) & (search.criterion == fresh.criterion)
-    is_same &= ~(jnp.abs(fresh.best_loss - search.best_loss) > 100 * eps * jnp.abs(fresh.best_loss))
+    is_same = jnp.abs(best.value - before.value) <= search.levels.rounding
+    is_same &= (search.criterion == fresh.criterion) & is_same_loss(fresh.best_loss, search.best_loss)
 
     def renewed(old: Agenda, new: Agenda) -> Agenda:
         # A trial under way goes on, and is judged by the new values.

@@ -100,7 +100,14 @@ def _linear_problem(
 
 @stage
 def _measured(
-    space: Space, levels: Levels, z: jax.Array, whole: jax.Array, found: Linear, seeks_flat: Any, *, place: int
+    space: Space,
+    levels: Levels,
+    z: jax.Array,
+    whole: jax.Array,
+    found: Linear,
+    seeks_flat: Any,
+    *,
+    place: int,
 ) -> Levels:
     """`whole` is ⟨Z, H Z⟩, and the gain is half of what the step has cancelled of that."""
     point, unknowns = space.parts[place].point, space._dimension()
