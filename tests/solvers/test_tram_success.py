@@ -10,7 +10,10 @@ import scipy.linalg
 
 import jaxtucker as jt
 from jaxtucker import Status
-from jaxtucker.objectives.probes import as_rows
+from jaxtucker.geometry.spaces import space_at
+from jaxtucker.objectives.probes import as_rows, probe_oracle
+from jaxtucker.objectives.problem import Problem
+from jaxtucker.solvers.tram.outliers import _linear_data
 from jaxtucker.solvers.tram.slices import Lone
 from jaxtucker.solvers.tram.survey import _tangent_share
 
@@ -97,6 +100,24 @@ def test_outliers_under_a_huber_loss_are_no_components(share, outliers, delta, r
     data = truth + 10 * (rng.random(CUBE) < outliers) * rng.normal(size=CUBE)
     sol, told = fit(data, 5, seen, delta=delta), fit(data, 2, seen, jt.RCG(), delta, jt.hosvd(truth, 2))
     assert sol.success and sol.rank.tolist() == [2, 2, 2] and error(sol, truth) < 1.1 * error(told, truth)
+
+
+@pytest.mark.parametrize("seed", range(1, 9))
+def test_a_loss_that_is_linear_on_most_data_loses_no_true_component(seed):
+    """Its curvature shows only a few of the data, so every component seems to lie on few."""
+    rng, truth = np.random.default_rng(seed), low_rank(seed, CUBE, 2)
+    data = truth + 10 * (rng.random(CUBE) < 0.02) * rng.normal(size=CUBE)
+    sol = fit(data, 5, rng.random(CUBE) < (0.5 if seed % 2 else 1), delta=0.02)
+    assert sol.success and sol.rank.tolist() == [2, 2, 2] and error(sol, truth) < 0.01
+
+
+@pytest.mark.parametrize(("delta", "ridge"), [(0.01, 0.0), (0.01, 0.1), (1e9, 0.1)])
+def test_the_data_of_a_robust_loss_are_counted_whatever_the_penalty(delta, ridge):
+    data, seen = low_rank(0, CUBE, 2), some_entries(0, 1500)
+    f = Problem.of(lambda x, *args: misfit(x, data, seen, args[0]) + args[1] * jt.inner(x, x), (delta, ridge))
+    space = space_at(jt.hosvd(data, 2), [(5, 5, 5)])
+    count = _linear_data(probe_oracle(f, space, 0), space)[0]
+    assert count == pytest.approx(1500, rel=0.3) if delta < 1 else count < 100
 
 
 @pytest.mark.slow

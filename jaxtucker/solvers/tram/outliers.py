@@ -4,6 +4,9 @@ The price of a component is what noise could gain where the objective is quadrat
 far from the data, so there one outlier can pay any price. Such a component lies on few data, and as it is
 taken away the objective rises like a line. Under a sum of squares, which knows no outliers, it rises like a
 parabola, so there a single large entry can be a component.
+
+`Levels.data` counts the data by their curvature, and so misses those where the loss is linear, which can be
+nearly all. Before a component is blamed on outliers, those are therefore counted too, far from the data.
 """
 
 from typing import Any
@@ -13,53 +16,111 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker.geometry.point import Point
-from jaxtucker.objectives.oracle import stay
+from jaxtucker.geometry.spaces import Space
+from jaxtucker.objectives.oracle import Oracle, outer, stay
+from jaxtucker.objectives.probes import as_columns, fibres_of, probe, probe_oracle
 from jaxtucker.objectives.problem import Problem
-from jaxtucker.programs.flow import when
+from jaxtucker.programs.flow import is_shape, when
 from jaxtucker.programs.stage import stage
 from jaxtucker.solvers.state import State
-from jaxtucker.solvers.tram.search import Search
+from jaxtucker.solvers.tram.levels import Levels, probe_count, size_of
+from jaxtucker.solvers.tram.search import Outliers, Search
 from jaxtucker.solvers.tram.slices import Lone
-from jaxtucker.tensor.modes import adjoint, matmul, squares, unfold
-from jaxtucker.tensor.tucker import TuckerTensor
+from jaxtucker.tensor.modes import adjoint, matmul, squares, times, unfold
+from jaxtucker.tensor.tucker import widen
 
 # A component is tested if it lies on fewer data than this. An isolated slice can fit several of its outliers
 # at once, so for that the limit rises to the second number.
 _FEW, _FEW_IF_ISOLATED = 10, 40
 # The share of the component that is taken away. A parabola has then risen by a quarter of what a line has.
 _SHARE = 0.25
+# A cost is faint below this share of what the mean curvature gives for a component of that size.
+_FAINT = 0.1
+# The data are counted at a tensor that is this many times as large as the iterate.
+_FAR = 1e4
 
 
-def outliers_in(f: Problem, search: Search, trial: State, wanted: Any) -> tuple[Lone, Any, Any]:
-    """What stands on single slices, what it gains if outliers pay for it or else 0, and the evaluations."""
-    space, place = trial.space, search.place
-    lone, is_tested, lessened = _suspect(space.parts[place].point, search.levels.data, wanted)
+def outliers_in(f: Problem, search: Search, trial: State, wanted: Any) -> tuple[Outliers, Any]:
+    """What is known about the outliers in one tensor of a new trial, and the number of evaluations."""
+    space, place, levels = trial.space, search.place, search.levels
+    point = search.point_in(trial)
+    found, is_tested, enough, lessened = _suspect(point, search.agenda.outliers, levels, wanted)
 
-    def tested(_: Any) -> Any:
+    def tested(_: Any) -> tuple[Outliers, Any]:
         values = [f.oracle(stay, space).value(space._with_tensor(place, x)) for x in lessened]
         descent = space._item(trial.partials, place).core
-        return _linear_cost(lone.core, descent, values, trial.value, search.levels.rounding), np.int32(2)
+        costs, is_uncounted = _costs(found, descent, values, trial.value, levels)
+        count: tuple[Any, Any] = found.data, np.int32(2)
+        # Most objectives never need the count, so a rehearsal does not compile it.
+        if not is_shape(is_uncounted):
+            count = when(is_uncounted, lambda _: _linear_data(probe_oracle(f, space, place), space), count)
+        return _blamed(found.replace(data=count[0]), costs, enough, levels), count[1]
 
-    return lone, *when(is_tested, tested, (np.zeros((), trial.value.dtype), np.int32(0)))
+    return when(is_tested, tested, (found, np.int32(0)))
 
 
 @stage
-def _suspect(point: Point, data: jax.Array, wanted: jax.Array) -> tuple[Lone, jax.Array, list[TuckerTensor]]:
-    """The lone part, whether it lies on few data, and the tensor less all of it and less a share of it."""
+def _suspect(point: Point, old: Outliers, levels: Levels, wanted: jax.Array) -> tuple[Any, ...]:
+    """The findings before any test, and whether the lone part lies on few data.
+
+    Also the number of data at which it would not, and the tensor less all of it and less a share of it.
+    """
     x, lone = point.tensor, Lone.of(point)
-    energy = squares(lone.core).sum()
+    energy, enough = squares(lone.core).sum(), jnp.clip(_FEW * lone.isolation, _FEW, _FEW_IF_ISOLATED)
     for mode, u in enumerate(x.factors):
         rows = unfold(lone.core, mode)
         shares = (matmul(u, matmul(rows, adjoint(rows))) * u.conj()).real.sum(axis=1) / energy
         # In effect, the component lies on 1/Σ shares² of this mode's slices.
-        data /= len(u) * (shares**2).sum()
-    is_tested = wanted & (data > 0) & (data < jnp.clip(_FEW * lone.isolation, _FEW, _FEW_IF_ISOLATED))
-    return lone, is_tested, [x.replace(core=x.core - share * lone.core) for share in (1, _SHARE)]
+        enough *= len(u) * (shares**2).sum()
+    is_tested = wanted & (levels.data > 0) & (jnp.maximum(levels.data, old.data) < enough)
+    lessened = [x.replace(core=x.core - share * lone.core) for share in (1, _SHARE)]
+    return Outliers(lone, jnp.zeros_like(old.gain), old.data), is_tested, enough, lessened
 
 
 @stage
-def _linear_cost(part: jax.Array, descent: jax.Array, values: Any, value: jax.Array, rounding: Any) -> Any:
-    """The steps may not have converged, so the costs are taken without their slope at the start."""
-    slope = jnp.sum((descent.conj() * part).real)
-    whole, share = values[0] - value - slope, values[1] - value - _SHARE * slope
-    return jnp.where((share > _SHARE * whole / 2) & (share > 10 * rounding), whole, 0)
+def _costs(found: Outliers, descent: jax.Array, values: Any, value: jax.Array, levels: Levels) -> Any:
+    """The lone part's cost if it rises like a line, and if it is faint. Also whether to count the data.
+
+    The steps may not have converged, so the line is sought in the costs without their slope at the start.
+    That misses a component on its way to an outlier, which costs far less than its size would suggest.
+    """
+    slope, cost = jnp.sum((descent.conj() * found.lone.core).real), values[0] - value
+    whole, share = cost - slope, values[1] - value - _SHARE * slope
+    is_linear = (share > _SHARE * whole / 2) & (share > 10 * levels.rounding)
+    is_faint = (cost < _FAINT * levels.curvature * squares(found.lone.core).sum() / 2) & (cost > 0)
+    costs = jnp.where(is_linear, whole, 0), jnp.where(is_faint, cost, 0)
+    return costs, (is_linear | is_faint) & (found.data == 0)
+
+
+@stage
+def _blamed(found: Outliers, costs: Any, enough: jax.Array, levels: Levels) -> Outliers:
+    """Under a sum of squares a faint component lies between the data, which is for a rebuild to mend."""
+    (linear, faint), is_robust = costs, found.data > levels.data / 2
+    gain = jnp.maximum(linear, jnp.where(is_robust, faint, 0))
+    return found.replace(gain=jnp.where(found.data < enough, gain, 0))
+
+
+@stage
+def _linear_data(oracle: Oracle, space: Space) -> tuple[jax.Array, jax.Array]:
+    """The number of data on which the loss is linear far away, or at least 1, and the evaluations.
+
+    Far along a probe Z, all m of them pull back equally hard. So ⟨∇f, Z⟩² is m times the mean square of ∇f,
+    once the pull of any quadratic terms has been taken out.
+    """
+    assert oracle.place is not None
+    point = space.parts[oracle.place].point
+    x, size, count = point.tensor, _FAR * point.singular_values[0][0], probe_count(point.tensor)
+    z, values = probe(x), tuple(jnp.zeros_like(s).at[0].set(size) for s in point.singular_values)
+    far = Point(widen(outer(as_columns(z, x.shape)), x.rank) * size, jnp.ones_like(point.rank), values)
+    fibres = fibres_of(oracle, space._with_tucker(oracle.place, point=far))
+
+    def measure(number: jax.Array, sums: jax.Array) -> jax.Array:
+        descent, image = fibres(probe(x, number), z)
+        pull = descent + times(image, size)
+        is_counted = jnp.stack([number == 0, number > 0])[:, None, None]
+        return sums + jnp.where(is_counted, jnp.stack([(z.conj() * pull).real, squares(pull)]), 0)
+
+    nothing = jnp.zeros((2, *z.shape), size.dtype)
+    slope, square = jax.lax.fori_loop(jnp.int32(0), jnp.int32(count + 1), measure, nothing).sum(axis=(1, 2))
+    data = (slope / x.ndim / jnp.sqrt(square / (count * sum(x.shape)))) ** 2
+    return jnp.fmin(jnp.fmax(data, 1), size_of(x)), jnp.int32(count + 3)

@@ -81,7 +81,8 @@ def _reviewed(
     looks, limit = _looks(search, best, standing, cut)
     growth = grown(f, trial, place, levels, limit, search.sweeps, looks)
     rises, is_idle, inspects = _rises(score, search, best, standing, cut, growth, looks)
-    visible, count = identified_rank(f, trial, place, search.agenda.lone.rank, levels.curvature, inspects)
+    shared = search.agenda.outliers.lone.rank
+    visible, count = identified_rank(f, trial, place, shared, levels.curvature, inspects)
 
     counts = evaluations, cut.evaluations, growth.evaluations, count
     findings = cut, rises, is_idle, inspects, visible, counts
@@ -181,7 +182,7 @@ def _decided(score: Score, search: Search, best: State, standing: Standing, find
     )
     core = restrict(point.tensor.core, jnp.where(prunes, cut.rank, jnp.where(rebuilds, visible, cut.weaker)))
     core = jnp.where(shrinks, _SHRINK * core, core)
-    core = jnp.where(standing.is_purged, point.tensor.core - agenda.lone.core, core)
+    core = jnp.where(standing.is_purged, point.tensor.core - agenda.outliers.lone.core, core)
     return search, moves, point.tensor.replace(core=core), is_lost
 
 
@@ -194,7 +195,7 @@ def _with_lessons(search: Search, standing: Standing, rises: jax.Array) -> Searc
     repeats = begins & rises & (agenda.best_noise > 0) & (noise > 0.9 * agenda.best_noise)
     # A component that is on its way to an outlier cannot be told yet, so the price moves towards that gain.
     usual = search.levels.by_chance(x.ndim) * sum(x.shape)
-    markup = jnp.sqrt(agenda.markup * divide(agenda.outlier_gain, usual))
+    markup = jnp.sqrt(agenda.markup * divide(agenda.outliers.gain, usual))
     return search.noted(
         best_noise=jnp.where(begins, noise, agenda.best_noise),
         was_done=jnp.where(begins, standing.is_done, agenda.was_done),

@@ -15,8 +15,7 @@ from jaxtucker.solvers.state import State
 from jaxtucker.solvers.tram.cuts import Cut
 from jaxtucker.solvers.tram.levels import size_of
 from jaxtucker.solvers.tram.outliers import outliers_in
-from jaxtucker.solvers.tram.search import Search
-from jaxtucker.solvers.tram.slices import Lone
+from jaxtucker.solvers.tram.search import Outliers, Search
 from jaxtucker.tensor.modes import divide
 
 # A residual is much if it has this share of the tensor's energy.
@@ -47,9 +46,9 @@ class Score(Pytree):
         """A number that differs between scores that judge differently."""
         return -1.0
 
-    def outliers(self, f: Problem, search: Search, trial: State) -> tuple[Lone, Any, Any]:
+    def outliers(self, f: Problem, search: Search, trial: State) -> tuple[Outliers, Any]:
         """The findings of `outliers_in` for a new trial. Only the test against noise looks for any."""
-        return search.agenda.lone, search.agenda.outlier_gain, np.int32(0)
+        return search.agenda.outliers, np.int32(0)
 
     def lead(self, search: Search, best: State) -> tuple[jax.Array, Any]:
         """How far the trial's score is below that of the `best` point, and about what a step adds to that."""
@@ -58,7 +57,7 @@ class Score(Pytree):
     def supported_lead(self, search: Search, best: State) -> tuple[jax.Array, Any]:
         """`lead`, but a trial with a component that only outliers pay for cannot be ahead."""
         lead, progress = self.lead(search, best)
-        return jnp.where(search.agenda.outlier_gain > 0, jnp.minimum(lead, 0), lead), progress
+        return jnp.where(search.agenda.outliers.gain > 0, jnp.minimum(lead, 0), lead), progress
 
     def price(self, search: Search, lower: jax.Array, higher: jax.Array) -> jax.Array:
         """What the objective must gain from one rank to a higher one."""
@@ -104,7 +103,7 @@ class Significance(Score):
     def criterion(self) -> Any:
         return 1 + self.significance
 
-    def outliers(self, f: Problem, search: Search, trial: State) -> tuple[Lone, Any, Any]:
+    def outliers(self, f: Problem, search: Search, trial: State) -> tuple[Outliers, Any]:
         return outliers_in(f, search, trial, np.True_ & (self.significance > 0))
 
     def lead(self, search: Search, best: State) -> tuple[jax.Array, jax.Array]:
@@ -125,7 +124,7 @@ class Significance(Score):
         smaller = jnp.minimum(divide(search.agenda.best_noise, levels.noise), 1)
         share = jnp.where(search.is_behind & (added < 0), smaller, 1)
         each = self.significance * share * levels.by_chance(x.ndim) / (1 - levels.fitted)
-        each *= search.agenda.markup * jnp.clip(search.agenda.lone.isolation, 1, 2)
+        each *= search.agenda.markup * jnp.clip(search.agenda.outliers.lone.isolation, 1, 2)
         return each * added + jnp.where(added < 0, -1, 1) * levels.rounding
 
     def is_promising(self, search: Search, best: State) -> jax.Array:

@@ -30,6 +30,20 @@ class Proposal(enum.IntEnum):
     NONE = 3
 
 
+class Outliers(Pytree):
+    """What is known about the outliers in one tensor of the trial.
+
+    Attributes:
+        lone: What stands on single slices.
+        gain: What the trial gains by that, if only outliers pay for it, or else 0.
+        data: The number of data on which the loss is linear far away. It is 0 until they have been counted.
+    """
+
+    lone: Lone
+    gain: jax.Array
+    data: jax.Array
+
+
 class Agenda(Pytree):
     """Where the search stands for one of the tensors.
 
@@ -43,9 +57,8 @@ class Agenda(Pytree):
         was_done: Whether the steps were done then.
         reluctance: The factor by which a cut's cost is raised, since cuts and growths have undone each other.
         is_tested: Whether the last trial lost, though it gained more than rounding.
-        lone: What stands on single slices of the trial.
-        outlier_gain: What the trial gains by a component that only outliers pay for, or 0 if it has none.
-        markup: The factor by which such components have raised the price of all.
+        outliers: What is known about them.
+        markup: The factor by which components that only outliers pay for have raised the price of all.
         has_ended: Whether the last review left nothing to propose.
         objection: Why the result would then be no success, or `Status.RUNNING`.
     """
@@ -59,8 +72,7 @@ class Agenda(Pytree):
     was_done: jax.Array
     reluctance: jax.Array
     is_tested: jax.Array
-    lone: Lone
-    outlier_gain: jax.Array
+    outliers: Outliers
     markup: jax.Array
     has_ended: jax.Array
     objection: jax.Array
@@ -116,8 +128,7 @@ class Search(Pytree):
                 was_done=no,
                 reluctance=zero + 1,
                 is_tested=no,
-                lone=Lone.nothing(point),
-                outlier_gain=zero,
+                outliers=Outliers(Lone.nothing(point), zero, zero),
                 markup=zero + 1,
                 has_ended=no,
                 objection=code(Status.RUNNING),
@@ -214,6 +225,6 @@ class Search(Pytree):
         """Whether it is time to review the rank."""
         is_wanted = self.is_rebuilding() | ~self.is_behind & (self.agenda.proposal != Proposal.NONE)
         is_late = self.is_overdue() & (self.is_behind | ~self.is_quick())
-        is_late |= self.agenda.outlier_gain > 0
+        is_late |= self.agenda.outliers.gain > 0
         is_due = is_late | self.is_stalled(best) | is_wanted & (self.is_settled() | self.is_slow())
         return is_due & (self.turn == self.number) & self.goes_on

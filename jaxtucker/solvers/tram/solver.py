@@ -131,11 +131,11 @@ def _judged(
     score: Score, search: Search, trial: State, loss: jax.Array, outliers: Any, best: State
 ) -> tuple[Search, Any, Any]:
     """The search after a step to `trial`, whether that is the new best point, and the state's new fields."""
-    before, trial = search.trial, trial.replace(evaluations=sum((n for *_, n in outliers), trial.evaluations))
+    before, trial = search.trial, trial.replace(evaluations=sum((n for _, n in outliers), trial.evaluations))
     gain = jnp.maximum(before.value - trial.value, 0)
     outlook = gain * jnp.minimum(divide(trial.stationarity, before.stationarity), 1) ** 2
     pairs = zip(search.agendas, outliers, strict=True)
-    agendas = tuple(agenda.replace(lone=lone, outlier_gain=paid) for agenda, (lone, paid, _) in pairs)
+    agendas = tuple(agenda.replace(outliers=found) for agenda, (found, _) in pairs)
     search = search.replace(trial=trial, agendas=agendas, loss=loss, gain=gain, outlook=outlook)
 
     found = [(*score.supported_lead(own, best), own.is_rebuilding()) for own in search.each()]

@@ -59,10 +59,10 @@ def standing_of(score: Score, search: Search, best: State, is_due: jax.Array) ->
     is_promising = is_behind & (agenda.proposal == Proposal.GROW) & can_gain & ~exact
     is_promising &= score.is_promising(search, best)
     waits = is_behind & ~is_stalled & score.is_awaited(search, best) & is_catching_up(lead, progress)
-    waits &= agenda.outlier_gain == 0
+    waits &= agenda.outliers.gain == 0
     is_lost = is_behind & ~search.is_rebuilding() & ~is_promising & ~waits
     is_open = is_due & ~is_lost & ~waits & (is_behind | ~search.is_behind)
-    is_purged = is_open & (~is_behind | search.is_rebuilding()) & (agenda.outlier_gain > 0)
+    is_purged = is_open & (~is_behind | search.is_rebuilding()) & (agenda.outliers.gain > 0)
     return Standing(
         proposal=jnp.where(again, Proposal.GROW, agenda.proposal).astype(jnp.int32),
         at_rest=at_rest,
