@@ -1,12 +1,13 @@
 """The two hot kernels by dense matrix products, for data that fill much of their tensor."""
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
 
 from jaxtucker.tensor.checks import MAX_DENSE_SIZE, Shape
-from jaxtucker.tensor.modes import einsum, gather, multiply_all
+from jaxtucker.tensor.modes import gather, multiply_all, multiply_first
 from jaxtucker.tensor.tucker import TuckerTensor
 
 # The dense array may hold this many elements for each entry, so memory stays linear in them.
@@ -31,7 +32,7 @@ def read(indices: jax.Array, x: TuckerTensor) -> jax.Array:
 def read_tangent(indices: jax.Array, x: TuckerTensor, dx: TuckerTensor) -> jax.Array:
     """The derivative of `read`, with one large product for both terms of the product rule."""
     left = jnp.vstack(jax.jvp(_all_but_last, (x,), (dx,)))
-    return _pick(einsum("ab,ca->bc", left, jnp.hstack([dx.factors[-1], x.factors[-1]])), indices, x.shape)
+    return _pick(multiply_first(left, jnp.hstack([dx.factors[-1], x.factors[-1]])), indices, x.shape)
 
 
 def spread(indices: jax.Array, x: TuckerTensor, weights: jax.Array) -> TuckerTensor:
@@ -41,10 +42,7 @@ def spread(indices: jax.Array, x: TuckerTensor, weights: jax.Array) -> TuckerTen
 
 def _all_but_last(x: TuckerTensor) -> jax.Array:
     """G ×ₖ Uₖ over all modes but the last, with that mode's rank as the rows."""
-    array = x.core
-    for u in x.factors[:-1]:
-        array = einsum("ab,ca->bc", array.reshape(u.shape[1], -1), u)
-    return array.reshape(x.rank[-1], -1)
+    return functools.reduce(multiply_first, x.factors[:-1], x.core).reshape(x.rank[-1], -1)
 
 
 def _pick(array: jax.Array, indices: jax.Array, shape: Shape) -> jax.Array:

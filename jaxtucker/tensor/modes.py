@@ -52,14 +52,15 @@ def mode_product(array: jax.Array, matrix: jax.Array, mode: int) -> jax.Array:
 
 
 def multiply_all(array: jax.Array, matrices: Sequence[jax.Array]) -> jax.Array:
-    """A ×₁ M₁ ⋯ ×_d M_d.
+    """A ×₁ M₁ ⋯ ×_d M_d."""
+    return functools.reduce(multiply_first, matrices, array).reshape([len(matrix) for matrix in matrices])
 
-    Each product contracts the leading axis and appends its result as the last, so that no array
-    is ever transposed.
-    """
-    for matrix in matrices:
-        array = einsum("ab,ca->bc", array.reshape(matrix.shape[1], -1), matrix)
-    return array.reshape([matrix.shape[0] for matrix in matrices])
+
+def multiply_first(array: jax.Array, matrix: jax.Array) -> jax.Array:
+    """A ×₁ M as a matrix, with that mode as its columns. Mode after mode, no array is ever transposed."""
+    rows = array.reshape(matrix.shape[1], -1)
+    # The derivative of an outer product is then a sum. XLA would compile each product with a vector anew.
+    return jnp.multiply(rows.T, matrix.T) if len(rows) == 1 else einsum("ab,ca->bc", rows, matrix)
 
 
 def khatri_rao(rows: Sequence[jax.Array]) -> jax.Array:

@@ -113,7 +113,7 @@ def test_a_loss_that_is_linear_on_most_data_loses_no_true_component(seed):
 
 @pytest.mark.parametrize(("delta", "ridge"), [(0.01, 0.0), (0.01, 0.1), (1e9, 0.1)])
 def test_the_data_of_a_robust_loss_are_counted_whatever_the_penalty(delta, ridge):
-    data, seen = low_rank(0, CUBE, 2), some_entries(0, 1500)
+    data, seen = low_rank(0, CUBE, 2), 1.0 * some_entries(0, 1500)
     f = Problem.of(lambda x, *args: misfit(x, data, seen, args[0]) + args[1] * jt.inner(x, x), (delta, ridge))
     space = space_at(jt.hosvd(data, 2), [(5, 5, 5)])
     count = _linear_data(probe_oracle(f, space, 0), space)[0]
