@@ -3,7 +3,7 @@ VENV ?= .venv
 # For `make matrix`: the two interpreters, the lowest versions that pyproject.toml allows, and Colab's.
 PYTHON_311 ?= python3.11
 PYTHON_313 ?= python3.13
-LOWEST = jax==0.8.0 jaxlib==0.8.0 numpy==2.0.0 optax==0.2.5 scipy==1.15.0 threadpoolctl==3.1.0 \
+LOWEST = jax==0.8.0 jaxlib==0.8.0 numpy==2.0.0 optax==0.2.5 scipy==1.15.0 threadpoolctl==3.5.0 \
 	matplotlib==3.8.4 tqdm==4.66.0 pandas==2.2.2 xarray==2025.1.0 tensorly==0.9.0 pyttb==1.8.4 pooch==1.8.0 \
 	scikit-learn==1.6.0 pyarrow==16.0.0 cftime==1.6.4
 COLAB = jax==0.11.1 jaxlib==0.11.1 numpy==2.1.3 scipy==1.16.3 optax==0.2.8 pandas==2.2.3 xarray==2025.12.0 \
