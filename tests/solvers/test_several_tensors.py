@@ -48,6 +48,21 @@ def test_tram_finds_the_rank_of_each(found):
     assert sol.history.metric[0] == 0 and sol.history.metric[-1] == sol.params["bias"]
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_small_tensor_grows_beside_one_with_more_parameters_than_it_has_entries(seed):
+    """The doses are all positive, so the base can take up much of what the effect lacks."""
+    rng, dose = np.random.default_rng(seed), np.abs(DOSE) / 5
+    base, effect = (ref.dense(*ref.orthonormal_parts(rng, SHAPE[:d], (2,) * d)) for d in (3, 2))
+    readings = base[tuple(CELLS.T)] + dose * effect[tuple(CELLS.T[:2])]
+
+    def misfit(p):
+        return jnp.sum((p["base"].entries(CELLS) + dose * p["effect"].entries(CELLS[:, :2]) - readings) ** 2)
+
+    sol = jt.minimize(misfit, {name: FAR[name] for name in RANKS}, jt.TRAM(), max_rank=4)
+    assert sol.success and sol.ranks["base"].tolist() == [2, 2, 2] and sol.ranks["effect"].tolist() == [2, 2]
+    ref.assert_close(sol.params["effect"].to_dense(), effect, 1e-8)
+
+
 @pytest.mark.parametrize("name", ["tensor", "rank"])
 def test_what_needs_one_tensor_points_to_the_names_for_several(name, found):
     for result in (found[0], found[1][-1]):

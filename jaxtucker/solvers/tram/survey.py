@@ -110,16 +110,18 @@ def _measured(
     place: int,
 ) -> Levels:
     """`whole` is ⟨Z, H Z⟩, and the gain is half of what the step has cancelled of that."""
-    point, unknowns = space.parts[place].point, space._dimension()
+    point = space.parts[place].point
     size = size_of(point.tensor)
+    # The other unknowns may far outnumber a small tensor's entries, and yet fit little of its probe.
+    own = parameters(point.tensor, point.rank) / size
     # One probe tells little about a small tensor. But the probe's share in the tangent space has a known
     # mean, and is the closer to the share that is wanted the denser the data are: it is a control variate.
     share, inside = 2 * found.gain / whole, _tangent_share(point, z)
     density = jnp.where(levels.data > 0, levels.data / size, jnp.fmin(inside / share, 1))
-    share -= density * (inside - parameters(point.tensor, point.rank) / size)
-    fitted = jnp.fmin(jnp.maximum(share, unknowns / size), _MOST_FITTED)
+    share -= density * (inside - own)
+    fitted = jnp.fmin(jnp.maximum(share, own), _MOST_FITTED)
     fitted = jnp.where(whole > 0, fitted, 0)
-    data = jnp.fmin(unknowns / fitted, size)
+    data = jnp.fmin(space._dimension() / fitted, size)
 
     usual = jnp.fmin(levels.curvature, 2 * levels.whole / squares(point.singular_values[0]).sum())
     least = max(_FLAT, 100 * float(jnp.finfo(whole.dtype).eps)) * usual
