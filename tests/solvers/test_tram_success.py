@@ -205,9 +205,10 @@ def test_rtol_is_met_under_a_poor_condition(speed, rtol):
     assert sol.success and found <= rtol
 
 
-def test_an_rtol_that_rounding_hides_is_unverified():
-    sol, found = equation(0, 1e-13)
-    assert sol.status == Status.UNVERIFIED and 1e-13 < found < 1e-7
+@pytest.mark.parametrize("rtol", [1e-13, 1e-12, 1e-11])
+def test_an_rtol_that_rounding_hides_is_unverified(rtol):
+    sol, found = equation(0, rtol)
+    assert sol.status == Status.UNVERIFIED and rtol < found < 1e-7
 
 
 def test_a_rebuild_that_finds_the_best_point_again_does_not_start_the_search_anew(rng):

@@ -22,6 +22,8 @@ from jaxtucker.tensor.modes import divide, safe_norm
 # The shares of `rtol` that may be taken by a trial's estimate, by the bound from the gradient, by a cut, and
 # by the last step of a trial that counts as converged.
 _ESTIMATE, _BOUND, _CUT, _STEP = 0.5, 0.8, 0.2, 0.1
+# No direction is taken to have more than this many times the mean curvature.
+_STEEPEST = 100
 
 
 class Accuracy(Score):
@@ -49,6 +51,11 @@ class Accuracy(Score):
         levels, most = search.levels, _CUT * self.rtol
         is_small = _beyond(search.point, lower) <= most
         return is_small & (cost + levels.remaining + levels.rounding <= most**2 * levels.whole)
+
+    def is_telling(self, search: Search, best: State) -> jax.Array:
+        """Rounding is only estimated, so a gain is also rounding if the move is too short for it."""
+        most = _STEEPEST * search.levels.curvature * (_moved(search, best) * search.point.norm()) ** 2 / 2
+        return super().is_telling(search, best) & (best.value - search.trial.value <= most)
 
     def objection(self, search: Search, cut: Cut) -> jax.Array:
         # In a mode where no trial could look further, the last singular value stands in for the next one.

@@ -169,8 +169,7 @@ def _decided(score: Score, search: Search, best: State, standing: Standing, find
         since=jnp.where(moves | is_lost | search.is_overdue(), 0, agenda.since),
         is_first=jnp.array(False),
         inspected=jnp.where(inspects, best.steps, agenda.inspected),
-        is_tested=is_lost & search.is_resolved(best.value - trial.value)
-        | ~is_lost & ~rises & agenda.is_tested,
+        is_tested=is_lost & score.is_telling(search, best) | ~is_lost & ~rises & agenda.is_tested,
         has_ended=has_ended,
         objection=objection,
     )

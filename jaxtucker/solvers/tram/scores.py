@@ -80,6 +80,10 @@ class Score(Pytree):
         """Whether a trial that is behind may stay at its rank for as long as it is catching up."""
         return jnp.array(False)
 
+    def is_telling(self, search: Search, best: State) -> jax.Array:
+        """Whether the trial's gain is more than rounding, so that its defeat says something."""
+        return search.is_resolved(best.value - search.trial.value)
+
     def objection(self, search: Search, cut: Cut) -> jax.Array:
         """The status if the search were to end here, or `RUNNING` if that of the last step would hold."""
         return code(Status.RUNNING)
