@@ -36,8 +36,8 @@ class Pytree:
         data = tuple(f.name for f in fields if not f.metadata.get("static"))
 
         def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            values = self.__dict__
-            return [values[name] for name in data], tuple([values[name] for name in fixed])
+            read = self.__dict__.__getitem__
+            return [*map(read, data)], tuple(map(read, fixed))
 
         def flatten_with_keys(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = flatten(self)

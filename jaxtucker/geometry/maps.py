@@ -15,10 +15,10 @@ from jaxtucker.geometry.sweeps import sweep
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.modes import full_precision
+from jaxtucker.tensor.modes import full_precision, real_gradient
 from jaxtucker.tensor.random import as_key
 from jaxtucker.tensor.truncation import truncate
-from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape, check_single, real_gradient
+from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape, check_single
 
 Ambient = TuckerTensor | Observations | TangentVector | ArrayLike
 Operand = TuckerTensor | Observations | jax.Array

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jaxtucker.geometry.point import Point, leading, restrict
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.sampling.observations import Observations
-from jaxtucker.tensor.modes import adjoint, divide, magnitude, matmul, safe_norm, times
+from jaxtucker.tensor.modes import adjoint, divide, magnitude, matmul, real_gradient, safe_norm, times
 from jaxtucker.tensor.subspaces import inverse_gram
-from jaxtucker.tensor.tucker import TuckerTensor, inner, real_gradient
+from jaxtucker.tensor.tucker import TuckerTensor, inner
 
 V = TypeVar("V", bound=TangentVector)
 

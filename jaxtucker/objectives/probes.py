@@ -25,9 +25,9 @@ from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.closure import Closure
 from jaxtucker.programs.stage import stage
 from jaxtucker.tensor.checks import Shape
-from jaxtucker.tensor.modes import times
+from jaxtucker.tensor.modes import real_gradient, times
 from jaxtucker.tensor.random import random_signs
-from jaxtucker.tensor.tucker import TuckerTensor, real_gradient
+from jaxtucker.tensor.tucker import TuckerTensor
 
 Fibres = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 
@@ -89,6 +89,16 @@ def fibres_of(oracle: Oracle, space: Space) -> Fibres:
 
     like = jnp.zeros((x.ndim, max(x.shape)), x.dtype)
     return _hoisted(fibres, (like, like))
+
+
+@stage
+def many_fibres(
+    oracle: Oracle, space: Space, anchors: jax.Array, z: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """`fibres_of`, for one pair of rows after another."""
+    fibres = fibres_of(oracle, space)
+    descent, image = jax.lax.map(lambda pair: jnp.stack(fibres(*pair)), (anchors, z)).swapaxes(0, 1)
+    return descent, image
 
 
 def _hoisted(function: Fibres, like: Any) -> Fibres:

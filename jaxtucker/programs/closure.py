@@ -65,7 +65,11 @@ class _Code:
         return self.hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Code) and self.key == other.key)
+        if not (isinstance(other, _Code) and self.key == other.key):
+            return False
+        # Keys are long, and a solve compares the same two hundreds of times. With shared parts that is free.
+        other.key = self.key
+        return True
 
 
 class Closure(Pytree):

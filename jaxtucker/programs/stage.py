@@ -5,8 +5,8 @@ a thread, so that a solve's stages compile side by side. On a CPU it takes the c
 the cache is bounded: the programs that were used longest ago are dropped.
 """
 
-import collections
 import functools
+import itertools
 import math
 import os
 import threading
@@ -31,8 +31,8 @@ _LARGE = 2**22
 # A program holds up to one memory mapping for every ten equations, and Linux gives a process 65,530.
 _MOST_EQUATIONS, _LEAST_EQUATIONS = 250_000, 100
 
-_programs: collections.OrderedDict[Hashable, "_Program"] = collections.OrderedDict()
-_lock = threading.Lock()
+_programs: dict[Hashable, "_Program"] = {}
+_lock, _uses = threading.Lock(), itertools.count()
 _compilers = ThreadPoolExecutor(min(os.cpu_count() or 1, 8), "jaxtucker-compiler")
 
 
@@ -46,12 +46,10 @@ def stage(function: F, is_hot: bool = False) -> F:
     def staged(*args: Any, **static: Hashable) -> Any:
         leaves, tree = jax.tree.flatten(args)
         key = function, tree, signature(leaves), jax.dtypes.canonicalize_dtype(float), *static.items()
-        with _lock:
-            if (program := _programs.get(key)) is not None:
-                _programs.move_to_end(key)
-        if program is None:
+        if (program := _programs.get(key)) is None:
             program = _Program(function, static, tree, leaves, is_hot)
             _keep(key, program)
+        program.last_use = next(_uses)
         return program(leaves)
 
     return cast(F, staged)
@@ -68,7 +66,9 @@ def hot_stage(function: F) -> F:
 
 def signature(leaves: list[Any]) -> tuple[Any, ...]:
     """The shapes and dtypes of arrays, and the types of Python's numbers."""
-    return tuple([(a.shape, a.dtype) if hasattr(a, "shape") else type(a) for a in leaves])
+    # A JAX array's own `shape` is a property that is written in Python, and far slower to read.
+    kinds = [getattr(a, "aval", a) for a in leaves]
+    return tuple([(kind.shape, kind.dtype) if hasattr(kind, "shape") else type(kind) for kind in kinds])
 
 
 def shapes_of(tree: Any) -> Any:
@@ -113,14 +113,15 @@ class _Program:
         self.outer = jax.jit(flat, compiler_options=options)
         self.outputs, self.weight = traced.out_info, max(len(found), _LEAST_EQUATIONS)
         self.compiling: Future[Any] | None = None
-        self.is_new, self.is_hot = True, is_hot
+        self.is_new, self.is_hot, self.last_use = True, is_hot, next(_uses)
 
     def __call__(self, leaves: list[Any]) -> Any:
+        one_of_each = dict(zip(map(type, leaves), leaves, strict=True))
         if not self.outputs:
             outputs = []
-        elif jax.ShapeDtypeStruct in map(type, leaves):
+        elif jax.ShapeDtypeStruct in one_of_each:
             outputs = self._rehearsed(leaves)
-        elif not is_plain(leaves):
+        elif not is_plain([*one_of_each.values()]):
             outputs = self.inner(*(jax.lax.optimization_barrier(leaves) if self.is_hot else leaves))
         else:
             compiling, self.compiling, self.is_new = self.compiling, None, False
@@ -143,7 +144,7 @@ def _keep(key: Hashable, program: _Program) -> None:
     with _lock:
         _programs[key] = program
         while len(_programs) > 1 and sum(p.weight for p in _programs.values()) > _MOST_EQUATIONS:
-            _programs.popitem(last=False)
+            del _programs[min(_programs.items(), key=lambda item: item[1].last_use)[0]]
 
 
 def finish_compiling() -> None:

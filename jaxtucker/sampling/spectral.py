@@ -11,8 +11,8 @@ from jaxtucker.sampling.entries import group_rows
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sharding import to_host, with_own_mesh
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.modes import divide, squares
-from jaxtucker.tensor.tucker import TuckerTensor, real_gradient
+from jaxtucker.tensor.modes import divide, real_gradient, squares
+from jaxtucker.tensor.tucker import TuckerTensor
 
 _POWER_STEPS = 12
 _OVERSAMPLING = 8

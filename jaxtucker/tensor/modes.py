@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ T = TypeVar("T")
 # By default float32 products round their inputs to TF32 on GPU and to bfloat16 on TPU.
 matmul = functools.partial(jnp.matmul, precision="highest")
 einsum = functools.partial(jnp.einsum, precision="highest")
+
+# From this many terms on, XLA hands a sum to a library.
+_SMALL_OUTER = 4096
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -59,8 +62,10 @@ def multiply_all(array: jax.Array, matrices: Sequence[jax.Array]) -> jax.Array:
 def multiply_first(array: jax.Array, matrix: jax.Array) -> jax.Array:
     """A ×₁ M as a matrix, with that mode as its columns. Mode after mode, no array is ever transposed."""
     rows = array.reshape(matrix.shape[1], -1)
-    # The derivative of an outer product is then a sum. XLA would compile each product with a vector anew.
-    return jnp.multiply(rows.T, matrix.T) if len(rows) == 1 else einsum("ab,ca->bc", rows, matrix)
+    # The derivative of a plain product is a sum, which compiles faster than a product with a vector does.
+    # But a large sum runs at half the speed, since XLA first writes out its terms.
+    is_small_outer = len(rows) == 1 and rows.size * matrix.size < _SMALL_OUTER
+    return jnp.multiply(rows.T, matrix.T) if is_small_outer else einsum("ab,ca->bc", rows, matrix)
 
 
 def khatri_rao(rows: Sequence[jax.Array]) -> jax.Array:
@@ -76,6 +81,11 @@ def adjoint(matrix: jax.Array) -> jax.Array:
 def squares(array: jax.Array) -> jax.Array:
     """|a|², entry by entry. Unlike `abs`, it has all its derivatives at 0."""
     return array.real**2 + array.imag**2 if jnp.iscomplexobj(array) else array**2
+
+
+def real_gradient(function: Callable[[Any], jax.Array]) -> Callable[[Any], Any]:
+    """The direction of steepest ascent of a real function. `jax.grad` gives its conjugate."""
+    return lambda x: jax.tree.map(jnp.conj, jax.grad(function)(x))
 
 
 def times(array: jax.Array, real: jax.Array | float) -> jax.Array:

@@ -1,6 +1,6 @@
 """`TuckerTensor`: X = G ×₁ U₁ ⋯ ×_d U_d (Definition 2), and its arithmetic."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -282,11 +282,6 @@ def contract(a: TuckerTensor | jax.Array, bases: Sequence[jax.Array], skip: int 
     for mode in sorted(range(a.ndim), key=lambda k: 0 < k < len(bases) - 1):
         a = a if mode == skip else mode_product(a, adjoint(bases[mode]), mode)
     return a
-
-
-def real_gradient(function: Callable[[Any], jax.Array]) -> Callable[[Any], Any]:
-    """The direction of steepest ascent of a real function. `jax.grad` gives its conjugate."""
-    return lambda x: jax.tree.map(jnp.conj, jax.grad(function)(x))
 
 
 def widen(x: TuckerTensor, width: checks.Shape) -> TuckerTensor:
