@@ -88,8 +88,8 @@ def test_the_level_of_noise_is_its_variance_and_the_diagonal_counts_the_entries(
     f = Problem.of(lambda y: jnp.sum(1.0 * seen * (y.to_dense() - noisy) ** 2) / 2 + 100)
     state = jt.TRAM().init(f, jt.TuckerTensor(*parts))
 
-    (found, probe), search = glance(probe_oracle(f, state.space, 0), state.space), state.memory
-    search = search.noted(levels=search.levels.replace(**found))
+    levels, probe, _ = glance(probe_oracle(f, state.space, 0), state.space, state.memory.levels, 0)
+    search = state.memory.noted(levels=levels)
     levels = surveyed(f, Significance(1.0), jt.RGD(), search, state, probe, np.True_)[0]
     assert levels.noise == pytest.approx(0.01, rel=0.2) and levels.curvature == pytest.approx(0.2, rel=0.05)
     assert levels.fitted == pytest.approx((27 + 3 * (87 - 9)) / seen.sum(), rel=0.5)

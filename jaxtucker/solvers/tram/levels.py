@@ -1,6 +1,7 @@
 """Typical sizes in an objective, from random probes: its curvature, its noise, and what is left to gain."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,10 @@ from jaxtucker._pytree import Pytree
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.spaces import Space
 from jaxtucker.objectives.oracle import Oracle
-from jaxtucker.objectives.probes import fibres_of, probe, probed_point
+from jaxtucker.objectives.probes import many_fibres, probe, probed_point
 from jaxtucker.programs.stage import stage
-from jaxtucker.solvers.tram.slices import stacked_bases
+from jaxtucker.solvers.tram.slices import leverages
+from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.modes import divide, squares, times
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -80,35 +82,38 @@ def size_of(x: TuckerTensor) -> float:
     return float(min(math.prod(x.shape), float(jnp.finfo(x.dtype).max)))
 
 
-def probe_count(x: TuckerTensor) -> int:
-    """The number of probes in a glance."""
-    return int(np.clip(_SAMPLES // sum(x.shape), 2, 32))
+def probe_batch(x: TuckerTensor) -> jax.Array:
+    """The probes of a glance."""
+    count = int(np.clip(_SAMPLES // sum(x.shape), 2, 32))
+    return jax.vmap(lambda number: probe(x, number))(jnp.arange(count, dtype=jnp.int32))
 
 
-def row_weights(point: Point) -> jax.Array:
-    """The sizes by which TRAM multiplies a probe's rows.
-
-    Half of a size's square is even, and half goes by the slice's leverage. Noise matters most where the
-    parameters act, and on real data it is often larger there.
-    """
-    leverages = squares(stacked_bases(point, point.rank)).sum(axis=2)
-    mean = (point.rank.astype(leverages.dtype) / np.array(point.tensor.shape, leverages.dtype))[:, None]
-    return jnp.sqrt((1 + jnp.where(mean > 0, leverages / mean, 1)) / 2)
+def glance(oracle: Oracle, space: Space, levels: Levels, evaluations: Any) -> tuple[Levels, jax.Array, Any]:
+    """The levels with a new `variance` and `curvature`, the rows of one probe, and the evaluations so far."""
+    point = probed_point(oracle, space)
+    z, weights = _weighted_probes(point)
+    fibres = many_fibres(oracle, space, z, z)
+    return _averaged(levels, evaluations, z, weights, fibres, shape=point.tensor.shape)
 
 
 @stage
-def glance(oracle: Oracle, space: Space) -> tuple[dict[str, jax.Array], jax.Array]:
-    """The `variance` and the `curvature`, which take only tensors of rank 1, and the rows of one of those."""
-    point, fibres = probed_point(oracle, space), fibres_of(oracle, space)
-    x, weights, count = point.tensor, row_weights(point), probe_count(point.tensor)
+def _weighted_probes(point: Point) -> tuple[jax.Array, jax.Array]:
+    """The probes with their rows multiplied by weights, and those.
 
-    def measure(number: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        z = times(probe(x, number), weights)
-        descent, image = fibres(z, z)
-        terms = jnp.stack([squares(times(descent, weights)) / sum(x.shape), (z.conj() * image).real / x.ndim])
-        return carry[0] + terms, z
+    Half of a weight's square is even, and half goes by the slice's leverage. Noise matters most where the
+    parameters act, and on real data it is often larger there.
+    """
+    each, mean = leverages(point)
+    weights = jnp.sqrt((1 + jnp.where(mean[:, None] > 0, each / mean[:, None], 1)) / 2)[None]
+    return times(probe_batch(point.tensor), weights), weights
 
-    start = jnp.zeros((2, *weights.shape), weights.dtype), jnp.zeros(weights.shape, x.dtype)
-    terms, z = jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), measure, start)
-    variance, curvature = terms.sum(axis=(1, 2)) / count
-    return {"variance": variance, "curvature": jnp.where(curvature > 0, curvature, 0)}, z
+
+@stage
+def _averaged(
+    levels: Levels, evaluations: Any, z: jax.Array, weights: jax.Array, fibres: Any, *, shape: Shape
+) -> tuple[Levels, jax.Array, Any]:
+    descent, image = fibres
+    terms = squares(times(descent, weights)) / sum(shape), (z.conj() * image).real / len(shape)
+    variance, curvature = jnp.stack(terms).sum(axis=(1, 2, 3)) / len(z)
+    levels = levels.replace(variance=variance, curvature=jnp.where(curvature > 0, curvature, 0))
+    return levels, z[-1], evaluations + len(z)

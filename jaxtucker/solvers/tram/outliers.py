@@ -17,17 +17,17 @@ import numpy as np
 
 from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.spaces import Space
-from jaxtucker.objectives.oracle import Oracle, outer, stay
-from jaxtucker.objectives.probes import as_columns, fibres_of, probe, probe_oracle
+from jaxtucker.objectives.oracle import outer, stay
+from jaxtucker.objectives.probes import as_columns, many_fibres, probe_oracle
 from jaxtucker.objectives.problem import Problem
-from jaxtucker.programs.flow import is_shape, when
+from jaxtucker.programs.flow import when
 from jaxtucker.programs.stage import stage
 from jaxtucker.solvers.state import State
-from jaxtucker.solvers.tram.levels import Levels, probe_count, size_of
+from jaxtucker.solvers.tram.levels import Levels, probe_batch, size_of
 from jaxtucker.solvers.tram.search import Outliers, Search
 from jaxtucker.solvers.tram.slices import Lone
 from jaxtucker.tensor.modes import adjoint, matmul, squares, times, unfold
-from jaxtucker.tensor.tucker import widen
+from jaxtucker.tensor.tucker import TuckerTensor, widen
 
 # A component is tested if it lies on fewer data than this. An isolated slice can fit several of its outliers
 # at once, so for that the limit rises to the second number.
@@ -44,16 +44,15 @@ def outliers_in(f: Problem, search: Search, trial: State, wanted: Any) -> tuple[
     """What is known about the outliers in one tensor of a new trial, and the number of evaluations."""
     space, place, levels = trial.space, search.place, search.levels
     point = search.point_in(trial)
-    found, is_tested, enough, lessened = _suspect(point, search.agenda.outliers, levels, wanted)
+    found, is_tested, enough = _suspect(point, search.agenda.outliers, levels, wanted)
 
     def tested(_: Any) -> tuple[Outliers, Any]:
+        lessened = _lessened(point.tensor, found.lone.core)
         values = [f.oracle(stay, space).value(space._with_tensor(place, x)) for x in lessened]
         descent = space._item(trial.partials, place).core
         costs, is_uncounted = _costs(found, descent, values, trial.value, levels)
         count: tuple[Any, Any] = found.data, np.int32(2)
-        # Most objectives never need the count, so a rehearsal does not compile it.
-        if not is_shape(is_uncounted):
-            count = when(is_uncounted, lambda _: _linear_data(probe_oracle(f, space, place), space), count)
+        count = when(is_uncounted, lambda _: _linear_data(f, space, place), count)
         return _blamed(found.replace(data=count[0]), costs, enough, levels), count[1]
 
     return when(is_tested, tested, (found, np.int32(0)))
@@ -61,10 +60,7 @@ def outliers_in(f: Problem, search: Search, trial: State, wanted: Any) -> tuple[
 
 @stage
 def _suspect(point: Point, old: Outliers, levels: Levels, wanted: jax.Array) -> tuple[Any, ...]:
-    """The findings before any test, and whether the lone part lies on few data.
-
-    Also the number of data at which it would not, and the tensor less all of it and less a share of it.
-    """
+    """The findings before any test, whether the lone part lies on few data, and how many would be enough."""
     x, lone = point.tensor, Lone.of(point)
     energy, enough = squares(lone.core).sum(), jnp.clip(_FEW * lone.isolation, _FEW, _FEW_IF_ISOLATED)
     for mode, u in enumerate(x.factors):
@@ -73,8 +69,12 @@ def _suspect(point: Point, old: Outliers, levels: Levels, wanted: jax.Array) -> 
         # In effect, the component lies on 1/Σ shares² of this mode's slices.
         enough *= len(u) * (shares**2).sum()
     is_tested = wanted & (levels.data > 0) & (jnp.maximum(levels.data, old.data) < enough)
-    lessened = [x.replace(core=x.core - share * lone.core) for share in (1, _SHARE)]
-    return Outliers(lone, jnp.zeros_like(old.gain), old.data), is_tested, enough, lessened
+    return Outliers(lone, jnp.zeros_like(old.gain), old.data), is_tested, enough
+
+
+@stage
+def _lessened(x: TuckerTensor, part: jax.Array) -> list[TuckerTensor]:
+    return [x.replace(core=x.core - share * part) for share in (1, _SHARE)]
 
 
 @stage
@@ -100,27 +100,29 @@ def _blamed(found: Outliers, costs: Any, enough: jax.Array, levels: Levels) -> O
     return found.replace(gain=jnp.where(found.data < enough, gain, 0))
 
 
-@stage
-def _linear_data(oracle: Oracle, space: Space) -> tuple[jax.Array, jax.Array]:
+def _linear_data(f: Problem, space: Space, place: int) -> tuple[jax.Array, Any]:
     """The number of data on which the loss is linear far away, or at least 1, and the evaluations.
 
     Far along a probe Z, all m of them pull back equally hard. So ⟨∇f, Z⟩² is m times the mean square of ∇f,
     once the pull of any quadratic terms has been taken out.
     """
-    assert oracle.place is not None
-    point = space.parts[oracle.place].point
-    x, size, count = point.tensor, _FAR * point.singular_values[0][0], probe_count(point.tensor)
-    z, values = probe(x), tuple(jnp.zeros_like(s).at[0].set(size) for s in point.singular_values)
-    far = Point(widen(outer(as_columns(z, x.shape)), x.rank) * size, jnp.ones_like(point.rank), values)
-    fibres = fibres_of(oracle, space._with_tucker(oracle.place, point=far))
+    far, anchors, z = _far_point(space.parts[place].point)
+    fibres = many_fibres(probe_oracle(f, space, place), space._with_tucker(place, point=far), anchors, z)
+    return _counted(far, z, *fibres), np.int32(2 + z.shape[0])
 
-    def measure(number: jax.Array, sums: jax.Array) -> jax.Array:
-        descent, image = fibres(probe(x, number), z)
-        pull = descent + times(image, size)
-        is_counted = jnp.stack([number == 0, number > 0])[:, None, None]
-        return sums + jnp.where(is_counted, jnp.stack([(z.conj() * pull).real, squares(pull)]), 0)
 
-    nothing = jnp.zeros((2, *z.shape), size.dtype)
-    slope, square = jax.lax.fori_loop(jnp.int32(0), jnp.int32(count + 1), measure, nothing).sum(axis=(1, 2))
-    data = (slope / x.ndim / jnp.sqrt(square / (count * sum(x.shape)))) ** 2
-    return jnp.fmin(jnp.fmax(data, 1), size_of(x)), jnp.int32(count + 3)
+@stage
+def _far_point(point: Point) -> tuple[Point, jax.Array, jax.Array]:
+    """A large multiple of the first probe, all the probes, and as many copies of the first."""
+    x, size, probes = point.tensor, _FAR * point.singular_values[0][0], probe_batch(point.tensor)
+    values = tuple(jnp.zeros_like(s).at[0].set(size) for s in point.singular_values)
+    far = widen(outer(as_columns(probes[0], x.shape)), x.rank) * size
+    return Point(far, jnp.ones_like(point.rank), values), probes, jnp.broadcast_to(probes[0], probes.shape)
+
+
+@stage
+def _counted(far: Point, z: jax.Array, descent: jax.Array, image: jax.Array) -> jax.Array:
+    x, pull = far.tensor, descent + times(image, far.singular_values[0][0])
+    slope = jnp.sum((z[0].conj() * pull[0]).real) / x.ndim
+    data = (slope / jnp.sqrt(squares(pull[1:]).sum() / ((len(z) - 1) * sum(x.shape)))) ** 2
+    return jnp.fmin(jnp.fmax(data, 1), size_of(x))

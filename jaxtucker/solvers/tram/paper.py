@@ -12,7 +12,7 @@ from jaxtucker.objectives.probes import probe_oracle
 from jaxtucker.solvers.line_search import LineSearchSolver
 from jaxtucker.solvers.rank_change import decrease, normal_direction, rank_above
 from jaxtucker.solvers.state import State, reprojected
-from jaxtucker.solvers.tram.levels import glance, size_of
+from jaxtucker.solvers.tram.levels import Levels, glance, size_of
 from jaxtucker.tensor.checks import check_range
 from jaxtucker.tensor.modes import divide
 
@@ -117,5 +117,6 @@ def _ranks(state: State) -> tuple[jax.Array, jax.Array]:
 
 def _gradient_norm(f: Any, space: Space, place: int) -> jax.Array:
     """An estimate of the norm of the whole gradient in one tensor."""
-    tucker, (levels, _) = space.parts[place], glance(probe_oracle(f, space, place), space)
-    return tucker.with_unit(divide, jnp.sqrt(levels["variance"] * size_of(tucker.position)))
+    tucker, unknown = space.parts[place], Levels.unknown(jnp.zeros((), space._real))
+    levels = glance(probe_oracle(f, space, place), space, unknown, 0)[0]
+    return tucker.with_unit(divide, jnp.sqrt(levels.variance * size_of(tucker.position)))

@@ -28,11 +28,11 @@ from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.flow import choose, when
 from jaxtucker.programs.stage import stage
 from jaxtucker.solvers.line_search import LineSearchSolver
-from jaxtucker.solvers.state import State, evaluated, total
+from jaxtucker.solvers.state import State, evaluated
 from jaxtucker.solvers.stopping import largest_partial
 from jaxtucker.solvers.tram.cuts import Cut, identified_rank, pruned
 from jaxtucker.solvers.tram.growth import Growth, grown
-from jaxtucker.solvers.tram.levels import glance, probe_count
+from jaxtucker.solvers.tram.levels import glance
 from jaxtucker.solvers.tram.scores import PATIENCE, Score
 from jaxtucker.solvers.tram.search import Proposal, Search
 from jaxtucker.solvers.tram.standing import Standing, standing_of
@@ -53,9 +53,8 @@ def proposed(f: Problem, score: Score, inner: LineSearchSolver, search: Search, 
     def with_glance(search: Search) -> Search:
         # The levels fall as the steps converge, so those that called for a review may no longer do so.
         trial, space = search.trial, search.trial.space
-        found, probe = glance(probe_oracle(f, space, search.place), space)
-        levels = search.levels.replace(**found)
-        evaluations = total(trial.evaluations, np.int32(probe_count(search.point.tensor)))
+        oracle = probe_oracle(f, space, search.place)
+        levels, probe, evaluations = glance(oracle, space, search.levels, trial.evaluations)
         search = search.noted(levels=levels).replace(trial=trial.replace(evaluations=evaluations))
         is_due = search.is_due(best)
         return when(is_due, lambda search: _reviewed(f, score, inner, search, best, probe, is_due), search)
@@ -84,7 +83,7 @@ def _reviewed(
     shared = search.agenda.outliers.lone.rank
     visible, count = identified_rank(f, trial, place, shared, levels.curvature, inspects)
 
-    counts = evaluations, cut.evaluations, growth.evaluations, count
+    counts = *evaluations, cut.evaluations, growth.evaluations, count
     findings = cut, rises, is_idle, inspects, visible, counts
     search, moves, lower, is_lost = _decided(score, search, best, standing, findings)
 
@@ -192,7 +191,7 @@ def _with_lessons(search: Search, standing: Standing, rises: jax.Array) -> Searc
     noise = jnp.where(standing.is_exact, 0, search.levels.noise)
     # The level of noise differs from rank to rank, so a cut can undo a growth that has paid its price.
     repeats = begins & rises & (agenda.best_noise > 0) & (noise > 0.9 * agenda.best_noise)
-    # A component that is on its way to an outlier cannot be told yet, so the price moves towards that gain.
+    # The next growth would find the next outlier, so the price moves towards what this one gained.
     usual = search.levels.by_chance(x.ndim) * sum(x.shape)
     markup = jnp.sqrt(agenda.markup * divide(agenda.outliers.gain, usual))
     return search.noted(

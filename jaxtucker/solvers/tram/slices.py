@@ -34,12 +34,10 @@ class Lone(Pytree):
     @classmethod
     def of(cls, point: Point) -> "Lone":
         """The findings at a point."""
-        x, bases = point.tensor, stacked_bases(point, point.rank)
-        leverages = squares(bases).sum(axis=2)
-        is_highest = jnp.arange(max(x.shape))[None, :] == leverages.argmax(axis=1, keepdims=True)
+        x, bases, (each, mean) = point.tensor, stacked_bases(point, point.rank), leverages(point)
+        is_highest = jnp.arange(max(x.shape))[None, :] == each.argmax(axis=1, keepdims=True)
         rows = jnp.where(is_highest[:, :, None], bases, 0).sum(axis=1)
-        mean = point.rank.astype(leverages.dtype) / np.array(x.shape, leverages.dtype)
-        isolation = (1 - mean) / 4 / jnp.maximum(1 - leverages.max(axis=1), jnp.finfo(leverages.dtype).eps)
+        isolation = (1 - mean) / 4 / jnp.maximum(1 - each.max(axis=1), jnp.finfo(each.dtype).eps)
         rank = jnp.where(isolation > 1, squares(rows).argmax(axis=1).astype(jnp.int32), point.rank)
 
         values = stacked_values(point)
@@ -50,6 +48,12 @@ class Lone(Pytree):
         projectors = jnp.where(is_chosen, rows.conj()[:, :, None] * duals[:, None, :], identity)
         core = multiply_all(x.core, [projectors[k, :width, :width] for k, width in enumerate(x.rank)])
         return cls(isolation.max(), rank, core)
+
+
+def leverages(point: Point) -> tuple[jax.Array, jax.Array]:
+    """The leverage of each slice, with a row for each mode, and each mode's mean."""
+    each = squares(stacked_bases(point, point.rank)).sum(axis=2)
+    return each, point.rank.astype(each.dtype) / np.array(point.tensor.shape, each.dtype)
 
 
 def stacked_bases(point: Point, rank: jax.Array) -> jax.Array:

@@ -21,7 +21,7 @@ from jaxtucker.objectives.problem import Problem
 from jaxtucker.programs.flow import when
 from jaxtucker.programs.stage import stage
 from jaxtucker.solvers.line_search import LineSearchSolver
-from jaxtucker.solvers.state import State, total
+from jaxtucker.solvers.state import State
 from jaxtucker.solvers.tram.levels import Levels, size_of
 from jaxtucker.solvers.tram.scores import Score
 from jaxtucker.solvers.tram.search import Search
@@ -45,7 +45,7 @@ _FLAT = 1e-7
 def surveyed(
     f: Problem, score: Score, inner: LineSearchSolver, search: Search, best: State, z: jax.Array, wanted: Any
 ) -> tuple[Levels, Any]:
-    """The levels at the trial, and the number of evaluations. `z` has the rows of a probe."""
+    """The levels at the trial, and counts of evaluations. `z` has the rows of a probe."""
     state, space, place = search.trial._bare(), search.trial.space, search.place
 
     def solved(found: tuple[Levels, Any]) -> tuple[Levels, Any]:
@@ -60,7 +60,7 @@ def surveyed(
     values = sensitivities(f, state, *((multiple, 0, False) for multiple in multiples))
     levels, is_solved, seeks_flat = _begun(score, search, best, values, wanted)
     levels, products = when(is_solved, solved, (levels, np.int32(0)))
-    return levels, total(products, np.int32(len(values)))  # type: ignore[arg-type]
+    return levels, (products, np.int32(len(multiples)))
 
 
 @stage
