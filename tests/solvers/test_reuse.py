@@ -21,7 +21,7 @@ RNG = np.random.default_rng(0)
 TRUTH = 8 * ref.dense(*ref.orthonormal_parts(RNG, SHAPE, (2, 3, 2)))
 CELLS = np.argwhere(RNG.random(SHAPE) < 0.3)
 START = jt.random_tucker(jax.random.key(0), SHAPE, 1)
-ORACLES = {"descent", "value", "newton_step", "tangent_image", "glance", "_fit", "_spectral"}
+ORACLES = {"descent", "value", "newton_step", "tangent_image", "many_fibres", "_fit", "_spectral"}
 
 
 def sensor(response=jnp.tanh, cells=CELLS):

@@ -11,7 +11,7 @@ import scipy.linalg
 import jaxtucker as jt
 from jaxtucker import Status
 from jaxtucker.geometry.spaces import space_at
-from jaxtucker.objectives.probes import as_rows, probe_oracle
+from jaxtucker.objectives.probes import as_rows
 from jaxtucker.objectives.problem import Problem
 from jaxtucker.solvers.tram.outliers import _linear_data
 from jaxtucker.solvers.tram.slices import Lone
@@ -116,7 +116,7 @@ def test_the_data_of_a_robust_loss_are_counted_whatever_the_penalty(delta, ridge
     data, seen = low_rank(0, CUBE, 2), 1.0 * some_entries(0, 1500)
     f = Problem.of(lambda x, *args: misfit(x, data, seen, args[0]) + args[1] * jt.inner(x, x), (delta, ridge))
     space = space_at(jt.hosvd(data, 2), [(5, 5, 5)])
-    count = _linear_data(probe_oracle(f, space, 0), space)[0]
+    count = _linear_data(f, space, 0)[0]
     assert count == pytest.approx(1500, rel=0.3) if delta < 1 else count < 100
 
 
