@@ -60,7 +60,7 @@ def reaction(n: int) -> Equation:
     points, _, bend = grid(n, 8)
 
     def field(x: Any) -> Any:
-        return 2 * (x - (jt.multiply(x, x, BOUND) if isinstance(x, jt.TuckerTensor) else x * x))
+        return 2 * (x - x * x)
 
     first, second = gaussian(points, (-1.5, 0, 1), (1, 1.3, 1)), gaussian(points, (2, 1, -1), (1.2, 1, 0.9))
     return Equation(0.3 * bend, field, 0.6 * first + 0.4 * second, 1.0)

@@ -11,7 +11,7 @@ from jaxtucker.adapters.labels import plain, positions
 from jaxtucker.completion.result import Completion
 from jaxtucker.evolution.trajectory import Trajectory
 from jaxtucker.geometry.point import as_point, check_bound
-from jaxtucker.geometry.unknowns import listed, tensor_names
+from jaxtucker.geometry.unknowns import listed, tensor_names, tensors_of
 from jaxtucker.solvers.solution import Solution
 from jaxtucker.tensor.checks import check_indices, check_mode
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -19,12 +19,12 @@ from jaxtucker.tensor.tucker import TuckerTensor
 __all__ = ["convergence", "ranks", "search_path", "series", "singular_values", "slices", "snapshots"]
 
 
-def _panels(count: int, width: float = 3.6, **options: Any) -> tuple[Any, Any]:
+def _panels(count: int, width: float = 3.6, rows: int = 1, **options: Any) -> tuple[Any, Any]:
     pyplot = require("matplotlib.pyplot", "plot")
     figure, axes = pyplot.subplots(
-        1, count, figsize=(width * count, 3.2), layout="constrained", squeeze=False, **options
+        rows, count, figsize=(width * count, 3.2 * rows), layout="constrained", squeeze=False, **options
     )
-    return figure, axes[0]
+    return figure, axes.ravel()
 
 
 def _rows(solution: Solution | Trajectory, array: Any) -> np.ndarray:
@@ -78,10 +78,11 @@ def convergence(solution: Solution | Mapping[Any, Solution], *, ax: Any = None) 
     return panels[0].figure
 
 
-def _by_tensor(solution: Solution, field: Any) -> dict[str, Any]:
+def _by_tensor(solution: Solution | Trajectory, field: Any) -> dict[str, Any]:
     """Each tensor's part of a field of the history, by the tensor's name, which is empty for the only one."""
-    parts = listed(solution.params, field)
-    return dict(zip(tensor_names(solution.params), parts, strict=True)) if len(parts) > 1 else {"": field}
+    state = solution.tensors if isinstance(solution, Trajectory) else solution.params
+    parts = listed(state, field)
+    return dict(zip(tensor_names(state), parts, strict=True)) if len(parts) > 1 else {"": field}
 
 
 def ranks(solution: Solution | Trajectory) -> Any:
@@ -89,10 +90,8 @@ def ranks(solution: Solution | Trajectory) -> Any:
 
     Each of several tensors gets a panel.
     """
-    if isinstance(solution, Trajectory):
-        tensors, times = {"": solution.history.rank}, _rows(solution, solution.history.time)
-    else:
-        tensors, times = _by_tensor(solution, solution.history.rank), None
+    tensors = _by_tensor(solution, solution.history.rank)
+    times = _rows(solution, solution.history.time) if isinstance(solution, Trajectory) else None
     figure, panels = _panels(len(tensors), 5)
     for axes, (name, rows) in zip(panels, tensors.items(), strict=True):
         modes = _rows(solution, rows).T
@@ -109,25 +108,35 @@ def ranks(solution: Solution | Trajectory) -> Any:
 def snapshots(path: Trajectory, *, index: int | tuple[int, ...] | None = None, count: int = 4) -> Any:
     """A slice along the first two modes at several of the times that `evolve` reached, on one colour scale.
 
+    Each of several tensors gets a row.
+
     Args:
         path: A result of `evolve`. Complex values are shown by their size.
         index: A position in each of the other modes. The default is the middle.
         count: The most times to show, evenly from the first to the last.
     """
     _rows(path, path.times)
-    rest = path[0].shape[2:]
-    place = [n // 2 for n in rest] if index is None else np.atleast_1d(index).tolist()
+    shown = np.unique(np.linspace(0, int(path.reached) - 1, count).round().astype(int))
+    names, ranks = tensor_names(path.tensors), listed(path.tensors, path.rank)
+    figure, panels = _panels(len(shown), 3.1, rows=len(names))
+    for number, row in enumerate(panels.reshape(len(names), -1)):
+        images = np.array([_slice(tensors_of(path[i])[number], index) for i in shown])
+        for axes, i, image in zip(row, shown, images, strict=True):
+            drawn = axes.imshow(image, vmin=images.min(), vmax=images.max(), aspect="auto")
+            title = f"t = {path.times[i]:.3g}, rank {tuple(ranks[number][i].tolist())}"
+            axes.set(title=title, xticks=[], yticks=[])
+        row[0].set_ylabel(names[number])
+        figure.colorbar(drawn, ax=row)
+    return figure
+
+
+def _slice(x: TuckerTensor, index: int | tuple[int, ...] | None) -> np.ndarray:
+    rest = x.shape[2:]
+    place = [n // 2 for n in rest] if index is None or not rest else np.atleast_1d(index).tolist()
     if len(place) != len(rest):
         raise ValueError(f"index needs a position in each of {len(rest)} modes, not {index}")
-    shown = np.unique(np.linspace(0, int(path.reached) - 1, count).round().astype(int))
-    images = np.array([path[i][:, :, *place].to_dense() for i in shown])
-    images = np.abs(images) if np.iscomplexobj(images) else images
-    figure, panels = _panels(len(shown), 3.1)
-    for axes, i, image in zip(panels, shown, images, strict=True):
-        drawn = axes.imshow(image, vmin=images.min(), vmax=images.max(), aspect="auto")
-        axes.set(title=f"t = {path.times[i]:.3g}, rank {tuple(path.rank[i].tolist())}", xticks=[], yticks=[])
-    figure.colorbar(drawn, ax=panels)
-    return figure
+    image = np.asarray(x[:, :, *place].to_dense())
+    return np.abs(image) if np.iscomplexobj(image) else image
 
 
 def singular_values(source: Solution | TuckerTensor) -> Any:

@@ -65,8 +65,8 @@ _MESSAGES = {
     Status.BEST_VALIDATION: "validation_loss no longer improved. This is its best point.",
     Status.RANK_LIMIT: "max_rank is too low to reach rtol, or to show that it is reached. Raise either.",
     Status.UNVERIFIED: (
-        "Rounding or the objective's condition hides whether the error is within rtol. Use float64 or a "
-        "preconditioner, or raise rtol."
+        "Rounding or the problem's condition hides whether the error is within rtol. Use float64, give a "
+        "solver a preconditioner, or raise rtol."
     ),
     Status.TOO_FEW_DATA: (
         "The data are too few to settle the result: much of them is left unexplained and could be signal, or "

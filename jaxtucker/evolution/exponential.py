@@ -2,7 +2,7 @@
 
 Each mode has a table of exp(δA), exp(bδA), exp(b²δA) and so on, from repeated squaring. A product with
 exp(τA) goes through the digits of τ/δ in base b, and a Taylor series does the rest. That needs no
-eigenvectors, so A may be far from normal, and the result is differentiable in A and τ.
+eigenvectors, so A may be far from normal.
 """
 
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree
+from jaxtucker.programs.stage import stage
 from jaxtucker.tensor import matrices
 from jaxtucker.tensor.modes import matmul, times
 
@@ -26,25 +27,28 @@ class Exponential(Pytree):
 
     Attributes:
         matrix: A, dense or sparse.
+        norm: That of A.
         unit: δ.
         base: b, a power of 2.
         table: Of shape (levels, n, n).
     """
 
     matrix: Any
+    norm: jax.Array
     unit: jax.Array
     base: jax.Array
     table: jax.Array
 
-    @classmethod
-    def of(cls, matrix: Any, longest: jax.Array, dtype: Any) -> "Exponential":
+    @staticmethod
+    @stage
+    def of(matrix: Any, longest: jax.Array, *, dtype: Any) -> "Exponential":
         """For times up to `longest`, and factors of this dtype."""
-        n = matrix.shape[0]
+        n, norm = matrix.shape[0], norm_of(matrix).astype(longest.dtype)
         levels = table_levels(n)
-        unit = jax.lax.stop_gradient(jnp.minimum(_UNIT_NORM / norm_of(matrix).astype(longest.dtype), longest))
+        unit = jnp.minimum(_UNIT_NORM / norm, longest)
         if not levels:
-            return cls(matrix, unit, unit, jnp.zeros((0, 1, 1), dtype))
-        bits = jnp.maximum(jnp.ceil(jnp.log2(jax.lax.stop_gradient(longest) / unit) / levels), 1)
+            return Exponential(matrix, norm, unit, unit, jnp.zeros((0, 1, 1), dtype))
+        bits = jnp.maximum(jnp.ceil(jnp.log2(longest / unit) / levels), 1)
 
         def level(below: jax.Array, squarings: jax.Array) -> tuple[jax.Array, jax.Array]:
             power = jax.lax.fori_loop(jnp.int32(0), squarings, lambda _, e: matmul(e, e), below)
@@ -52,22 +56,28 @@ class Exponential(Pytree):
 
         squarings = jnp.where(jnp.arange(levels) > 0, _count(bits), 0)
         table = jax.lax.scan(level, _series(matrix, unit, jnp.eye(n, dtype=dtype)), squarings)[1]
-        return cls(matrix, unit, 2**bits, table)
+        return Exponential(matrix, norm, unit, 2**bits, table)
 
+    @stage
+    def transposed(self) -> "Exponential":
+        """τ ↦ exp(τAᵀ)."""
+        return self.replace(matrix=self.matrix.T, table=self.table.swapaxes(1, 2))
+
+    @stage
     def __call__(self, time: jax.Array, factor: jax.Array) -> jax.Array:
         """exp(`time` A) `factor`."""
         levels = len(self.table)
 
         def by_digit(carry: Any, power: jax.Array) -> tuple[Any, None]:
             rest, worth, u = carry
-            digit = jnp.floor(jax.lax.stop_gradient(jnp.abs(rest)) / worth)
+            digit = jnp.floor(jnp.abs(rest) / worth)
             u = jax.lax.fori_loop(jnp.int32(0), _count(digit), lambda _, v: matmul(power, v), u)
             return (rest - digit * worth, worth / self.base, u), None
 
         if levels:
             start = time, self.unit * self.base ** (levels - 1), factor
             time, _, factor = jax.lax.scan(by_digit, start, self.table, reverse=True)[0]
-        pieces = jnp.maximum(jnp.ceil(jax.lax.stop_gradient(time) / self.unit), 1)
+        pieces = jnp.maximum(jnp.ceil(time / self.unit), 1)
         return jax.lax.fori_loop(
             jnp.int32(0), _count(pieces), lambda _, u: _series(self.matrix, time / pieces, u), factor
         )
@@ -81,12 +91,11 @@ def table_levels(n: int) -> int:
 def norm_of(matrix: Any) -> jax.Array:
     """The largest sum of absolute values in a row, which bounds how fast exp(τA) changes."""
     if isinstance(matrix, jax.Array):
-        return jnp.abs(jax.lax.stop_gradient(matrix)).sum(axis=1).max()
-    sizes = jnp.abs(jax.lax.stop_gradient(matrix.data))
+        return jnp.abs(matrix).sum(axis=1).max()
+    sizes = jnp.abs(matrix.data)
     return jax.ops.segment_sum(sizes, matrix.indices[:, 0], matrix.shape[0]).max()
 
 
-@jax.jit
 def propagated(flow: Sequence[Exponential], time: jax.Array, x: Any) -> Any:
     """exp(`time` L) X, for a `TuckerTensor` or `Terms`."""
     return x.replace(factors=tuple(e(time, u) for e, u in zip(flow, x.factors, strict=True)))

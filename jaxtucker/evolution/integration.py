@@ -1,244 +1,286 @@
-"""An integration as the driver sees it: steps that are tried until one is good, and the test for the end."""
+"""An integration as the driver sees it: what is saved after each step, and when to go on at a greater width.
 
-from typing import Any, NamedTuple
+The steps do not depend on the times that are saved. A time inside a step gets a side step of its own.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtucker._pytree import Pytree, all_finite, select, static
+from jaxtucker._pytree import Pytree, static
 from jaxtucker.driver import history
+from jaxtucker.driver.listener import Listener
+from jaxtucker.driver.run import run
 from jaxtucker.driver.status import Status, code
-from jaxtucker.evolution import method
-from jaxtucker.evolution.control import Control
-from jaxtucker.evolution.exponential import Exponential
-from jaxtucker.evolution.source import Trend
+from jaxtucker.evolution.stepper import Move, Position, Stepper
+from jaxtucker.evolution.terms import Parts
 from jaxtucker.evolution.trajectory import Steps
-from jaxtucker.operators.kronecker import KroneckerSum
-from jaxtucker.programs.closure import Closure
-from jaxtucker.programs.flow import when
-from jaxtucker.programs.stage import stage
-from jaxtucker.tensor.checks import Shape
-from jaxtucker.tensor.modes import divide
-from jaxtucker.tensor.truncation import truncate_within
-from jaxtucker.tensor.tucker import TuckerTensor, leading_block, widen
-
-# Below this width, a step is too cheap for a narrower one to repay its compiling.
-_LEAST_WIDTH = 9
+from jaxtucker.programs.flow import choose, is_plain, is_shape, loop, when
+from jaxtucker.programs.stage import shapes_of, signature, stage
 
 
-class Moment(NamedTuple):
-    """What a callback of `evolve` is told after each step, on the host."""
+class Row(NamedTuple):
+    """What is saved at one time: a tensor and a rank for each field, and whether that is all that it has."""
 
-    steps: int
-    time: float
-    step_size: float
-    rank: tuple[int, ...]
-    status: Status
-    tensor: TuckerTensor
+    tensors: Any
+    ranks: Any
+    fits: Any
+
+
+class View(Protocol):
+    """Turns the working tensors into a `Row`. It is a pytree."""
+
+    def row(self, stepper: Stepper, place: Any, time: Any, tensors: Any, position: Position) -> Row:
+        """The row for this place among the saved times. `position` is the end of the step."""
 
 
 class State(Pytree):
-    """The fields of `Moment`, and these.
+    """Where an integration stands.
 
     Attributes:
-        wish: The size to try for the next step.
-        trend: That of the field in the last step.
-        lost: The sum of the relative errors of all truncations.
-        unresolved: The sum of the absolute errors of the steps that were too long, yet could not be shorter.
+        seen: The `Row` of the position, or that of the start if the integration is not watched.
         saved: A table of the tensors and their ranks at the user's times.
         reached: How many of its rows are filled.
         outgrown: Whether the next step needs a greater width.
     """
 
     steps: jax.Array
-    time: jax.Array
-    step_size: jax.Array
-    rank: jax.Array
     status: jax.Array
-    tensor: TuckerTensor
-    wish: jax.Array
-    trend: Trend
-    lost: jax.Array
-    unresolved: jax.Array
+    position: Position
+    step_size: jax.Array
+    seen: Row
     saved: Any
     reached: jax.Array
     outgrown: jax.Array
 
 
-class Integration(Pytree):
-    """All that `evolve` needs but its state. The methods are those of the driver's `Process`.
+class Task(Pytree):
+    """What the integrations at all widths have in common.
 
-    Steps are taken on factors of `width` columns, which sets their cost. Below the bound, the run stops where
-    they need more, and one of a greater width goes on from there.
+    Attributes:
+        start: The parts of each tensor at the first time.
+        origin: That time.
+        elapsed: The times to save, counted from it.
+        memory: The field's, at the start.
+        is_watched: Whether the `view` sees every step, and not only the saved times.
     """
 
-    field: Closure
-    flow: tuple[Exponential, ...] | None
-    times: jax.Array
-    control: Control
+    start: tuple[Parts, ...]
+    atol: jax.Array
+    origin: jax.Array
+    elapsed: jax.Array
     max_steps: jax.Array
-    width: Shape = static()
+    view: View
+    memory: Any
+    is_watched: bool = static()
+
+
+class Integration(Pytree):
+    """A task at one width. The methods are those of the driver's `Process`."""
+
+    task: Task
+    stepper: Stepper
+
+    def opened(self, state: State | None) -> State:
+        """The first state, or one that has outgrown a smaller width, at this one."""
+
+        def first(_: Any) -> State:
+            position, status = self.stepper.first(self.task.start, self.task.atol, self.task.memory)
+            seen = self._row(np.int32(0), position.time, position.tensors, position)
+            fields = _begun(self._clock, status, seen.fits, is_widest=self.stepper.is_widest)
+            saved = None if is_shape(status) else _table(seen, len(self.task.elapsed))
+            return State(position=position, seen=seen, saved=saved, **fields)  # type: ignore[arg-type]
+
+        if state is None:
+            return first(None)
+        state = state.replace(position=self.stepper.widened(state.position))
+        has_not_begun, status = _reopened(state.steps, state.status, state.outgrown)
+        return when(has_not_begun, first, state.replace(status=status, outgrown=np.False_))
 
     def step(self, state: State) -> State:
-        new, is_saved = self._stepped(state.replace(saved=None))
-        saved = when(
-            is_saved, lambda saved: history.written(saved, state.reached, (new.tensor, new.rank)), state.saved
-        )
-        return new.replace(saved=saved)
+        clock, (end, target) = self._clock, _targets(self._clock, state.reached)
+        move = self.stepper.advance(state.position, end)
+        new, seen = move.position, state.seen
+        if self.task.is_watched:
+            seen = self._row(state.reached, new.time, new.tensors, new)
+        is_taken, status = _checked(move.failure, move.is_resolved, seen.fits, target, new.time)
+        reached, saved, fits = self._saved(move, state, is_taken)
+        fields = _stepped(clock, state.steps, status, reached, fits, move, is_widest=self.stepper.is_widest)
+        position, seen = choose(is_taken, (new, seen), (state.position, state.seen))
+        return state.replace(position=position, seen=seen, saved=saved, reached=reached, **fields)
+
+    def _saved(self, move: Move, state: State, is_taken: jax.Array) -> tuple[Any, Any, Any]:
+        """The count of times and the table after those inside this step, and whether all of them fitted."""
+        new = move.position
+
+        def save(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            (_, is_inside, time, place), table, _ = carry
+            tensors = when(is_inside, lambda _: self.stepper.at(move.start, time), new.tensors)
+            row = self._row(place, time, tensors, new)
+            if table is not None:
+                table = when(row.fits, lambda table: history.written(table, place, row[:2]), table)
+            return _due(self._clock, place, row.fits, row.fits, new.time), table, row.fits
+
+        due = _due(self._clock, state.reached, np.False_, is_taken, new.time)
+        (*_, reached), table, fits = loop(lambda carry: carry[0][0], save, (due, state.saved, np.True_))
+        return reached, table, fits
+
+    def _row(self, *args: Any) -> Row:
+        return self.task.view.row(self.stepper, *args)
+
+    @property
+    def _clock(self) -> "_Clock":
+        return _Clock(self.task.elapsed, self.task.max_steps)
 
     def confirmed(self, state: State) -> State:
         return state
 
-    @stage
-    def _stepped(self, state: State) -> tuple[State, jax.Array]:
-        """The next state, and whether it is at one of the user's times."""
-        control, target = self.control, self.times[state.reached]
-        x = leading_block(state.tensor, self.width)
-
-        def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            count, wish, last = carry[:3]
-            h, lands, shortest = control.fitted(wish, state.time, target)
-            step = method.step(self.field, self.flow, state.time, x, h, control.truncation(h), last.trend)
-            good, better = control.judged(step, h, wish)
-            # A first attempt had to extrapolate the field. With its trend, a second can do the same step.
-            again = ~good & (count == 0) & last.trend.stands & (step.error < 1)
-            return count + 1, jnp.where(again, wish, better), step, h, lands, good, good | shortest
-
-        zero, no = jnp.zeros_like(state.lost), jnp.array(False)
-        nothing = method.Step(x, state.rank, zero, zero, zero, zero, _resized(state.trend, x))
-        _, wish, step, h, lands, good, _ = jax.lax.while_loop(
-            lambda carry: ~carry[-1], attempt, (0, state.wish, nothing, zero, no, no, no)
-        )
-        # A step that cannot be shorter is taken anyway. A start from 0 needs that, and soon dwarfs the error.
-        unresolved = state.unresolved + jnp.where(good, 0, step.error * step.size)
-        lost = state.lost + control.counted(step.lost)
-        failure = jnp.select(
-            [
-                ~all_finite((step.tensor, step.error)),
-                lands & (unresolved > control.rtol * step.size),
-                lost > control.rtol,
-            ],
-            [code(Status.NON_FINITE), code(Status.STEP_TOO_SMALL), code(Status.RANK_LIMIT)],
-            code(Status.RUNNING),
-        )
-        taken = failure == Status.RUNNING
-        rank = _rank_or_zero(step.tensor, step.rank)
-        time, h, rank, tensor = select(
-            taken,
-            (jnp.where(lands, target, state.time + h), h, rank, widen(step.tensor, state.tensor.rank)),
-            (state.time, zero, state.rank, state.tensor),
-        )
-        reached = state.reached + (taken & lands).astype(jnp.int32)
-        trend = _resized(step.trend.continued(), tensor)
-        new = State(
-            state.steps + 1, time, h, rank, failure, tensor, wish, trend, lost, unresolved, None, reached, no
-        )
-        if self.width == state.tensor.rank:
-            return self.opened(new), taken & lands
-        outgrown = control.is_cramped(step, h) | (failure == Status.RANK_LIMIT) | self.cuts(state)
-        stopped = state.replace(status=code(Status.RANK_LIMIT), outgrown=~no)
-        return select(outgrown, stopped, self.opened(new)), taken & lands & ~outgrown
-
-    def cuts(self, state: State) -> jax.Array:
-        """Whether the tensor has a rank above the width."""
-        return (state.rank > np.array(self.width, np.int32)).any()
-
-    @stage
-    def opened(self, state: State) -> State:
-        """The state with its status. One that had outgrown a smaller width may go on."""
-        state = state.replace(
-            status=jnp.where(state.outgrown, code(Status.RUNNING), state.status), outgrown=jnp.array(False)
-        )
-        status = jnp.select(
-            [
-                state.status != Status.RUNNING,
-                state.reached == len(self.times),
-                state.steps >= self.max_steps,
-            ],
-            [state.status, code(Status.FINISHED), code(Status.MAX_STEPS)],
-            state.status,
-        )
-        return state.replace(status=status)
-
     def row(self, state: State) -> Steps:
-        return Steps(state.time, state.step_size, state.rank)
+        return Steps(_plus(self.task.origin, state.position.time), state.step_size, state.seen.ranks)
 
     def report(self, state: State) -> tuple[Any, ...]:
-        return jax.lax.stop_gradient(tuple(getattr(state, name) for name in (*Moment._fields, "outgrown")))
+        row = self.row(state)
+        return (
+            state.steps,
+            row.time,
+            row.step_size,
+            state.status,
+            row.rank,
+            state.seen.tensors,
+            state.outgrown,
+        )
+
+
+def integrate(
+    task: Task, steppers: Iterable[Stepper], listener: Listener | None = None, *, rows: int = 1
+) -> Any:
+    """The last state and the history. A plain call compiles only the widths that it comes to need."""
+    state, past = None, None
+    for stepper in steppers:
+        process = Integration(task, stepper)
+        if is_plain((process, state)):
+            if state is not None and not state.outgrown:
+                break
+            _rehearse(process)
+        state, past = run(process, process.opened(state), past, rows, None, listener)
+    return state, past
+
+
+def _rehearse(process: Integration) -> None:
+    """Go through a step with shapes for arrays, so that all its stages compile side by side."""
+    leaves, tree = jax.tree.flatten(process)
+    if not jax.config.values["jax_disable_jit"] and next(_rehearsals(hash((tree, signature(leaves))))) == 0:
+        process = shapes_of(process)
+        process.step(shapes_of(process.opened(None)))
+
+
+@functools.lru_cache(16)
+def _rehearsals(key: int) -> Iterator[int]:
+    """Counts those of one kind of process. A second would only take time."""
+    return itertools.count()
+
+
+class _Clock(NamedTuple):
+    elapsed: jax.Array
+    max_steps: jax.Array
+
+    def status(self, failure: jax.Array, steps: Any, reached: Any, is_verified: Any) -> jax.Array:
+        end = jnp.where(is_verified, code(Status.FINISHED), code(Status.UNVERIFIED))
+        flags = [failure != Status.RUNNING, reached == len(self.elapsed), steps >= self.max_steps]
+        return jnp.select(flags, [failure, end, code(Status.MAX_STEPS)], failure)
 
 
 @stage
-def begin(
-    x0: TuckerTensor, linear: KroneckerSum | None, times: jax.Array, rtol: jax.Array, *, bound: Shape
-) -> tuple[tuple[Exponential, ...] | None, Control, State]:
-    """The exponentials, the control and the first state."""
-    control = jax.lax.stop_gradient(Control(rtol, times[-1] - times[0]))
-    flow = (
-        None if linear is None else tuple(Exponential.of(a, control.span, x0.dtype) for a in linear.matrices)
-    )
-    zero = jnp.zeros_like(control.span)
-    x, rank = truncate_within(x0, bound, control.truncation(zero))
-    rank, lost = _rank_or_zero(x, rank), zero
-    if any(r > b for r, b in zip(x0.rank, bound, strict=True)):
-        still = jax.lax.stop_gradient((x, x0))
-        lost = control.counted(divide((still[0] - still[1]).norm(), still[1].norm()))
-    # Traced input could not be checked on the host.
-    status = jnp.select(
-        [~(all_finite((x, times)) & (jnp.diff(times) > 0).all()), lost > rtol],
-        [code(Status.NON_FINITE), code(Status.RANK_LIMIT)],
-        code(Status.RUNNING),
-    )
-    trend, no = Trend.none(x.shape, method.stage_width(x.shape, bound), x.dtype), jnp.array(False)
-    first = State(
-        jnp.int32(0),
-        times[0],
-        zero,
-        rank,
-        status,
-        x,
-        control.first(),
-        trend,
-        lost,
-        zero,
-        None,
-        jnp.int32(1),
-        no,
-    )
-    return flow, control, first
+def _plus(a: jax.Array, b: jax.Array) -> jax.Array:
+    return a + b
 
 
-def with_table(first: State, rows: int) -> State:
-    """The first state with room for the results. Those that are not reached keep cores of NaN."""
-    table = history.repeated(_unreached(first.tensor, first.rank), rows)
-    return first.replace(saved=history.written(table, 0, (first.tensor, first.rank)))
+def _table(first: Row, rows: int) -> Any:
+    """Room for the results. Those that are not reached keep cores of NaN."""
+    return history.written(history.repeated(_unreached(first), rows), 0, first[:2])
 
 
 @stage
-def _unreached(x: TuckerTensor, rank: jax.Array) -> tuple[TuckerTensor, jax.Array]:
-    x, rank = jax.tree.map(jnp.zeros_like, (x, rank))
-    return x.replace(core=jnp.full_like(x.core, jnp.nan)), rank
+def _unreached(row: Row) -> Any:
+    tensors, ranks = jax.tree.map(jnp.zeros_like, row[:2])
+    return tuple(x.replace(core=jnp.full_like(x.core, jnp.nan)) for x in tensors), ranks
 
 
-def widths(bound: Shape) -> list[Shape]:
-    """The widths to work at, rising to `bound`. Each is half of the next."""
-    half = tuple(max(-(-r // 2), min(r, _LEAST_WIDTH)) for r in bound)
-    return [*widths(half), bound] if max(bound) >= 2 * _LEAST_WIDTH else [bound]
+@stage
+def _begun(clock: _Clock, failure: jax.Array, fits: jax.Array, *, is_widest: bool) -> dict[str, jax.Array]:
+    outgrown = (failure == Status.RANK_LIMIT) & (not is_widest)
+    # Traced times could not be checked on the host.
+    is_rising = jnp.isfinite(clock.elapsed).all() & (jnp.diff(clock.elapsed) > 0).all()
+    failure = jnp.where((failure == Status.RUNNING) & ~fits, code(Status.RANK_LIMIT), failure)
+    failure = jnp.where(is_rising, failure, code(Status.NON_FINITE))
+    steps, reached = jnp.int32(0), jnp.int32(1)
+    return {
+        "steps": steps,
+        "status": clock.status(failure, steps, reached, True),
+        "step_size": jnp.zeros_like(clock.elapsed[0]),
+        "reached": reached,
+        "outgrown": outgrown,
+    }
 
 
-def describe(fields: tuple[Any, ...]) -> tuple[Moment, str] | None:
-    """A `report` on the host, and a note for the progress bar."""
-    *numbers, tensor, outgrown = fields
-    if outgrown:
-        return None
-    steps, time, step_size, rank, status = (np.asarray(a).tolist() for a in numbers)
-    moment = Moment(steps, time, step_size, tuple(rank), Status(status), jax.tree.map(np.array, tensor))
-    return moment, f"time {time:.6g}, rank {moment.rank}"
+@stage
+def _reopened(steps: jax.Array, status: jax.Array, outgrown: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return outgrown & (steps == 0), jnp.where(outgrown, code(Status.RUNNING), status)
 
 
-def _resized(trend: Trend, x: TuckerTensor) -> Trend:
-    return trend.replace(change=trend.change.resized(method.stage_width(x.shape, x.rank)))
+@stage
+def _targets(clock: _Clock, reached: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return clock.elapsed[-1], clock.elapsed[reached]
 
 
-def _rank_or_zero(x: TuckerTensor, rank: jax.Array) -> jax.Array:
-    return jnp.where((x.core != 0).any(), rank, 0)
+@stage
+def _checked(
+    failure: Any, is_resolved: Any, fits: Any, target: Any, time: Any
+) -> tuple[jax.Array, jax.Array]:
+    """A start from 0 soon dwarfs the error of a step that was too long. It must by a saved time."""
+    flags = [failure != Status.RUNNING, ~is_resolved & (target <= time), ~fits]
+    status = jnp.select(flags, [failure, code(Status.STEP_TOO_SMALL), code(Status.RANK_LIMIT)], failure)
+    return status == Status.RUNNING, status
+
+
+@stage
+def _due(clock: _Clock, place: Any, is_done: Any, goes_on: Any, now: jax.Array) -> tuple[jax.Array, ...]:
+    """Whether the next time is to be saved, whether it needs a side step, that time, and its place."""
+    place += is_done.astype(place.dtype)
+    time = clock.elapsed[jnp.minimum(place, len(clock.elapsed) - 1)]
+    return goes_on & (place < len(clock.elapsed)) & (time <= now), time < now, time, place
+
+
+def _stepped(
+    clock: _Clock, steps: Any, failure: Any, reached: Any, fits: Any, move: Move, is_widest: bool
+) -> Any:
+    found = move.failure, move.size, move.position.accounts
+    return _concluded(clock, steps, failure, reached, fits, *found, is_widest=is_widest)
+
+
+@stage
+def _concluded(
+    clock: _Clock,
+    steps: Any,
+    failure: Any,
+    reached: Any,
+    fits: Any,
+    own: Any,
+    h: Any,
+    accounts: Any,
+    *,
+    is_widest: bool,
+) -> dict[str, jax.Array]:
+    """`own` is the failure of the step itself, which a greater width can mend."""
+    outgrown = (own == Status.RANK_LIMIT) & (not is_widest)
+    steps += (~outgrown).astype(steps.dtype)
+    status = clock.status(
+        jnp.where(fits, failure, code(Status.RANK_LIMIT)), steps, reached, accounts.is_verified
+    )
+    h = jnp.where(failure == Status.RUNNING, h, 0)
+    return {"steps": steps, "status": status, "step_size": h, "outgrown": outgrown}

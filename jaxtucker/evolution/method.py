@@ -4,23 +4,26 @@ As in Lawson's methods, every term is carried from node to node by exp(τL). Tha
 moves along with L, and not if it stands still as a source does. Then a polynomial that predicts the field is
 integrated exactly and the method gets only the rest, as Krogstad proposes. A steady state thus stays put
 under a step of any length.
+
+Nothing is rounded to a tolerance here: a step keeps all that fits into the width of its factors.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtucker._pytree import Pytree
 from jaxtucker.evolution import source
 from jaxtucker.evolution.exponential import Exponential, propagated
 from jaxtucker.evolution.source import Trend
-from jaxtucker.evolution.terms import Terms, with_added, zeros
+from jaxtucker.evolution.terms import Addend, Loss, Parts, Sketch, Terms, added, projected
+from jaxtucker.programs.flow import loop, when
+from jaxtucker.programs.stage import stage
 from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.modes import divide, safe_norm
-from jaxtucker.tensor.truncation import truncate_within
-from jaxtucker.tensor.tucker import TuckerTensor, contract, inner, widen
+from jaxtucker.tensor.tucker import TuckerTensor, contract, inner
 
 # The nodes are a quarter of the step apart, so one exponential serves all. The last row gives the result.
 NODES = np.array([0, 1, 1, 2, 3, 4, 4]) / 4
@@ -43,127 +46,273 @@ _FITTED = np.array([0, 0, 1, 1, 1, 0, 1])
 HORIZON = 8
 
 
-class Step(NamedTuple):
-    """A step's result. Its errors are relative to `size`.
+class Slopes(NamedTuple):
+    """The field's value for each tensor, and the `rates` of any numbers that are integrated beside them."""
+
+    parts: tuple[Parts, ...]
+    rates: Any = None
+
+
+class Field(Protocol):
+    """The right side of an equation, without its L. It is a pytree.
 
     Attributes:
-        tensor: The result, padded to the bound.
-        rank: Its rank.
+        is_rounded: Whether it cuts ranks, so that a coarser evaluation gives another value.
+    """
+
+    @property
+    def is_rounded(self) -> bool: ...
+
+    def slopes(self, time: Any, tensors: Any, is_coarse: Any, memory: Any) -> tuple[Slopes, Any]:
+        """Its value at a time since the start, and what it wants to be handed at the next call."""
+
+
+class Setting(Pytree):
+    """What steps need for one tensor: exp(τA) for each mode or `None`, and sketches of the working width."""
+
+    flow: tuple[Exponential, ...] | None
+    sketch: Sketch
+    polynomials: Sketch
+
+    @classmethod
+    def of(cls, flow: Any, shape: Shape, width: Shape, dtype: Any) -> "Setting":
+        """Term 0 of a step is its start, and term i + 1 is h times stage i's field, less its prediction."""
+        weights = np.append(1, TABLEAU[-1]), 0.5**source.POWERS
+        return cls(flow, *(Sketch.of(w, shape, width, dtype) for w in weights))
+
+
+class Outcome(NamedTuple):
+    """A step's result for one tensor. The errors are absolute.
+
+    Attributes:
+        tensor: The result.
         size: Its norm, or that of what L alone makes of the start, if that is larger.
         error: The estimated error of the time step.
         lasting: The part of `error` that L does not soon damp.
-        lost: What the truncations lost.
+        lost: What did not fit into the width.
+        damping: The share of earlier errors, relative to the tensor, that L has left.
         trend: That of the field.
     """
 
     tensor: TuckerTensor
-    rank: jax.Array
     size: jax.Array
     error: jax.Array
     lasting: jax.Array
-    lost: jax.Array
+    lost: Loss
+    damping: jax.Array
     trend: Trend
 
 
-def stage_width(shape: Shape, bound: Shape) -> Shape:
-    """The width of the factors that the terms of a step share. Together they need more than the result."""
-    return tuple(min(n, r + max(r // 2, 4)) for n, r in zip(shape, bound, strict=True))
+class _Work(NamedTuple):
+    """The terms so far, and polynomials: the predicted field, its integral to h/4, its change as found."""
 
-
-def step(
-    field: Callable[[jax.Array, TuckerTensor], TuckerTensor],
-    flow: Sequence[Exponential] | None,
-    time: jax.Array,
-    x: TuckerTensor,
-    h: jax.Array,
-    tolerance: jax.Array,
-    trend: Trend,
-) -> Step:
-    """From `x` at `time`, by `h`. Each stage is rounded to `tolerance`."""
-    count, width, zero, stands = len(NODES), stage_width(x.shape, x.rank), jnp.zeros_like(h), trend.stands
-    # Term 0 is the start, and term i + 1 is h times the field at stage i, less what is predicted of it.
-    places, start = jnp.eye(count + 1, dtype=h.dtype)[:, :, None], widen(x, width)
-    terms = Terms(jnp.zeros((count + 1, *width), x.dtype).at[0].set(start.core), start.factors)
-    # The first value is predicted exactly. Its term is kept only to see what L makes of it.
-    used = jnp.where(stands & (jnp.arange(count + 1) == 1), 0, jnp.ones(count + 1, h.dtype))
-    weights = jnp.asarray(np.column_stack([np.ones(count), TABLEAU]), h.dtype) * used[None, :]
-    fit_weights = h * jnp.asarray(source.fit_weights(NODES, _FITTED), h.dtype)[:, :, None]
-
-    def to_next_node(node: jax.Array, terms: Terms, known: _Source) -> tuple[Terms, jax.Array]:
-        terms, supplied = propagated(flow, h / 4, terms), places[0] * source.shift(node - 0.25)[:1]
-        return _added_if(stands, terms, known.integral, supplied)
-
-    def learned(number: jax.Array, slope: Terms, known: _Source) -> tuple[_Source, jax.Array]:
-        is_first, constant = number == 0, h * jnp.eye(len(source.POWERS), 1, dtype=h.dtype)
-        predicted = _added_if(is_first, known.predicted, slope, constant)[0]
-        integral, missed = source.integral(
-            flow or (), h, predicted, tolerance, is_first & stands, known.integral
-        )
-        return _Source(
-            predicted, integral, _added_if(stands, known.change, slope, fit_weights[number])[0]
-        ), missed
-
-    def stage(carry: tuple[Any, ...], row: tuple[jax.Array, ...]) -> tuple[tuple[Any, ...], None]:
-        (terms, known, missed, _, _), (number, node, moves) = carry, row
-        if flow is not None:
-            terms, more = jax.lax.cond(
-                moves, to_next_node, lambda _, same, __: (same, zero), node, terms, known
-            )
-            missed += more
-        y, rank = truncate_within(terms.combination(weights[number]), x.rank, tolerance)
-        slope, place = Terms.of(field(time + node * h, y).astype(x.dtype)), places[number + 1]
-        new = [(slope, h * place)]
-        if flow is not None:
-            predicted = known.predicted.mixed(source.shift(node)[:1])
-            new.append((predicted, jnp.where(stands & (number > 0), -place, 0)))
-            known, more = learned(number, slope, known)
-            missed += more
-        terms, more = with_added(terms, new)
-        return (terms, known, missed + more, y, rank), None
-
-    rows = jnp.arange(count), jnp.asarray(NODES, h.dtype), jnp.asarray(np.diff(NODES, prepend=0) > 0)
-    nothing = zeros(len(source.POWERS), x.shape, width, x.dtype)
-    carry = terms, _Source(trend.over(h), nothing, nothing), zero, x, jnp.zeros(x.ndim, jnp.int32)
-    terms, known, missed, y, rank = jax.lax.scan(stage, carry, rows)[0]
-
-    terms, predicted, still, weights = jax.lax.stop_gradient((terms, known.predicted, y, weights))
-    whole = terms.combination(weights[-1])
-    wrong = terms.combination(jnp.asarray(np.append(0, ERROR), h.dtype) * used)
-    size = jnp.maximum(safe_norm(whole.core), safe_norm(terms.cores[0]))
-    size = jnp.maximum(size, jnp.finfo(h.dtype).tiny / jnp.finfo(h.dtype).eps ** 2)
-    # The result takes about a fifth of each stage, and so of what its term misses.
-    error, missed = safe_norm(wrong.core) / size, missed / size / 5
-    lost = safe_norm(whole.core - contract(still, terms.factors)) / size
-    lasting = error
-    if flow is not None:
-        later = propagated(*jax.lax.stop_gradient((flow, HORIZON * h)), terms).factors
-        left, right = (_rough_norm(a.replace(factors=later), size) for a in (wrong, whole))
-        lasting = jnp.fmin(error, left / right)
-        trend = Trend(_stood_still(terms, predicted, stands), known.change, h)
-    # Near the bound, shorter steps miss as much in all. They shrink only if that would use up `rtol` anyway.
-    return Step(y, rank, size, error + missed / 2, lasting + missed / 2, lost + missed, trend)
-
-
-class _Source(NamedTuple):
-    """Polynomials: the predicted field, its integral over a quarter of the step, and its change as found."""
-
+    terms: Terms
     predicted: Terms
     integral: Terms
     change: Terms
+    stands: jax.Array
+    missed: Loss
 
 
-def _added_if(condition: jax.Array, terms: Terms, new: Terms, weights: jax.Array) -> tuple[Terms, jax.Array]:
-    zero = jnp.zeros((), weights.dtype)
-    return jax.lax.cond(condition, lambda: with_added(terms, [(new, weights)]), lambda: (terms, zero))
+class _Plan(NamedTuple):
+    """The numbers of one stage. The matrices are the weights of `Addend`s."""
+
+    time: jax.Array
+    quarter: jax.Array
+    horizon: jax.Array
+    is_first: jax.Array
+    is_later: jax.Array
+    moves: jax.Array
+    slope: jax.Array
+    prediction: jax.Array
+    supply: jax.Array
+    constant: jax.Array
+    fit: jax.Array
+    following: jax.Array
+    goes_on: jax.Array
 
 
-def _stood_still(terms: Terms, predicted: Terms, stands: jax.Array) -> jax.Array:
+class Start(NamedTuple):
+    """What all steps from one state have in common. The `memory` is the field's."""
+
+    time: jax.Array
+    tensors: tuple[TuckerTensor, ...]
+    slopes: Slopes
+    trends: tuple[Trend, ...]
+    memory: Any
+
+
+def step(
+    field: Field, settings: tuple[Setting, ...], start: Start, h: jax.Array, rtol: jax.Array
+) -> tuple[tuple[Outcome, ...], Any, Any]:
+    """The outcome for each tensor, the integral of the rates above its error, and the field's memory."""
+    works, sums, memory = _stages(field, settings, start, h, rtol, len(NODES))
+    horizon, outcomes = _plan(np.int32(0), start.time, h, np.int32(0)).horizon, []
+    for setting, work, x, parts in zip(settings, works, start.tensors, start.slopes.parts, strict=True):
+        later, first = None, []
+        if setting.flow is not None:
+            later = propagated(setting.flow, horizon, work.terms).factors
+            first = [_projected(part, work.terms.factors) for part in parts]
+        outcomes.append(_outcome(work, x, h, later, _total(first)))
+    return tuple(outcomes), sums, memory
+
+
+def side_step(
+    field: Field, settings: tuple[Setting, ...], start: Start, h: jax.Array, rtol: jax.Array
+) -> tuple[TuckerTensor, ...]:
+    """The tensors inside a step that has been accepted, which needs no estimate of the error."""
+    last = len(NODES) - 1
+    works = _stages(field, settings, start, h, rtol, last)[0]
+    return tuple(_combined(work.terms, work.stands, np.int32(last)) for work in works)
+
+
+def _stages(field: Field, settings: Any, start: Start, h: jax.Array, rtol: jax.Array, count: int) -> Any:
+    def next_stage(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, number, works, sums, memory = carry
+        plan = _plan(number, start.time, h, np.int32(count))
+        works = tuple(_moved(setting, work, plan) for setting, work in zip(settings, works, strict=True))
+
+        def evaluated(_: Any) -> tuple[Slopes, Any]:
+            tensors = tuple(_combined(work.terms, work.stands, number) for work in works)
+            return field.slopes(plan.time, tensors, np.False_, memory)
+
+        slopes, memory = when(plan.is_later, evaluated, (start.slopes, memory))
+        works = tuple(
+            _absorbed(*args, plan, h, rtol, count == len(NODES))
+            for args in zip(settings, works, slopes.parts, strict=True)
+        )
+        sums = None if sums is None else _accumulated(sums, slopes.rates, number, h)
+        return plan.goes_on, plan.following, works, sums, memory
+
+    works = tuple(
+        _begun(x, trend, h, setting.sketch.no_loss)
+        for x, trend, setting in zip(start.tensors, start.trends, settings, strict=True)
+    )
+    rates = start.slopes.rates
+    sums = None if rates is None else np.zeros((2, *rates.shape), rates.dtype)
+    return loop(lambda carry: carry[0], next_stage, (np.True_, np.int32(0), works, sums, start.memory))[2:]
+
+
+def _moved(setting: Setting, work: _Work, plan: _Plan) -> _Work:
+    """The work at the stage's node. On the way, L acts on the terms and the predicted field supplies more."""
+
+    def supplied(work: _Work) -> _Work:
+        terms, missed = added(setting.sketch, work.terms, [Addend(work.integral, plan.supply)], work.missed)
+        return work._replace(terms=terms, missed=missed)
+
+    def to_next_node(work: _Work) -> _Work:
+        return when(
+            work.stands,
+            supplied,
+            work._replace(terms=propagated(setting.flow or (), plan.quarter, work.terms)),
+        )
+
+    return work if setting.flow is None else when(plan.moves, to_next_node, work)
+
+
+def _absorbed(
+    setting: Setting, work: _Work, parts: Parts, plan: _Plan, h: jax.Array, rtol: jax.Array, learns: bool
+) -> _Work:
+    """The work with the stage's field in its term, and if it `learns`, in the trend for the next step."""
+
+    def with_field(polynomial: Terms, weights: jax.Array) -> Terms:
+        return added(setting.polynomials, polynomial, [Addend(part, weights) for part in parts], work.missed)[
+            0
+        ]
+
+    def predicted(work: _Work) -> _Work:
+        polynomial = with_field(work.predicted, plan.constant)
+        integral, missed = source.integral(setting.flow or (), setting.polynomials, h, polynomial, rtol)
+        return work._replace(predicted=polynomial, integral=integral, missed=missed)
+
+    def learned(work: _Work) -> _Work:
+        work = when(plan.is_first, predicted, work)
+        return work._replace(change=with_field(work.change, plan.fit)) if learns else work
+
+    new = [Addend(part, plan.slope) for part in parts]
+    if setting.flow is not None:
+        work = when(work.stands, learned, work)
+        new.append(Addend(work.predicted, plan.prediction, work.stands))
+    terms, missed = added(setting.sketch, work.terms, new, work.missed)
+    return work._replace(terms=terms, missed=missed)
+
+
+@stage
+def _begun(x: TuckerTensor, trend: Trend, h: jax.Array, no_loss: Loss) -> _Work:
+    terms = Terms(jnp.pad(x.core[None], [(0, len(NODES))] + [(0, 0)] * x.ndim), x.factors)
+    nothing = trend.change.replace(cores=jnp.zeros_like(trend.change.cores))
+    return _Work(terms, trend.over(h), nothing, nothing, trend.stands, no_loss)
+
+
+@stage
+def _plan(number: Any, time: jax.Array, h: jax.Array, count: Any) -> _Plan:
+    node, moves = jnp.asarray(NODES, h.dtype)[number], jnp.asarray(np.diff(NODES, prepend=0) > 0)[number]
+    places = jnp.eye(len(NODES) + 1, dtype=h.dtype)[:, :, None]
+    return _Plan(
+        time=time + node * h,
+        quarter=h / 4,
+        horizon=HORIZON * h,
+        is_first=number == 0,
+        is_later=number > 0,
+        moves=moves,
+        slope=h * places[number + 1],
+        prediction=jnp.where(number > 0, -places[number + 1] * source.shift(node)[:1], 0),
+        supply=places[0] * source.shift(node - 0.25)[:1],
+        constant=h * jnp.eye(len(source.POWERS), 1, dtype=h.dtype),
+        fit=h * jnp.asarray(source.fit_weights(NODES, _FITTED), h.dtype)[number, :, None],
+        following=number + 1,
+        goes_on=number + 1 < count,
+    )
+
+
+def _used(weights: jax.Array, stands: jax.Array) -> jax.Array:
+    """The first stage of a field that stands is predicted exactly. Its term only shows what L makes of it."""
+    return jnp.where(stands & (np.arange(len(weights)) == 1), 0, weights)
+
+
+@stage
+def _combined(terms: Terms, stands: jax.Array, number: Any) -> TuckerTensor:
+    weights = jnp.asarray(np.column_stack([np.ones(len(NODES)), TABLEAU]), jnp.finfo(terms.cores.dtype).dtype)
+    return terms.combination(_used(weights[number], stands))
+
+
+@stage
+def _accumulated(sums: jax.Array, rates: jax.Array, number: jax.Array, h: jax.Array) -> jax.Array:
+    return sums + h * jnp.asarray(np.stack([TABLEAU[-1], ERROR]), h.dtype)[:, number, None] * rates[None, :]
+
+
+_projected = stage(projected)
+_total = stage(sum)
+
+
+@stage
+def _outcome(work: _Work, x: TuckerTensor, h: jax.Array, later: Any, first: Any) -> Outcome:
+    """With L, `later` has the factors after the horizon, and `first` the first stage's field in these."""
+    terms, stands = work.terms, work.stands
+    whole, wrong = (
+        terms.combination(_used(jnp.asarray(weights, h.dtype), stands))
+        for weights in (np.append(1, TABLEAU[-1]), np.append(0, ERROR))
+    )
+    size, error = jnp.maximum(safe_norm(whole.core), safe_norm(terms.cores[0])), safe_norm(wrong.core)
+    trend = Trend(stands, work.change, h)
+    if later is None:
+        return Outcome(whole, size, error, error, work.missed, jnp.ones_like(h), trend)
+    left, right, kept = (_rough_norm(a.replace(factors=later), size) for a in (wrong, whole, terms.term(0)))
+    # A field that stands renews the tensor as fast as L damps it. One that moves with L renews nothing.
+    renewed = divide(kept * size, safe_norm(terms.cores[0])) ** (1 / HORIZON)
+    damping = jnp.fmin(renewed / jnp.fmin(divide(size, safe_norm(x.core)), 1), 1)
+    trend = trend.replace(stands=_stood_still(work, (h.astype(x.dtype) * (first + 0 * terms.cores[:1]))[0]))
+    return Outcome(whole, size, error, jnp.fmin(error, size * left / right), work.missed, damping, trend)
+
+
+def _stood_still(work: _Work, first: jax.Array) -> jax.Array:
     """Whether the field ended nearer to its prediction or its first value than to what L makes of that.
 
     Where they are alike, so are the two methods, and the one in use stays.
     """
-    first = contract(predicted.term(0), terms.factors)
-    last = contract(predicted.combination(jnp.ones(len(source.POWERS))), terms.factors)
+    terms, stands = work.terms, work.stands
+    last = contract(work.predicted.combination(jnp.ones(len(source.POWERS))), terms.factors)
+    last = jnp.where(stands, last, first)
     after = terms.cores[-1] + jnp.where(stands, last, 0)
     standing, moving = jnp.minimum(safe_norm(after - first), safe_norm(after - last)), after - terms.cores[1]
     return jnp.where(stands, standing / 2, 2 * standing) < safe_norm(moving)

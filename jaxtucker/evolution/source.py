@@ -5,7 +5,7 @@ of a step, it is multiplied by the step's size.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ import scipy.special
 
 from jaxtucker._pytree import Pytree, all_finite, select
 from jaxtucker.evolution.exponential import Exponential, propagated
-from jaxtucker.evolution.terms import Terms, with_added, zeros
-from jaxtucker.tensor.checks import Shape
+from jaxtucker.evolution.terms import Addend, Sketch, Terms, added
+from jaxtucker.programs.flow import loop
+from jaxtucker.programs.stage import stage
 
 POWERS = np.arange(4)
 
@@ -34,11 +35,9 @@ class Trend(Pytree):
     size: jax.Array
 
     @classmethod
-    def none(cls, shape: Shape, width: Shape, dtype: Any) -> "Trend":
-        """That of no step."""
-        return cls(
-            jnp.array(False), zeros(len(POWERS), shape, width, dtype), jnp.ones((), jnp.finfo(dtype).dtype)
-        )
+    def none(cls, zero: Terms) -> "Trend":
+        """That of no step, from a polynomial that is 0."""
+        return cls(np.False_, zero, np.ones((), jnp.finfo(zero.cores.dtype).dtype))  # type: ignore[arg-type]
 
     def over(self, h: jax.Array) -> Terms:
         """The change since the start of a step of size `h`."""
@@ -66,29 +65,44 @@ def fit_weights(nodes: np.ndarray, used: np.ndarray) -> np.ndarray:
 
 
 def integral(
-    flow: Sequence[Exponential], h: jax.Array, p: Terms, tolerance: jax.Array, wanted: jax.Array, old: Terms
-) -> tuple[Terms, jax.Array]:
+    flow: Sequence[Exponential], sketch: Sketch, h: jax.Array, p: Terms, rtol: Any
+) -> tuple[Terms, Any]:
     """∫ exp((τ − s)L) p(θ + s/h) ds/h to τ = h/4, as a polynomial in θ, and what it misses.
 
-    If it is not `wanted`, the result is `old`. Gauss's rule with two nodes gives it for a short τ, with an
-    error of (τ‖L‖)⁴/4320. Then τ is doubled: the integral to 2τ is the one to τ, carried on by exp(τL), plus
-    the same one shifted by τ.
+    Gauss's rule with two nodes gives it for a short τ, with an error of (τ‖L‖)⁴/4320. Then τ is doubled: the
+    integral to 2τ is the one to τ, carried on by exp(τL), plus the same one shifted by τ.
     """
-    longest = jnp.stack([e.unit for e in flow]).min() * 2 / len(flow) * (4320 * tolerance) ** 0.25
-    doublings = jnp.clip(jnp.ceil(jnp.log2(jax.lax.stop_gradient(h) / 4 / longest)), 0, 60)
-    short = h / 4 / 2**doublings
-    gauss = jnp.asarray(0.5 + np.array([-1, 1]) / 12**0.5, h.dtype)
+    norms = [e.norm for e in flow]
 
     def double(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        number, part, missed = carry
-        is_first, span = number == 0, short * 2 ** jnp.maximum(number - 1, 0)
-        part, weight = select(is_first, (p, short / h / 2), (part, jnp.ones_like(h)))
-        delays = span * jnp.where(is_first, gauss, jnp.array([0, 1], h.dtype))
-        both = jax.lax.map(lambda delay: propagated(flow, delay, part), delays)
-        late, early = (jax.tree.map(lambda a, i=i: a[i], both) for i in (0, 1))
-        first, second = (weight * shift((span - delay) / h) for delay in delays)
-        part, more = with_added(late.mixed(first), [(early, second)])
-        return number + 1, part, missed + more
+        _, number, part, missed = carry
+        turn = _turn(number, norms, h, rtol)
+        late, early = (propagated(flow, delay, part) for delay in turn.delays)
+        part, missed = added(sketch, _mixed(late, turn.weights[0]), [Addend(early, turn.weights[1])], missed)
+        return turn.goes_on, turn.following, part, missed
 
-    zero = jnp.zeros_like(doublings)
-    return jax.lax.while_loop(lambda carry: wanted & (carry[0] <= doublings), double, (zero, old, zero))[1:]
+    return loop(lambda carry: carry[0], double, (np.True_, np.int32(0), p, sketch.no_loss))[2:]
+
+
+class _Turn(NamedTuple):
+    """By how long to carry on two copies of a polynomial, and the matrices with which they are added."""
+
+    delays: tuple[jax.Array, ...]
+    weights: tuple[jax.Array, ...]
+    goes_on: jax.Array
+    following: jax.Array
+
+
+@stage
+def _turn(number: jax.Array, norms: Any, h: jax.Array, rtol: jax.Array) -> _Turn:
+    """Turn 0 is Gauss's rule, and each later one is a doubling."""
+    longest = (4320 * rtol) ** 0.25 / sum(norms)
+    doublings = jnp.clip(jnp.ceil(jnp.log2(h / 4 / longest)), 0, 60)
+    short, is_first, count = h / 4 / 2**doublings, number == 0, number.astype(h.dtype)
+    span, weight = short * 2 ** jnp.maximum(count - 1, 0), jnp.where(is_first, short / h / 2, 1)
+    gauss = jnp.asarray(0.5 + np.array([-1, 1]) / 12**0.5, h.dtype)
+    delays = tuple(span * jnp.where(is_first, gauss, jnp.array([0, 1], h.dtype)))
+    return _Turn(delays, tuple(weight * shift((span - d) / h) for d in delays), count < doublings, number + 1)
+
+
+_mixed = stage(Terms.mixed)

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxtucker._pytree import Pytree, is_concrete
 from jaxtucker.driver.status import Status, is_success
-from jaxtucker.tensor.tucker import TuckerTensor
 
 
 class Steps(Pytree):
@@ -17,19 +16,20 @@ class Steps(Pytree):
 
     time: jax.Array
     step_size: jax.Array
-    rank: jax.Array
+    rank: Any
     seconds: None = None
 
 
 class Trajectory(Pytree):
-    """The result of `evolve`. `path[i]` is the `TuckerTensor` at `times[i]`, padded with zeros to the bound.
+    """The result of `evolve`. `path[i]` is the state at `times[i]`, padded with zeros to the bound.
 
     A time that was not reached raises `IndexError`. Under `jit` or `vmap` it cannot, and gives NaN.
 
     Attributes:
         times: The times that were asked for.
-        tensors: The tensors at all of them, as a batch for `jax.vmap`.
-        rank: Of shape (times, d), with 0 where a time was not reached.
+        tensors: The states at all of them, as a batch for `jax.vmap`.
+        rank: Of shape (times, d), with 0 where a time was not reached. Several tensors have one each, in the
+            structure of the start.
         reached: How many of the times were reached, the start included.
         steps: The number of steps taken.
         history: The `time`, `step_size` and `rank` after each step, in `max_steps + 1` rows.
@@ -37,8 +37,8 @@ class Trajectory(Pytree):
     """
 
     times: jax.Array
-    tensors: TuckerTensor
-    rank: jax.Array
+    tensors: Any
+    rank: Any
     reached: jax.Array
     steps: jax.Array
     history: Steps
@@ -57,7 +57,7 @@ class Trajectory(Pytree):
     def __len__(self) -> int:
         return self.times.shape[-1]
 
-    def __getitem__(self, index: Any) -> TuckerTensor:
+    def __getitem__(self, index: Any) -> Any:
         if is_concrete(index):
             if not -len(self) <= operator.index(index) < len(self):
                 raise IndexError(f"there are {len(self)} times, so there is none at index {index}")
@@ -73,7 +73,7 @@ class Trajectory(Pytree):
     def __repr__(self) -> str:
         if not isinstance(self.code, jax.Array | np.ndarray) or not isinstance(self.status, Status):
             return f"Trajectory(tensors={self.tensors})"
-        rank = tuple(np.max(self.rank, axis=0).tolist())
+        rank = jax.tree.map(lambda ranks: tuple(np.max(ranks, axis=0).tolist()), self.rank)
         return (
             f"Trajectory(status={self.status}, reached={self.reached} of {len(self)}, steps={self.steps}, "
             f"largest rank={rank})"

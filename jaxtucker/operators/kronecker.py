@@ -50,6 +50,9 @@ class KroneckerSum(Pytree):
 
     def __call__(self, x: TuckerTensor) -> TuckerTensor:
         """L X, of twice the rank."""
+        return x._mapped(self._applied)
+
+    def _applied(self, x: TuckerTensor) -> TuckerTensor:
         images = self._images(x)
         x = x.astype(images[0].dtype)
         return product_rule(x, jnp.zeros_like(x.core), images)

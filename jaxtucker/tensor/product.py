@@ -7,33 +7,39 @@ computed in those bases a few entries at a time.
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxtucker.tensor import checks
+from jaxtucker.tensor.decompositions import left_singular
 from jaxtucker.tensor.modes import einsum, khatri_rao, matmul, mode_product, unfold
-from jaxtucker.tensor.random import normal_arrays
+from jaxtucker.tensor.random import normal_arrays, scattered
 from jaxtucker.tensor.subspaces import leading_vectors
 from jaxtucker.tensor.truncation import truncate
-from jaxtucker.tensor.tucker import TuckerTensor, balanced, check_same_shape, promoted
+from jaxtucker.tensor.tucker import TuckerTensor, balanced, check_same_shape, contract, promoted
 
 # The bases have spare columns beyond the rank, and are sketched from several random fibres for each.
 _OVERSAMPLING, _FIBRES = 10, 4
 # The most elements in the temporaries of one batch.
 _BATCH_SIZE = 2**18
+# The most entries of a product that is formed as an array, where that is quicker.
+_MOST_DENSE = 2**22
 
 
 def multiply(x: TuckerTensor, y: TuckerTensor, max_rank: checks.RankLike | None = None) -> TuckerTensor:
     """The entrywise product. Without `max_rank` it is exact, the ranks multiply, and it is `x * y`.
 
     With `max_rank` it is close to the `hosvd` of the product, whose core is never held. It is exact
-    if the product has at most that rank. The random numbers that it uses are the same at each call.
+    if the product has at most that rank. The random numbers that it uses are the same at each call. In a
+    field of `evolve`, the integrator chooses the rank of a product with the state.
     """
     if not (isinstance(x, TuckerTensor) and isinstance(y, TuckerTensor)):
         raise TypeError("multiply takes two TuckerTensors; hosvd makes one from an array")
+    if x._rounds_products or y._rounds_products:
+        return x * y
     check_same_shape(x, y)
     x, y = promoted(x, y)
     exact = tuple(r * s for r, s in zip(x.rank, y.rank, strict=True))
@@ -62,10 +68,53 @@ def _truncated_product(
             basis, weight = khatri_rao([u, v]), jnp.eye(w, dtype=x.dtype).reshape(w, u.shape[1], v.shape[1])
         else:
             basis = jnp.eye(w, dtype=x.dtype) if w == len(u) else leading_vectors(samples.T, w)
-            weight = einsum("ip,ia,ib->pab", basis.conj(), u, v)
+            weight = _weight(basis, u, v)
         bases.append(basis)
         weights.append(weight)
     return truncate(TuckerTensor(_core(x.core, y.core, weights), bases), rank)
+
+
+def sum_of_products(pairs: Sequence[tuple[TuckerTensor, TuckerTensor]], width: checks.Shape) -> TuckerTensor:
+    """Σ X ∘ Y over the `pairs`, in orthonormal factors of this width whose last columns matter least."""
+    pairs = [(balanced(x), balanced(y)) for x, y in pairs]
+    shape, dtype = pairs[0][0].shape, pairs[0][0].dtype
+    probes = scattered(1, [(max(width) + _OVERSAMPLING, n) for n in shape], dtype)
+    if _is_cheaper_dense(pairs, width):
+        whole = sum(x.to_dense() * y.to_dense() for x, y in pairs)
+        sampled = [_dense_fibres(whole, probes)]  # type: ignore[arg-type]
+    else:
+        sizes = [max(x.core.size, y.core.size, *shape) for x, y in pairs]
+        sampled = [
+            _in_batches(functools.partial(_fibres, *xy), probes, n)
+            for xy, n in zip(pairs, sizes, strict=True)
+        ]
+    bases = [
+        jnp.eye(n, dtype=dtype) if w == n else left_singular(jnp.asarray(sum(fibres)).T, w)[0][:, :w]
+        for n, w, *fibres in zip(shape, width, *sampled, strict=True)
+    ]
+    if _is_cheaper_dense(pairs, width):
+        return TuckerTensor(contract(whole, bases), bases)  # type: ignore[arg-type]
+    cores = (_core(x.core, y.core, list(map(_weight, bases, x.factors, y.factors))) for x, y in pairs)
+    return TuckerTensor(sum(cores), bases)
+
+
+def _is_cheaper_dense(pairs: Sequence[tuple[TuckerTensor, TuckerTensor]], width: checks.Shape) -> bool:
+    """Whether the whole array is small, and takes fewer multiplications than `_core` would."""
+    size, half = math.prod(pairs[0][0].shape), len(width) // 2
+    dense = size * (3 * max(width) + sum(x.rank[-1] + y.rank[-1] for x, y in pairs))
+    blocks = sum(math.prod(x.rank[half:] + y.rank[half:]) for x, y in pairs) * math.prod(width[:half])
+    return size <= _MOST_DENSE and dense < 2 * blocks * max(width)
+
+
+def _dense_fibres(array: jax.Array, probes: list[jax.Array]) -> list[jax.Array]:
+    """`_fibres` of an array, for all probes at once."""
+    others = ([z for k, z in enumerate(probes) if k != mode] for mode in range(array.ndim))
+    return [matmul(khatri_rao(rows), unfold(array, mode).T) for mode, rows in enumerate(others)]
+
+
+def _weight(basis: jax.Array, u: jax.Array, v: jax.Array) -> jax.Array:
+    """The exact factor of a product, in another basis."""
+    return einsum("ip,ia,ib->pab", basis.conj(), u, v)
 
 
 def _fibres(x: TuckerTensor, y: TuckerTensor, probe: list[jax.Array]) -> list[jax.Array]:
@@ -100,8 +149,8 @@ def _core(g: jax.Array, h: jax.Array, weights: list[jax.Array]) -> jax.Array:
             pairs = einsum("aibj,pab->ijp", pairs, t)
         return pairs.reshape(-1)
 
-    indices = np.indices(width[:half], np.int32).reshape(half, -1).T
-    return _in_batches(block, jnp.asarray(indices), math.prod(sides[0] + sides[1])).reshape(width)
+    indices = jnp.indices(width[:half], jnp.int32).reshape(half, -1).T
+    return _in_batches(block, indices, math.prod(sides[0] + sides[1])).reshape(width)
 
 
 def _in_batches(function: Any, items: Any, size: int) -> Any:

@@ -1,7 +1,7 @@
 """`TuckerTensor`: X = G ×₁ U₁ ⋯ ×_d U_d (Definition 2), and its arithmetic."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,8 @@ class TuckerTensor(Pytree):
     __array_ufunc__ = None
     # Python would otherwise iterate by `__getitem__`.
     __iter__ = None
+    # Whether `*` chooses a product's rank by itself, as it does for the tensors that `evolve` hands a field.
+    _rounds_products: ClassVar[bool] = False
 
     def __init__(self, core: ArrayLike, factors: Sequence[ArrayLike]) -> None:
         g = checks.as_number(core, "the core")
@@ -126,6 +128,10 @@ class TuckerTensor(Pytree):
         factors: list[ArrayLike] = list(check_single(self).factors)
         factors[mode] = factor
         return TuckerTensor(self.core, factors)
+
+    def _mapped(self, linear: Callable[["TuckerTensor"], "TuckerTensor"]) -> "TuckerTensor":
+        """`linear(self)`. A subclass that is a sum applies it to each part."""
+        return linear(self)
 
     def trim(self) -> "TuckerTensor":
         """The same tensor without the core's slices of zeros, such as a solver's padding.

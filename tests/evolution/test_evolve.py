@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import reference as ref
 import scipy.sparse
-from scipy.integrate import solve_ivp
+from equations import bump, dense, reference, second_differences, worst_error
 from scipy.linalg import expm
 
 import jaxtucker as jt
@@ -14,39 +14,11 @@ from jaxtucker import Status
 from jaxtucker.evolution.exponential import Exponential
 
 SHAPE, TIMES = (14, 12, 10), np.array([0.0, 0.3, 0.5, 1.0])
-
-
-def second_differences(n):
-    return (n + 1) ** 2 * (np.eye(n, k=1) - 2 * np.eye(n) + np.eye(n, k=-1))
-
-
-def bump(shape, centre):
-    factors = [np.exp(-((np.linspace(-3, 3, n)[:, None] - centre) ** 2)) for n in shape]
-    return jt.TuckerTensor(np.ones((1,) * len(shape)), factors)
-
-
-def dense(x):
-    return ref.dense(np.asarray(x.core), list(map(np.asarray, x.factors)))
-
-
-def reference(field, start, times, matrices=()):
-    def slope(t, flat):
-        a = flat.reshape(start.shape)
-        return (field(t, a) + sum(ref.multiply(a, m, k) for k, m in enumerate(matrices))).ravel()
-
-    found = solve_ivp(slope, times[[0, -1]], start.ravel(), "DOP853", times, rtol=1e-10, atol=1e-13)
-    return found.y.T.reshape(-1, *start.shape)
-
-
-def worst_error(path, exact):
-    return max(np.linalg.norm(dense(path[i]) - a) / np.linalg.norm(a) for i, a in enumerate(exact) if a.any())
-
-
 START, SOURCE = bump(SHAPE, 0.5) * 0.7, bump(SHAPE, -1.0)
 
 
 def reaction(t, x, growth, crowding, supply, frequency):
-    return growth * x - crowding * jt.multiply(x, x, max_rank=10) + supply * jnp.cos(frequency * t) * SOURCE
+    return growth * x - crowding * x * x + supply * jnp.cos(frequency * t) * SOURCE
 
 
 def react(coefficients, diffusion=0.02, start=START, times=TIMES, **options):
@@ -154,20 +126,12 @@ def test_vmap_agrees_with_separate_solves():
         ref.assert_close(dense(jax.tree.map(lambda a, i=i: a[i], batch[-1])), dense(waves(speed)[-1]), 1e-7)
 
 
-def test_forward_mode_gives_the_derivative_and_reverse_mode_says_that_it_cannot():
-    def end(speed):
-        return waves(speed, max_rank=8)[-1].to_dense()
-
-    product = np.outer(GRID, GRID)
-    ref.assert_close(jax.jvp(end, (2.0,), (1.0,))[1], 1j * product * np.exp(2j * product), 1e-4)
-    with pytest.raises(NotImplementedError, match="forward mode"):
-        jax.eval_shape(jax.grad(lambda speed: end(speed).real.sum()), 2.0)
-
-
 @pytest.mark.parametrize("time", [0.0, 1e-4, 0.37, 2.0])
 def test_the_exponential_of_a_matrix_that_is_not_normal(time, rng):
     matrix, factor = second_differences(9) + 40 * np.eye(9, k=1), rng.standard_normal((9, 2))
-    found = jax.jit(lambda t: Exponential.of(jnp.asarray(matrix), jnp.asarray(2.0), float)(t, factor))(time)
+    found = jax.jit(lambda t: Exponential.of(jnp.asarray(matrix), jnp.asarray(2.0), dtype=float)(t, factor))(
+        time
+    )
     ref.assert_close(found, expm(time * matrix) @ factor, 1e-10)
 
 
@@ -181,6 +145,11 @@ def test_the_exponential_of_a_matrix_that_is_not_normal(time, rng):
         ({"field": lambda t, x: x.to_dense()}, TypeError, "must return a TuckerTensor"),
         ({"x0": np.ones(SHAPE)}, TypeError, "hosvd"),
         ({"linear": jt.KroneckerSum([np.eye(3)] * 3)}, ValueError, "linear acts on"),
+        ({"x0": (START, START), "field": lambda t, x: x[0]}, TypeError, "for each one in x0"),
+        ({"x0": (START, START), "linear": [None]}, TypeError, "structure of x0"),
+        ({"x0": {"u": START}, "field": lambda t, x: {"u": 1.0}}, TypeError, r"TuckerTensor at \['u'\]"),
+        ({"atol": -1.0}, ValueError, "atol"),
+        ({"max_step": 0.0}, ValueError, "max_step"),
         ({"x0": START.astype("float32"), "rtol": 1e-7}, ValueError, "float64"),
     ],
 )

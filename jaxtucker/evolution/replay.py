@@ -1,0 +1,145 @@
+"""The state at any time, for a pass that goes backwards, from a fixed number of stored steps.
+
+The stored steps lie densely before the time in question and ever more thinly towards the start. Where one is
+missing, the path is computed again from the last one before it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtucker.driver import history
+from jaxtucker.driver.status import Status
+from jaxtucker.evolution.method import Start
+from jaxtucker.evolution.stepper import Position, Stepper
+from jaxtucker.evolution.variation import row_of
+from jaxtucker.programs.flow import is_plain, loop, when
+from jaxtucker.programs.stage import stage
+
+# The number of steps that are stored, and of those after the time in question, to which a retry may return.
+SLOTS, _LATER = 32, 3
+
+
+class _Index(NamedTuple):
+    """For each slot, the times between which its step lies, and that step's number, or −1 if it is empty."""
+
+    begins: jax.Array
+    ends: jax.Array
+    numbers: jax.Array
+
+
+class Replay(NamedTuple):
+    """The stored positions, the step in use up to its `end`, and the last `time` with its `tensors`."""
+
+    table: Position
+    index: _Index  # type: ignore[assignment]
+    start: Start
+    end: Any
+    time: Any
+    tensors: Any
+
+    @classmethod
+    def of(
+        cls, stepper: Stepper, first: Position, time: jax.Array, status: jax.Array
+    ) -> tuple["Replay", Any]:
+        """The path from its `first` position to a time if the status is `RUNNING`, and the status then."""
+        zeros, numbers = np.zeros(SLOTS, first.time.dtype), np.where(np.arange(SLOTS), -1, 0).astype(np.int32)
+        index: Any = _Index(zeros, zeros, numbers)  # type: ignore[arg-type]
+        replay = cls(
+            history.repeated(first, SLOTS), index, stepper.start(first), zeros[0], zeros[0], first.tensors
+        )
+        return when(is_running(status), lambda _: replay._found(stepper, time, is_new=True), (replay, status))
+
+    def at(self, stepper: Stepper, time: jax.Array) -> "Replay":
+        """The replay with the `tensors` at this time."""
+
+        def inside(replay: Replay) -> Replay:
+            replay = when(is_outside, lambda replay: replay._found(stepper, time, is_new=False)[0], replay)
+            return replay._replace(time=time, tensors=stepper.at(replay.start, time))
+
+        is_new, is_outside = _compared(time, self.time, self.start.time, self.end)
+        return when(is_new, inside, self)
+
+    def _found(self, stepper: Stepper, time: jax.Array, is_new: bool) -> tuple["Replay", Any]:
+        """The replay with the step in use that holds this time, and the status. A known path has room."""
+
+        def next_step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            _, table, index, number, position, *_ = carry
+            move = stepper.advance(position, stepper.control.span)
+            end, stored = move.position.time, position.replace(trends=move.start.trends)
+            index, slot, goes_on, number = _stored(
+                index, number, position.time, end, time, move.failure, is_new
+            )
+            return (
+                goes_on,
+                history.written(table, slot, stored),
+                index,
+                number,
+                move.position,
+                move.start,
+                end,
+                move.failure,
+            )
+
+        slot, is_missing, number, end = _nearest(self.index, time)
+        position = row_of(self.table, int(slot) if is_plain(slot) else slot)
+        # A row of a table on the host is only a view of it.
+        position = jax.device_put(jax.tree.map(np.array, position)) if is_plain(position) else position
+        carry = (
+            is_missing,
+            self.table,
+            self.index,
+            number,
+            position,
+            stepper.start(position),
+            end,
+            np.int32(Status.RUNNING),
+        )
+        _, table, index, _, _, start, end, status = loop(lambda carry: carry[0], next_step, carry)
+        return self._replace(table=table, index=index, start=start, end=end), status
+
+
+@stage
+def is_running(status: jax.Array) -> jax.Array:
+    """Whether nothing has failed or ended."""
+    return status == Status.RUNNING
+
+
+@stage
+def _compared(
+    time: jax.Array, last: jax.Array, begin: jax.Array, end: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    return time != last, (time < begin) | (time > end)
+
+
+@stage
+def _nearest(index: _Index, time: jax.Array) -> tuple[jax.Array, ...]:
+    """The slot of the last step that begins by this time, whether it ends before, its number and its end."""
+    slot = jnp.where((index.numbers >= 0) & (index.begins <= time), index.begins, -1).argmax()
+    return slot, index.ends[slot] < time, index.numbers[slot], index.ends[slot]
+
+
+@stage
+def _stored(
+    index: _Index, number: Any, begin: Any, end: Any, time: Any, failure: Any, is_new: Any
+) -> tuple[Any, ...]:
+    """The index with a new step, its slot, whether a further step is needed, and that one's number."""
+    numbers, is_used = index.numbers, index.numbers >= 0
+    gaps = numbers[None, :] - numbers[:, None]
+    before = jnp.where(is_used[None, :] & (gaps < 0), -gaps, 2**30).min(axis=1)
+    after = jnp.minimum(jnp.where(gaps > 0, gaps, 2**30).min(axis=1), jnp.abs(number - numbers))
+    # A step is worth the gap that it would leave, for its distance from the present one.
+    worth = (before + after).astype(time.dtype) / (jnp.abs(number - numbers) + 1).astype(time.dtype)
+    is_later = is_used & (index.begins > time)
+    is_spent = is_later & (numbers == numbers.max()) & (is_later.sum() > _LATER)
+    worth = jnp.select(
+        [is_used & (index.begins == begin), ~is_used | is_spent, is_later], [-2, -1, jnp.inf], worth
+    )
+    slot = worth.argmin()
+    index = _Index(
+        *(column.at[slot].set(new) for column, new in zip(index, (begin, end, number), strict=True))
+    )
+    has_failed = (failure == Status.NON_FINITE) | (failure == Status.RANK_LIMIT) & is_new
+    return index, slot, (end < time) & ~has_failed, number + 1
