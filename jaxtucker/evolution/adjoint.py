@@ -19,6 +19,7 @@ from jaxtucker.evolution.method import Slopes
 from jaxtucker.evolution.products import Mode
 from jaxtucker.evolution.replay import Replay, is_running
 from jaxtucker.evolution.stepper import Position, Stepper, Totals
+from jaxtucker.evolution.tangents import Probe
 from jaxtucker.evolution.taps import pairing, recovered
 from jaxtucker.evolution.terms import Terms, as_terms
 from jaxtucker.evolution.variation import Equation, Variation, Varying, row_of
@@ -27,7 +28,8 @@ from jaxtucker.programs.stage import stage
 from jaxtucker.tensor.modes import magnitude, safe_norm, times
 from jaxtucker.tensor.tucker import TuckerTensor, widen
 
-# The errors that steps really make are about a tenth of `rtol`, so with this multiple Λ's are about `rtol`.
+# The pass backwards has up to this many times the state's `rtol`. A gradient averages over the errors of Λ,
+# and is still about as accurate as the state.
 _LOOSER = 30
 # A gradient may be 0. Its error is then measured by this share of what Λ and a typical derivative could give.
 _LEAST_GRADIENT = 1e-3
@@ -47,13 +49,13 @@ class _State(NamedTuple):
     of_times: Any
 
 
-def gradient(variation: Variation, sizes: Any, cotangents: Any) -> list[jax.Array]:
-    """The cotangents of the moving values, or NaN. `sizes` are the norms of a probe at the saved times."""
+def gradient(variation: Variation, probe: Probe, cotangents: Any) -> list[jax.Array]:
+    """The cotangents of the moving values, or NaN."""
     problem, units = variation.problem, variation.units()
     flows, ladder = problem.flows(), problem.layout.ladder(for_derivatives=True)
     backward = [flow and tuple(e.transposed() for e in flow) for flow in flows]
-    rtol, limit = _tolerances(problem.rtol)
-    control = problem.control(rtol, limit)
+    # Whether what Λ loses at the greatest width matters is seen at the end.
+    control, sizes = problem.control(_tolerance(problem.rtol), np.inf), probe.sizes
     is_used, place, time, status = _first_row(cotangents, sizes, problem.elapsed)
 
     def backward_at(rung: int, forward: Stepper) -> Stepper:
@@ -83,7 +85,8 @@ def gradient(variation: Variation, sizes: Any, cotangents: Any) -> list[jax.Arra
 
     velocities = variation.velocities(np.int32(0)) if variation.clock.moves else None
     state = state._replace(position=state.position.replace(memory=None))
-    return _gathered(variation.start, variation.clock, variation.values, units, state, velocities)
+    found = _gathered(variation.start, variation.clock, variation.values, units, state, velocities)
+    return _checked(found, probe, cotangents, state.status, state.position.accounts.drift, problem.rtol)
 
 
 def _integrated(
@@ -182,9 +185,8 @@ def _unraveled(flat: jax.Array, values: list[jax.Array], units: list[Any]) -> li
 
 
 @stage
-def _tolerances(rtol: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """That of Λ, and the share of it that may be lost for want of columns."""
-    return jnp.minimum(_LOOSER * rtol, jnp.sqrt(rtol) / 10).clip(min=rtol), jnp.sqrt(rtol)
+def _tolerance(rtol: jax.Array) -> jax.Array:
+    return jnp.maximum(rtol, jnp.minimum(_LOOSER * rtol, jnp.sqrt(rtol) / 10))
 
 
 @stage
@@ -267,5 +269,25 @@ def _gathered(start: Varying, clock: Varying, values: Any, units: Any, state: _S
         return sum(firsts, jnp.sum(of_times * (origin + elapsed)))
 
     inside = _unraveled(totals.values, values, [1 / unit for unit in units])
-    poison = jnp.where(state.status == Status.FINISHED, 1, jnp.nan)
-    return [times(a + b.conj(), poison) for a, b in zip(jax.grad(paired)(values), inside, strict=True)]
+    return [a + b.conj() for a, b in zip(jax.grad(paired)(values), inside, strict=True)]
+
+
+@stage
+def _checked(
+    found: Any, probe: Probe, cotangents: Any, status: Any, drift: Any, rtol: Any
+) -> list[jax.Array]:
+    """The gradient, or NaN if it has failed, or if Λ has lost much and the gradient disagrees with the probe.
+
+    Readings at points give Λ a high rank, but most of that lies where the state has no derivative.
+    """
+
+    def terms(gradient: Any, change: Any) -> jax.Array:
+        pairs = zip(*map(jax.tree.leaves, (gradient, change)), strict=True)
+        return jnp.concatenate(
+            [jnp.where(a == 0, 0, a * b).real.astype(rtol.dtype).ravel() for a, b in pairs]
+        )
+
+    both = jnp.concatenate([terms(found, probe.direction), -terms(cotangents, probe.changes)])
+    agrees = jnp.abs(both.sum()) <= jnp.sqrt(rtol) * safe_norm(both)
+    is_right = (status == Status.FINISHED) & ((drift * _tolerance(rtol) <= jnp.sqrt(rtol)) | agrees)
+    return [times(a, jnp.where(is_right, 1, jnp.nan)) for a in found]

@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxtucker.driver.listener import Listener
@@ -49,8 +51,8 @@ def _solved_jvp(tree: Any, numbers: tuple[int, ...], listener: Any, primals: Any
     whole = Varying(tree.unflatten([arrays[number] for number in numbers]), slots)
     variation = Variation(whole, [jnp.asarray(arrays[i]) for i in moving], path._replace(history=None))
 
-    frames, sizes = _usable(path.tensors, *_Whole(tangents.probed)(variation))
-    fixed = variation.replace(path=variation.path._replace(tensors=frames)), sizes
+    frames, probe = _Whole(tangents.probed)(variation)
+    fixed = variation.replace(path=variation.path._replace(tensors=frames)), probe
     direction = [jnp.asarray(changes[0][i], a.dtype) for i, a in zip(moving, variation.values, strict=True)]
     moved = linear_map(_Whole(_forward), _Whole(_backward), fixed, direction, shapes_of(frames))
     still = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), path)
@@ -58,11 +60,27 @@ def _solved_jvp(tree: Any, numbers: tuple[int, ...], listener: Any, primals: Any
 
 
 def _forward(fixed: Any, direction: Any) -> Any:
-    return tangents.derivatives(fixed[0], direction)
+    moved = tangents.derivatives(fixed[0], direction)
+    if is_plain(moved):
+        _explain_nan([np.asarray(x.core)[: int(fixed[0].path.reached)] for x in moved])
+    return moved
 
 
 def _backward(fixed: Any, cotangents: Any) -> Any:
-    return adjoint.gradient(fixed[0], fixed[1], cotangents)
+    gradient = adjoint.gradient(fixed[0], fixed[1], cotangents)
+    if is_plain(gradient):
+        _explain_nan(gradient)
+    return gradient
+
+
+def _explain_nan(arrays: list[Any]) -> None:
+    if any(np.isnan(a).any() for a in arrays):
+        warnings.warn(
+            "a derivative through evolve is NaN. Either it needs a higher max_rank, or the field has a "
+            "switch that moves with the parameters or the state, which a smooth ramp would mend",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,19 +91,6 @@ class _Whole:
 
     def __call__(self, *args: Any) -> Any:
         return self.function(*args) if is_plain(args) else stage(self.function)(*args)
-
-
-@stage
-def _usable(tensors: Any, frames: Any, sizes: Any) -> Any:
-    """The saved tensors, in their frames where those were found, and the probe's norms or else NaN."""
-    is_found = jnp.stack([jnp.isfinite(x.core).reshape(len(x.core), -1).all(axis=1) for x in frames]).all(
-        axis=0
-    )
-
-    def chosen(frame: jax.Array, plain: Any) -> jax.Array:
-        return jnp.where(is_found.reshape(-1, *[1] * (frame.ndim - 1)), frame, plain)
-
-    return jax.tree.map(chosen, frames, tensors), [chosen(size, jnp.nan) for size in sizes]
 
 
 @jax.custom_jvp

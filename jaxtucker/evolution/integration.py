@@ -25,10 +25,10 @@ from jaxtucker.programs.stage import shapes_of, signature, stage
 
 
 class Row(NamedTuple):
-    """What is saved at one time: a tensor and a rank for each field, and whether that is all that it has."""
+    """What is saved at one time: tensors, `notes` on them such as their ranks, and whether they fit."""
 
     tensors: Any
-    ranks: Any
+    notes: Any
     fits: Any
 
 
@@ -44,7 +44,7 @@ class State(Pytree):
 
     Attributes:
         seen: The `Row` of the position, or that of the start if the integration is not watched.
-        saved: A table of the tensors and their ranks at the user's times.
+        saved: A table of the tensors and their notes at the user's times.
         reached: How many of its rows are filled.
         outgrown: Whether the next step needs a greater width.
     """
@@ -141,7 +141,7 @@ class Integration(Pytree):
         return state
 
     def row(self, state: State) -> Steps:
-        return Steps(_plus(self.task.origin, state.position.time), state.step_size, state.seen.ranks)
+        return Steps(_plus(self.task.origin, state.position.time), state.step_size, state.seen.notes)
 
     def report(self, state: State) -> tuple[Any, ...]:
         row = self.row(state)
@@ -207,8 +207,8 @@ def _table(first: Row, rows: int) -> Any:
 
 @stage
 def _unreached(row: Row) -> Any:
-    tensors, ranks = jax.tree.map(jnp.zeros_like, row[:2])
-    return tuple(x.replace(core=jnp.full_like(x.core, jnp.nan)) for x in tensors), ranks
+    tensors, notes = jax.tree.map(jnp.zeros_like, row[:2])
+    return tuple(x.replace(core=jnp.full_like(x.core, jnp.nan)) for x in tensors), notes
 
 
 @stage

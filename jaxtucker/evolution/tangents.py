@@ -3,7 +3,7 @@
 It thus has its own rank and scale, and its error is controlled like any other, also where X is 0.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,19 +21,42 @@ from jaxtucker.evolution.terms import Terms, as_terms, summed
 from jaxtucker.evolution.trimming import ordered
 from jaxtucker.evolution.variation import Equation, Variation, delayed, row_of, start_changes
 from jaxtucker.programs.stage import stage
-from jaxtucker.tensor.modes import safe_norm, times
+from jaxtucker.tensor.modes import along, safe_norm, times
 from jaxtucker.tensor.random import scattered
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
-def probed(variation: Variation) -> tuple[Any, Any]:
-    """The saved tensors in frames for a derivative in a random direction, and that derivative's norms.
+class Probe(NamedTuple):
+    """A rough derivative in a random `direction`.
 
-    A frame is NaN where the derivative cannot be had, or does not fit. It takes only a loose tolerance.
+    Attributes:
+        sizes: For each tensor, its norm at each saved time, or NaN where it cannot be had or does not fit.
+        changes: Those that it makes to the frames' cores and factors.
     """
+
+    direction: list[jax.Array]
+    sizes: list[jax.Array]
+    changes: tuple[TuckerTensor, ...]
+
+
+def probed(variation: Variation) -> tuple[tuple[TuckerTensor, ...], Probe]:
+    """The saved tensors, in frames for a probe wherever it has been found, and that probe."""
     limit, loose = _limits(variation.problem.rtol)
     direction = _random_direction(variation.values, variation.units())
-    return _integrated(variation, direction, loose, _Changes(variation, direction, limit, is_probe=True))
+    view = _Changes(variation, direction, limit, is_probe=True)
+    frames, (sizes, moved) = _integrated(variation, direction, loose, view)
+    frames, sizes = _usable(variation.path.tensors, frames, sizes)
+    return frames, Probe(direction, sizes, moved)
+
+
+@stage
+def _usable(tensors: Any, frames: Any, sizes: Any) -> Any:
+    is_found = jnp.stack([jnp.isfinite(x.core).all(axis=range(1, x.core.ndim)) for x in frames]).all(axis=0)
+
+    def chosen(frame: jax.Array, plain: Any) -> jax.Array:
+        return jnp.where(along(is_found, 0, frame.ndim), frame, plain)
+
+    return jax.tree.map(chosen, frames, tensors), [chosen(size, jnp.nan) for size in sizes]
 
 
 def derivatives(variation: Variation, direction: list[jax.Array]) -> tuple[TuckerTensor, ...]:
@@ -156,14 +179,13 @@ class _Changes(Pytree):
 
 @stage
 def _row(table: Any, ranks: Any, place: Any, vs: Any, atol: Any, limit: Any, *, is_probe: bool) -> Row:
-    tensors, sizes = [], [safe_norm(v.core) for v in vs]
+    rows, sizes = [], [safe_norm(v.core) for v in vs]
     for x, rank, v, size, least in zip(
         *row_of((table, ranks), place), vs, sizes, atol[len(vs) :], strict=True
     ):
         frame = framed(x, rank, v) if is_probe else x
         change, missed = expressed(frame, v)
-        result = frame if is_probe else change
-        tensors.append(
-            result.replace(core=jnp.where(missed * size <= limit * size + least, result.core, jnp.nan))
-        )
-    return Row(tuple(tensors), tuple(sizes), jnp.array(True))
+        result, fits = frame if is_probe else change, missed * size <= limit * size + least
+        rows.append((result.replace(core=jnp.where(fits, result.core, jnp.nan)), change))
+    tensors, moved = zip(*rows, strict=True)
+    return Row(tensors, (sizes, moved) if is_probe else (), jnp.array(True))

@@ -43,7 +43,8 @@ def test_the_derivative_in_a_switching_time_is_nan_from_then_on():
     def at(place):
         return in_both_modes(lambda on: supplied(1e-6, on, times=(0, 0.2, 1))[place], 0.4)
 
-    assert all(np.isnan(a).all() for a in at(2)) and not any(np.any(a) for a in at(1))
+    with pytest.warns(RuntimeWarning, match="a switch that moves"):
+        assert all(np.isnan(a).all() for a in at(2)) and not any(np.any(a) for a in at(1))
 
 
 @pytest.mark.parametrize(
@@ -59,7 +60,8 @@ def test_other_switches_that_move_are_found(heats):
     def end(a):
         return jt.evolve(lambda t, x: X * (3 * heats(t, x, a)), X, [0, 1], max_rank=4)[-1].sum()
 
-    value, slope = jax.jvp(end, (1.0,), (1.0,))
+    with pytest.warns(RuntimeWarning, match="a switch that moves"):
+        value, slope = jax.jvp(end, (1.0,), (1.0,))
     assert np.isfinite(value) and np.isnan(slope)
 
 
