@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtucker._pytree import Pytree, static
+from jaxtucker._pytree import Pytree, is_concrete, static
 from jaxtucker.evolution.method import Slopes
 from jaxtucker.evolution.operand import Operand, split
 from jaxtucker.evolution.products import Mode, Rounding
@@ -22,18 +22,23 @@ from jaxtucker.tensor import checks
 from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.tucker import TuckerTensor, tensor_shapes
 
-# Below this width, a step is too cheap for a narrower one to repay its compiling.
-_LEAST_WIDTH = 12
+# The range of the least width. Below it a step is too cheap for a narrower one to repay its compiling.
+_LEAST_WIDTHS = 8, 12
 
 
 class Layout(Pytree):
-    """The structure of a state, and the shape, the dtype and the bound of each of its tensors."""
+    """The structure of a state, and the shape, the dtype and the bound of each of its tensors.
+
+    Attributes:
+        least: No width below this is tried, unless the bound asks for one.
+    """
 
     tree: Any = static()
     names: tuple[str, ...] = static()
     shapes: tuple[Shape, ...] = static()
     dtypes: tuple[np.dtype, ...] = static()
     bounds: tuple[Shape, ...] = static()
+    least: int = static()
 
     @property
     def real(self) -> np.dtype:
@@ -47,13 +52,18 @@ class Layout(Pytree):
         """
         most = max(map(max, self.bounds))
         caps = [_wider(most)]
-        while (lower := -(-2 * caps[0] // 3)) >= _LEAST_WIDTH:
+        while (lower := -(-2 * caps[0] // 3)) >= self.least:
             caps.insert(0, lower)
         tops = [tuple(map(_wider, bound)) for bound in self.bounds]
         rungs = [[[min(cap, w) for w in top] for top in tops] for cap in caps]
         rungs += [[list(map(_wider, top)) for top in tops]] * for_derivatives
         within = (tuple(tuple(map(min, w, n)) for w, n in zip(r, self.shapes, strict=True)) for r in rungs)
         return list(dict.fromkeys(within))
+
+
+def least_width(rtol: Any) -> int:
+    """The terms of a step need about four columns for each digit."""
+    return int(np.clip(-4 * np.log10(rtol), *_LEAST_WIDTHS)) if is_concrete(rtol) else _LEAST_WIDTHS[1]
 
 
 def _wider(rank: int) -> int:

@@ -16,7 +16,7 @@ from jaxtucker.driver.listener import Listener
 from jaxtucker.driver.run import with_callback_errors
 from jaxtucker.driver.status import Status
 from jaxtucker.evolution.derivatives import differentiable_solve
-from jaxtucker.evolution.equation import Layout, field_dtypes, traced_field
+from jaxtucker.evolution.equation import Layout, field_dtypes, least_width, traced_field
 from jaxtucker.evolution.exponential import norm_of, table_levels
 from jaxtucker.evolution.method import NODES
 from jaxtucker.evolution.problem import Problem, solve
@@ -88,19 +88,15 @@ def evolve(
     """
     if field is not None and not callable(field):
         raise TypeError(f"field must be a function field(t, x), or None, not {type(field).__name__}")
-    start, layout = _read_start(x0, max_rank)
+    checks.check_range("rtol", rtol, 0, 1)
+    start, layout = _read_start(x0, max_rank, least_width(rtol))
     operators = _read_linear(linear, layout)
     dtypes = (checks.joined(d, _dtype_of(a, d)) for d, a in zip(layout.dtypes, operators, strict=True))
     layout, trace = _read_field(field and Call.of(field, *args), layout.replace(dtypes=tuple(dtypes)))
     saved_at, origin, elapsed = _read_times(times, layout.real)
     _check_precision(rtol, operators, elapsed)
-    checks.check_range(
-        "max_step",
-        max_step,
-        0,
-        float("inf"),
-        closed=max_step == float("inf") if is_concrete(max_step) else False,
-    )
+    if max_step is not None and is_concrete(max_step) and not max_step > 0:
+        raise ValueError(f"max_step must be positive, not {max_step}")
     max_steps = 10_000 if max_steps is None else min(operator.index(max_steps), 2**30)
     checks.check_range("max_steps", max_steps, 0, 2**30, closed=True)
     describe = functools.partial(_describe, layout.tree)
@@ -143,7 +139,7 @@ def _describe(tree: Any, report: tuple[Any, ...]) -> tuple[Moment, str] | None:
     return moment, f"time {time:.6g}, rank {rank}"
 
 
-def _read_start(x0: Any, max_rank: Any) -> tuple[list[Any], Layout]:
+def _read_start(x0: Any, max_rank: Any, least: int) -> tuple[list[Any], Layout]:
     start, tree = flattened(x0)
     for x in start or [x0]:
         if not is_tensor(x):
@@ -161,7 +157,7 @@ def _read_start(x0: Any, max_rank: Any) -> tuple[list[Any], Layout]:
         checks.cap_rank(r, n, n, "max_rank") for r, n in zip(spread_bound(x0, max_rank), shapes, strict=True)
     )
     dtypes = tuple(checks.joined(precision, x.dtype) for x in start)
-    layout = Layout(tree, tuple(tensor_names(x0)), shapes, dtypes, tuple(bounds))
+    layout = Layout(tree, tuple(tensor_names(x0)), shapes, dtypes, tuple(bounds), least)
     for width, bound in zip(layout.ladder()[-1], layout.bounds, strict=True):
         checks.check_core_size((len(NODES) + 1, *width), f"a step at max_rank {bound}")
     return start, layout
@@ -228,7 +224,6 @@ def _read_times(times: Any, dtype: np.dtype) -> tuple[jax.Array, jax.Array, jax.
 
 def _check_precision(rtol: Any, operators: Sequence[KroneckerSum | None], elapsed: jax.Array) -> None:
     """Refuse what the precision, or the size of a mode, puts out of reach."""
-    checks.check_range("rtol", rtol, 0, 1)
     eps = float(jnp.finfo(elapsed.dtype).eps)
     if is_concrete(rtol) and rtol < _LEAST_RTOL * eps:
         raise ValueError(
