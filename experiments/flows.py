@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import expm
 
@@ -25,11 +26,12 @@ class Equation(NamedTuple):
     end: float
 
 
-def along(x: Any, matrix: np.ndarray, mode: int) -> Any:
+def along(x: Any, matrix: Any, mode: int) -> Any:
     """The mode product, of either type."""
     if isinstance(x, jt.TuckerTensor):
         return x.mode_product(matrix, mode)
-    return np.moveaxis(np.tensordot(matrix, x, (1, mode)), 0, mode)
+    library = x.__array_namespace__()
+    return library.moveaxis(library.tensordot(matrix, x, axes=(1, mode)), 0, mode)
 
 
 def grid(n: int, side: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -89,7 +91,7 @@ def solve(equation: Equation, rtol: float, times: Any = None) -> jt.Trajectory:
     )
 
 
-def dense_steps(equation: Equation, array: np.ndarray, h: float, count: int) -> np.ndarray:
+def dense_steps(equation: Equation, array: Any, h: float, count: int) -> Any:
     """The baseline: the classical Runge-Kutta method on the whole array, in Lawson's form."""
     halves = [] if equation.matrix is None else [expm(h / 2 * equation.matrix)] * 3
 
@@ -130,6 +132,33 @@ def speed(n: int) -> None:
         print(f"| {name} | {first:.1f} | {min(later):.2f} | {dense:.2f} |", flush=True)
 
 
+def gradient(n: int) -> None:
+    """The gradient of a final misfit in a profile of growth rates, against autodiff through dense steps."""
+    equation, points = reaction(n), grid(n, 8)[0]
+    target, profile, count = (
+        gaussian(points, (0, 0, 0), (2, 2, 2)),
+        jnp.asarray(2 + np.sin(points / 2) / 2),
+        40,
+    )
+
+    def misfit(rates: jax.Array) -> jax.Array:
+        varied = equation._replace(field=lambda x: along(x - x * x, jnp.diag(rates), 0))
+        return (solve(varied, 1e-6)[-1] - target).norm() ** 2
+
+    def dense_misfit(rates: jax.Array) -> jax.Array:
+        varied = equation._replace(field=lambda a: rates[:, None, None] * (a - a * a))
+        end = dense_steps(varied, equation.start.to_dense(), equation.end / count, count)
+        return jnp.sum((end - target.to_dense()) ** 2)
+
+    found, exact = jax.grad(misfit)(profile), jax.grad(dense_misfit)(profile)
+    times = [
+        seconds(functools.partial(f, profile)) for f in (misfit, jax.grad(misfit), jax.grad(dense_misfit))
+    ]
+    print("\n| Error of the gradient | A solve, s | A gradient, s | A dense gradient, s |\n|---|---|---|---|")
+    error = np.linalg.norm(found - exact) / np.linalg.norm(exact)
+    print(f"| {error:.0e} | {' | '.join(f'{time:.1f}' for time in times)} |", flush=True)
+
+
 def picture(file: Path) -> None:
     path = solve(reaction(96)._replace(end=3.0), 1e-2, np.linspace(0, 3, 4))
     jt.plot.snapshots(path).savefig(file, dpi=70)
@@ -143,6 +172,7 @@ def main(argv: list[str] | None = None) -> None:
     if options.picture:
         return picture(options.picture)
     errors(48)
+    gradient(48)
     return speed(192)
 
 

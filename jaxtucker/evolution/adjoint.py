@@ -16,9 +16,10 @@ from jaxtucker.evolution.control import Control
 from jaxtucker.evolution.equation import gradient_taps, gradient_width
 from jaxtucker.evolution.frames import gradient_parts
 from jaxtucker.evolution.method import Slopes
+from jaxtucker.evolution.position import Position, Totals
 from jaxtucker.evolution.products import Mode
 from jaxtucker.evolution.replay import Replay, is_running
-from jaxtucker.evolution.stepper import Position, Stepper, Totals
+from jaxtucker.evolution.stepper import Stepper
 from jaxtucker.evolution.tangents import Probe
 from jaxtucker.evolution.taps import pairing, recovered
 from jaxtucker.evolution.terms import Terms, as_terms

@@ -17,7 +17,8 @@ from jaxtucker.driver import history
 from jaxtucker.driver.listener import Listener
 from jaxtucker.driver.run import run
 from jaxtucker.driver.status import Status, code
-from jaxtucker.evolution.stepper import Move, Position, Stepper
+from jaxtucker.evolution.position import Position
+from jaxtucker.evolution.stepper import Move, Stepper
 from jaxtucker.evolution.terms import Parts
 from jaxtucker.evolution.trajectory import Steps
 from jaxtucker.programs.flow import choose, is_plain, is_shape, loop, when
@@ -110,7 +111,8 @@ class Integration(Pytree):
             seen = self._row(state.reached, new.time, new.tensors, new)
         is_taken, status = _checked(move.failure, move.is_resolved, seen.fits, target, new.time)
         reached, saved, fits = self._saved(move, state, is_taken)
-        fields = _stepped(clock, state.steps, status, reached, fits, move, is_widest=self.stepper.is_widest)
+        found = state.steps, status, reached, fits, move.failure, move.size, new.accounts
+        fields = _concluded(clock, *found, is_widest=self.stepper.is_widest)
         position, seen = choose(is_taken, (new, seen), (state.position, state.seen))
         return state.replace(position=position, seen=seen, saved=saved, reached=reached, **fields)
 
@@ -254,13 +256,6 @@ def _due(clock: _Clock, place: Any, is_done: Any, goes_on: Any, now: jax.Array) 
     place += is_done.astype(place.dtype)
     time = clock.elapsed[jnp.minimum(place, len(clock.elapsed) - 1)]
     return goes_on & (place < len(clock.elapsed)) & (time <= now), time < now, time, place
-
-
-def _stepped(
-    clock: _Clock, steps: Any, failure: Any, reached: Any, fits: Any, move: Move, is_widest: bool
-) -> Any:
-    found = move.failure, move.size, move.position.accounts
-    return _concluded(clock, steps, failure, reached, fits, *found, is_widest=is_widest)
 
 
 @stage

@@ -281,8 +281,12 @@ def _accumulated(sums: jax.Array, rates: jax.Array, number: jax.Array, h: jax.Ar
     return sums + h * jnp.asarray(np.stack([TABLEAU[-1], ERROR]), h.dtype)[:, number, None] * rates[None, :]
 
 
-_projected = stage(projected)
 _total = stage(sum)
+
+
+@stage
+def _projected(part: Terms, bases: Any) -> jax.Array:
+    return projected(part, bases)[0]
 
 
 @stage
@@ -298,10 +302,10 @@ def _outcome(work: _Work, x: TuckerTensor, h: jax.Array, later: Any, first: Any)
     if later is None:
         return Outcome(whole, size, error, error, work.missed, jnp.ones_like(h), trend)
     left, right, kept = (_rough_norm(a.replace(factors=later), size) for a in (wrong, whole, terms.term(0)))
-    # A field that stands renews the tensor as fast as L damps it. One that moves with L renews nothing.
-    renewed = divide(kept * size, safe_norm(terms.cores[0])) ** (1 / HORIZON)
-    damping = jnp.fmin(renewed / jnp.fmin(divide(size, safe_norm(x.core)), 1), 1)
-    trend = trend.replace(stands=_stood_still(work, (h.astype(x.dtype) * (first + 0 * terms.cores[:1]))[0]))
+    # Errors fade only as far as L damps them faster than the tensor itself shrinks.
+    fading = divide(kept * size, safe_norm(terms.cores[0])) ** (1 / HORIZON)
+    damping = jnp.fmin(fading / jnp.fmin(divide(size, safe_norm(x.core)), 1), 1)
+    trend = trend.replace(stands=_stood_still(work, h.astype(x.dtype) * first))
     return Outcome(whole, size, error, jnp.fmin(error, size * left / right), work.missed, damping, trend)
 
 

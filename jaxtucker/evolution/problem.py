@@ -13,8 +13,9 @@ from jaxtucker.evolution.equation import Layout, Oracle
 from jaxtucker.evolution.exponential import Exponential
 from jaxtucker.evolution.integration import Row, Task, integrate
 from jaxtucker.evolution.method import Setting
+from jaxtucker.evolution.position import Position
 from jaxtucker.evolution.products import Mode
-from jaxtucker.evolution.stepper import Position, Stepper
+from jaxtucker.evolution.stepper import Stepper
 from jaxtucker.evolution.terms import as_terms
 from jaxtucker.evolution.trimming import trimmed
 from jaxtucker.operators.kronecker import KroneckerSum

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtucker.driver import history
 from jaxtucker.driver.status import Status
 from jaxtucker.evolution.method import Start
-from jaxtucker.evolution.stepper import Position, Stepper
+from jaxtucker.evolution.position import Position
+from jaxtucker.evolution.stepper import Stepper
 from jaxtucker.evolution.variation import row_of
 from jaxtucker.programs.flow import is_plain, loop, when
 from jaxtucker.programs.stage import stage

@@ -13,8 +13,9 @@ from jaxtucker._pytree import Pytree, static
 from jaxtucker.evolution.frames import expressed, framed
 from jaxtucker.evolution.integration import Row, integrate
 from jaxtucker.evolution.method import Slopes
+from jaxtucker.evolution.position import Position
 from jaxtucker.evolution.products import Mode
-from jaxtucker.evolution.stepper import Position, Stepper
+from jaxtucker.evolution.stepper import Stepper
 from jaxtucker.evolution.switches import decisions
 from jaxtucker.evolution.taps import changes, sparse_jvp
 from jaxtucker.evolution.terms import Terms, as_terms, summed
