@@ -267,7 +267,7 @@ def _gathered(start: Varying, clock: Varying, values: Any, units: Any, state: _S
     def paired(values: Any) -> jax.Array:
         origin, elapsed = clock.at(values)
         firsts = (pairing(g, [x]) for g, x in zip(gradients, start.at(values), strict=True))
-        return sum(firsts, jnp.sum(of_times * (origin + elapsed)))
+        return sum(firsts, jnp.sum(of_times * (origin[0] + elapsed)))
 
     inside = _unraveled(totals.values, values, [1 / unit for unit in units])
     return [a + b.conj() for a, b in zip(jax.grad(paired)(values), inside, strict=True)]

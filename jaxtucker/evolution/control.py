@@ -40,32 +40,31 @@ class Errors(NamedTuple):
 
 
 class Accounts(Pytree):
-    """Where a path stands. All but the first four have a number for each tensor.
+    """Where a path stands. All but the first five have a number for each tensor.
 
     Attributes:
         wish: The size to try for the next step.
         reserve: See above.
         lost: The sum of the shares that have not fitted into the width.
         drift: The share that the sum of those tensors has. Noise that is lost again and again cancels in it.
+        is_verified: Whether the errors from rounding are within the tolerance.
         atol: The absolute tolerance.
         trimmed: The sum of the shares that have been dropped on purpose.
         unresolved: The absolute errors of the steps that were too long, yet could not be shorter.
-        rounding: The share that rounding may have taken.
+        rounding: The relative error that rounding may have caused.
+        jitter: The same for the rounding of the time that the field reads.
     """
 
     wish: jax.Array
     reserve: jax.Array
     lost: jax.Array
     drift: jax.Array
+    is_verified: jax.Array
     atol: jax.Array
     trimmed: jax.Array
     unresolved: jax.Array
     rounding: jax.Array
-
-    @property
-    def is_verified(self) -> jax.Array:
-        """Whether rounding stays within the tolerance."""
-        return (self.rounding <= 1).all()
+    jitter: jax.Array
 
 
 class Control(Pytree):
@@ -74,12 +73,14 @@ class Control(Pytree):
     Attributes:
         max_step: The longest step.
         most_lost: The share of the tolerance that may be lost at the greatest width.
+        tick: The spacing of the times that the field can be told, or `None` if that does not count.
     """
 
     rtol: jax.Array
     span: jax.Array
     max_step: jax.Array
     most_lost: jax.Array
+    tick: jax.Array | None
 
     @property
     def _eps(self) -> float:
@@ -89,7 +90,7 @@ class Control(Pytree):
         """The accounts at the start."""
         zero, zeros = jnp.zeros_like(self.span), jnp.zeros_like(atol)
         first = jnp.minimum(_FIRST * self.span, _FIRST_OF_LONGEST * self.max_step)
-        return Accounts(first, zero + _RESERVE, zero, zero, atol, *[zeros] * 3)
+        return Accounts(first, zero + _RESERVE, zero, zero, jnp.array(True), atol, *[zeros] * 4)
 
     def tolerance(self, size: jax.Array, atol: jax.Array) -> jax.Array:
         """The absolute error to allow. Near underflow a tensor has no relative accuracy."""
@@ -123,11 +124,12 @@ class Control(Pytree):
         """The accounts after a step, but for what it has lost."""
         tolerance = self.tolerance(errors.size, accounts.atol)
         spent = ((errors.lasting - self._eps * errors.size) / tolerance).max()
+        rounding = errors.damping * accounts.rounding + errors.rounding * self._eps
         return accounts.replace(
             reserve=jnp.minimum(accounts.reserve + jnp.where(is_good, self._share(h) - spent, 0), _RESERVE),
             unresolved=accounts.unresolved + jnp.where(is_good, 0, errors.error),
-            rounding=errors.damping * accounts.rounding
-            + errors.rounding * self._eps * errors.size / tolerance,
+            rounding=rounding,
+            is_verified=(jnp.hypot(rounding, accounts.jitter) * errors.size <= tolerance).all(),
         )
 
     def to_trim(self, accounts: Accounts, time: jax.Array) -> jax.Array:

@@ -75,7 +75,7 @@ class Oracle(Pytree):
 
     Attributes:
         closure: From the time, the tensors, their taps and `is_coarse`, to the parts and taps of each field.
-        origin: The first time.
+        origin: That of the `Problem`.
     """
 
     closure: Closure
@@ -95,13 +95,19 @@ class Oracle(Pytree):
         return any(given is variable for equation in jaxpr.eqns for given in equation.invars)
 
     def __call__(self, time: Any, is_coarse: Any, tensors: Any, taps: Any = None) -> Any:
-        return self.closure(self.origin + time, is_coarse, tensors, taps)
+        return self.closure(absolute(self.origin, time), is_coarse, tensors, taps)
 
     @stage
     def slopes(self, time: Any, tensors: Any, is_coarse: Any, memory: Any) -> tuple[Slopes, Any]:
         return Slopes(
             tuple(tuple(map(Terms.of, parts)) for parts, _ in self(time, is_coarse, tensors))
         ), memory
+
+
+@stage
+def absolute(origin: jax.Array, elapsed: jax.Array) -> jax.Array:
+    """The time on the user's clock."""
+    return origin[0] + (origin[1] + elapsed)
 
 
 def traced_field(field: Call | None, layout: Layout, widths: Sequence[Shape], mode: Mode) -> Closure:

@@ -210,7 +210,7 @@ def _read_times(times: Any, dtype: np.dtype) -> tuple[jax.Array, jax.Array, jax.
             f"times must be a sequence that begins with the start's time, not of shape {given.shape}"
         )
     if not is_concrete(times):
-        return given.astype(dtype), given[0].astype(dtype), (given - given[0]).astype(dtype)
+        return given.astype(dtype), jnp.pad(given[:1], (0, 1)).astype(dtype), (given - given[0]).astype(dtype)
     values = np.asarray(times, float)
     checks.check_finite(values, "times")
     elapsed = (values - values[0]).astype(dtype)
@@ -219,7 +219,8 @@ def _read_times(times: Any, dtype: np.dtype) -> tuple[jax.Array, jax.Array, jax.
         raise ValueError(
             f"times must rise, but times[{i + 1}] = {values[i + 1]} follows {values[i]} (in {dtype})"
         )
-    return jax.device_put((values.astype(dtype), values[0].astype(dtype), elapsed))
+    origin = np.array([values[0], values[0] - float(values[0].astype(dtype))], dtype)
+    return jax.device_put((values.astype(dtype), origin, elapsed))
 
 
 def _check_precision(rtol: Any, operators: Sequence[KroneckerSum | None], elapsed: jax.Array) -> None:

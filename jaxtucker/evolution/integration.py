@@ -17,6 +17,7 @@ from jaxtucker.driver import history
 from jaxtucker.driver.listener import Listener
 from jaxtucker.driver.run import run
 from jaxtucker.driver.status import Status, code
+from jaxtucker.evolution.equation import absolute
 from jaxtucker.evolution.position import Position
 from jaxtucker.evolution.stepper import Move, Stepper
 from jaxtucker.evolution.terms import Parts
@@ -48,6 +49,7 @@ class State(Pytree):
         saved: A table of the tensors and their notes at the user's times.
         reached: How many of its rows are filled.
         outgrown: Whether the next step needs a greater width.
+        is_verified: Whether rounding was within the tolerance at each of those rows.
     """
 
     steps: jax.Array
@@ -58,6 +60,7 @@ class State(Pytree):
     saved: Any
     reached: jax.Array
     outgrown: jax.Array
+    is_verified: jax.Array
 
 
 class Task(Pytree):
@@ -65,7 +68,7 @@ class Task(Pytree):
 
     Attributes:
         start: The parts of each tensor at the first time.
-        origin: That time.
+        origin: That time, as the `Problem` has it.
         elapsed: The times to save, counted from it.
         memory: The field's, at the start.
         is_watched: Whether the `view` sees every step, and not only the saved times.
@@ -111,7 +114,8 @@ class Integration(Pytree):
             seen = self._row(state.reached, new.time, new.tensors, new)
         is_taken, status = _checked(move.failure, move.is_resolved, seen.fits, target, new.time)
         reached, saved, fits = self._saved(move, state, is_taken)
-        found = state.steps, status, reached, fits, move.failure, move.size, new.accounts
+        before = state.steps, state.reached, state.is_verified
+        found = before, status, reached, fits, move.failure, move.size, new.accounts.is_verified
         fields = _concluded(clock, *found, is_widest=self.stepper.is_widest)
         position, seen = choose(is_taken, (new, seen), (state.position, state.seen))
         return state.replace(position=position, seen=seen, saved=saved, reached=reached, **fields)
@@ -143,7 +147,7 @@ class Integration(Pytree):
         return state
 
     def row(self, state: State) -> Steps:
-        return Steps(_plus(self.task.origin, state.position.time), state.step_size, state.seen.notes)
+        return Steps(absolute(self.task.origin, state.position.time), state.step_size, state.seen.notes)
 
     def report(self, state: State) -> tuple[Any, ...]:
         row = self.row(state)
@@ -197,11 +201,6 @@ class _Clock(NamedTuple):
         return jnp.select(flags, [failure, end, code(Status.MAX_STEPS)], failure)
 
 
-@stage
-def _plus(a: jax.Array, b: jax.Array) -> jax.Array:
-    return a + b
-
-
 def _table(first: Row, rows: int) -> Any:
     """Room for the results. Those that are not reached keep cores of NaN."""
     return history.written(history.repeated(_unreached(first), rows), 0, first[:2])
@@ -227,6 +226,7 @@ def _begun(clock: _Clock, failure: jax.Array, fits: jax.Array, *, is_widest: boo
         "step_size": jnp.zeros_like(clock.elapsed[0]),
         "reached": reached,
         "outgrown": outgrown,
+        "is_verified": jnp.array(True),
     }
 
 
@@ -261,21 +261,26 @@ def _due(clock: _Clock, place: Any, is_done: Any, goes_on: Any, now: jax.Array) 
 @stage
 def _concluded(
     clock: _Clock,
-    steps: Any,
+    before: Any,
     failure: Any,
     reached: Any,
     fits: Any,
     own: Any,
     h: Any,
-    accounts: Any,
+    is_sure: Any,
     *,
     is_widest: bool,
 ) -> dict[str, jax.Array]:
     """`own` is the failure of the step itself, which a greater width can mend."""
-    outgrown = (own == Status.RANK_LIMIT) & (not is_widest)
+    (steps, had_reached, is_verified), outgrown = before, (own == Status.RANK_LIMIT) & (not is_widest)
     steps += (~outgrown).astype(steps.dtype)
-    status = clock.status(
-        jnp.where(fits, failure, code(Status.RANK_LIMIT)), steps, reached, accounts.is_verified
-    )
+    is_verified &= is_sure | (reached == had_reached)
+    status = clock.status(jnp.where(fits, failure, code(Status.RANK_LIMIT)), steps, reached, is_verified)
     h = jnp.where(failure == Status.RUNNING, h, 0)
-    return {"steps": steps, "status": status, "step_size": h, "outgrown": outgrown}
+    return {
+        "steps": steps,
+        "status": status,
+        "step_size": h,
+        "outgrown": outgrown,
+        "is_verified": is_verified,
+    }

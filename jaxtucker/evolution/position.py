@@ -22,6 +22,8 @@ _AT_REST, _AT_REST_EPS = 1e-4, 8
 # Rounding in exp(τL) is this many eps times τ‖L‖, and that of a step this many for each mode. Both can have
 # the same sign at every step.
 _IN_FLOW, _IN_STEP = 0.25, 0.5
+# The standard deviation, in ticks of the clock, of the weighted mean of the rounding errors in the nodes.
+_JITTER = 0.15
 
 
 class Totals(NamedTuple):
@@ -136,7 +138,7 @@ def _failure(
 def _with_losses(
     accounts: Accounts, old: Any, new: Any, tolerance: jax.Array
 ) -> tuple[Accounts, tuple[Loss, ...]]:
-    losses = tuple(a.plus(b, 1 / tolerance[i]) for i, (a, b) in enumerate(zip(old, new, strict=True)))
+    losses = tuple(a.plus(b.scaled(1 / tolerance[i])) for i, (a, b) in enumerate(zip(old, new, strict=True)))
     lost, drift = jnp.stack([a.total for a in losses]), jnp.stack([a.norm() for a in losses])
     return accounts.replace(lost=lost.max(), drift=drift.max()), losses
 
@@ -154,7 +156,7 @@ def after_attempt(
         stiffness = sum(norms) * (outcome.damping * h + (1 - outcome.damping) * lasts)
         rounding = _IN_FLOW * stiffness + _IN_STEP * outcome.tensor.ndim
         rows.append(Errors(outcome.size, outcome.error, outcome.lasting, outcome.damping, rounding))
-        lost.append(outcome.lost.plus(change, lasts))
+        lost.append(outcome.lost.plus(change.scaled(lasts)))
     errors = Errors(*map(jnp.stack, zip(*rows, strict=True)))
 
     # While all sources are below their `atol`, whatever they drive is as far below its own.
@@ -176,9 +178,23 @@ def after_attempt(
     wish = jnp.where(again, wish, jnp.where(is_first, better, jnp.minimum(better, 2 * h)))
 
     accounts = control.charged(accounts.replace(wish=wish), errors, h, is_good)
-    accounts, losses = _with_losses(accounts, old.losses, lost, tolerance)
+    faded = [loss.scaled(outcome.damping) for loss, outcome in zip(old.losses, outcomes, strict=True)]
+    accounts, losses = _with_losses(accounts, faded, lost, tolerance)
     tensors, trends = tuple(o.tensor for o in outcomes), tuple(o.trend.continued() for o in outcomes)
     failure = _failure(control, (errors.size, errors.error), accounts, step.after, is_widest)
     is_resolved = (accounts.unresolved <= tolerance).all()
     new = Position(step.after, tensors, trends, accounts, losses, is_dormant, totals)
     return ~is_good & ~step.is_shortest, wish, new, failure, is_resolved
+
+
+@stage
+def is_late(control: Control) -> jax.Array:
+    """Whether the field's time is far coarser than the time since the start."""
+    return jnp.asarray(control.tick) > 4 * jnp.spacing(control.span)
+
+
+@stage
+def after_ticks(control: Control, accounts: Accounts, tensors: Any, changes: Any) -> Accounts:
+    """The accounts after a step over which each field has changed by this much with the time alone."""
+    error = divide(_JITTER * jnp.asarray(control.tick) * jnp.stack(changes), _sizes(tensors))
+    return accounts.replace(jitter=jnp.hypot(accounts.jitter, error))

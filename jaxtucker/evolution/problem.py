@@ -34,7 +34,7 @@ class Problem(Pytree):
 
     Attributes:
         fields: For each mode of differentiation, the field at each width of the layout's ladder.
-        origin: The first time.
+        origin: The first time, and what its rounding has left over.
         elapsed: The times since then.
         atol: A number for each tensor, or NaN for the default.
         max_step: NaN for the default.
@@ -57,9 +57,10 @@ class Problem(Pytree):
         return Oracle(self.fields[mode][rung], self.origin)
 
     def control(self, rtol: Any, limit: Any = None) -> Control:
-        """That of an integration over these times, which may lose the share `limit`, or else `rtol`."""
-        reads_time, limit = self.oracle(Mode.VALUE, 0).reads_time, rtol if limit is None else limit
-        return _control(self.elapsed, rtol, self.max_step, limit, reads_time=reads_time)
+        """That over these times, for the state or for a derivative that may lose the share `limit`."""
+        limit, origin = (rtol, self.origin) if limit is None else (limit, None)
+        reads_time = self.oracle(Mode.VALUE, 0).reads_time
+        return _control(self.elapsed, rtol, self.max_step, limit, origin, reads_time=reads_time)
 
     def flows(self) -> list[tuple[Exponential, ...] | None]:
         """The exponentials of each tensor's linear part."""
@@ -86,11 +87,11 @@ class Problem(Pytree):
 
 
 @stage
-def _control(elapsed: Any, rtol: Any, max_step: Any, limit: Any, *, reads_time: bool) -> Control:
+def _control(elapsed: Any, rtol: Any, max_step: Any, limit: Any, origin: Any, *, reads_time: bool) -> Control:
     span = elapsed[-1]
-    return Control(
-        rtol, span, jnp.where(jnp.isnan(max_step), default_max_step(span, reads_time), max_step), limit / rtol
-    )
+    max_step = jnp.where(jnp.isnan(max_step), default_max_step(span, reads_time), max_step)
+    tick = jnp.spacing(jnp.abs(origin[0]) + span) if reads_time and origin is not None else None
+    return Control(rtol, span, max_step, limit / rtol, tick)
 
 
 class Result(NamedTuple):

@@ -16,9 +16,11 @@ from jaxtucker.evolution.position import (
     Tried,
     after_attempt,
     after_kick,
+    after_ticks,
     after_trimming,
     first_accounts,
     is_at_rest,
+    is_late,
 )
 from jaxtucker.evolution.source import Trend
 from jaxtucker.evolution.terms import Parts, Terms, as_terms, compared, summed
@@ -148,9 +150,18 @@ class Stepper(Pytree):
         first = _Attempt(np.True_, np.True_, accounts.wish, start.trends, start.memory, nothing)
         last = loop(lambda last: last.goes_on, attempt, first)
         new, failure, is_resolved, h = last.found
+        if control.tick is not None:
+            new = when(is_late(control), lambda new: self._with_jitter(start, new), new)
         tensors, accounts = after_trimming(control, tuple(map(ordered, new.tensors)), new.accounts, new.time)
         new = new.replace(tensors=tensors, accounts=accounts, memory=last.memory)
         return Move(start._replace(trends=last.trends), new, h, failure, is_resolved)
+
+    def _with_jitter(self, start: Start, new: Position) -> Position:
+        """A late clock is coarse, which matters as far as the field changes with the time alone."""
+        later = self.field.slopes(new.time, start.tensors, np.False_, start.memory)[0]
+        sketches = (setting.sketch for setting in self.settings)
+        changes = [change.total for _, change in map(compared, sketches, start.slopes.parts, later.parts)]
+        return new.replace(accounts=after_ticks(self.control, new.accounts, new.tensors, changes))
 
     def at(self, start: Start, time: jax.Array) -> tuple[TuckerTensor, ...]:
         """The tensors at a time inside the step that has been accepted from `start`."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker._pytree import Pytree, static
+from jaxtucker.evolution.equation import absolute
 from jaxtucker.evolution.frames import expressed, framed
 from jaxtucker.evolution.integration import Row, integrate
 from jaxtucker.evolution.method import Slopes
@@ -137,7 +138,10 @@ class _Linearized(Pytree):
             ]
             for a, b in zip(found, moved, strict=True)
         ]
-        inputs, count = (equation.origin + time, is_coarse, xs, taps(zeros)), len(jax.tree.leaves(xs))
+        inputs, count = (
+            (absolute(equation.origin, time), is_coarse, xs, taps(zeros)),
+            len(jax.tree.leaves(xs)),
+        )
         is_moving = (
             [slot >= 0 for slot in equation.closure.slots] + [False] * 2 + [True] * count + [False] * count
         )

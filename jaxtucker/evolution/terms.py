@@ -85,9 +85,13 @@ class Loss(Pytree):
         """About that of the sum."""
         return safe_norm(jnp.concatenate(self.fibres)) / _CHECKS**0.5
 
-    def plus(self, other: "Loss", weight: Any = 1) -> "Loss":
-        """This and a multiple of another."""
-        return jax.tree.map(lambda a, b: a + times(b, weight), self, other)
+    def plus(self, other: "Loss") -> "Loss":
+        """This and another."""
+        return jax.tree.map(jnp.add, self, other)
+
+    def scaled(self, weight: jax.Array) -> "Loss":
+        """A multiple."""
+        return jax.tree.map(lambda a: times(a, weight), self)
 
 
 class Sketch(Pytree):

@@ -131,5 +131,5 @@ def start_changes(start: Varying, values: Any, direction: Any) -> list[list[Tuck
 def delayed(clock: Varying, values: Any, direction: Any, place: Any, velocities: Any, sign: Any) -> Any:
     """The parts by which the tensors at a saved time change because that time does, times a `sign`."""
     origin, elapsed = jax.jvp(clock.at, (values,), (direction,))[1]
-    delay = sign * (origin + elapsed[place])
+    delay = sign * (origin[0] + elapsed[place])
     return [[x.replace(core=times(x.core, delay)) for x in parts] for parts in velocities]

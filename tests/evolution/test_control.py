@@ -40,6 +40,13 @@ def test_a_late_clock_costs_no_digits(begin):
     assert path.success and error(path[1], X * np.exp(-6)) < 1e-4 and error(path[2], X * np.exp(-20)) < 1e-4
 
 
+@pytest.mark.parametrize(("begin", "status"), [(2020.1, Status.FINISHED), (86400, Status.UNVERIFIED)])
+def test_a_clock_too_coarse_for_the_field_is_no_success(begin, status):
+    path = jt.evolve(lambda t, x: B * jnp.cos(4 * t), X, [begin, begin + 1], max_rank=4)
+    exact = dense(X) + dense(B) * (np.sin(4 * begin + 4) - np.sin(4 * begin)) / 4
+    assert path.status == status and (not path.success or error(path[-1], exact) < 1e-4)
+
+
 def test_saving_more_times_changes_nothing():
     few, many = (evolve(np.linspace(0, 1, count), rate=-1, source=1e-3, rtol=1e-5) for count in (2, 101))
     assert many.steps == few.steps and np.array_equal(many[-1].core, few[-1].core)

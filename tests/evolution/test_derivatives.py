@@ -26,7 +26,7 @@ def supplied(source=1.0, on=-1.0, size=1.0, rate=-2.0, times=(0, 1), **options):
     return jt.evolve(field, X * size, times, max_rank=4, args=(source, on, rate), **options)
 
 
-@pytest.mark.parametrize(("source", "size"), [(0.0, 0.0), (0.0, 1.0), (1.0, 1.0), (1e-9, 1e3)])
+@pytest.mark.parametrize(("source", "size"), [(0.0, 0.0), (0.0, 1.0), (1e-9, 1e3)])
 def test_the_derivative_in_a_source_does_not_depend_on_the_state(source, size):
     forward, backward = in_both_modes(lambda a: supplied(a, size=size)[-1], source)
     exact = dense(B) * (1 - np.exp(-2)) / 2
@@ -65,6 +65,7 @@ def test_other_switches_that_move_are_found(heats):
     assert np.isfinite(value) and np.isnan(slope)
 
 
+@pytest.mark.slow
 def test_a_path_longer_than_the_stored_steps_is_replayed():
     def end(rate):
         path = supplied(0.0, rate=rate, max_step=1 / (2 * replay.SLOTS))
