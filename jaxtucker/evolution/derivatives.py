@@ -49,7 +49,7 @@ def _solved_jvp(tree: Any, numbers: tuple[int, ...], listener: Any, primals: Any
     ]
     slots = tuple(moving.index(number) if number in moving else -1 for number in numbers)
     whole = Varying(tree.unflatten([arrays[number] for number in numbers]), slots)
-    variation = Variation(whole, [jnp.asarray(arrays[i]) for i in moving], path._replace(history=None))
+    variation = Variation(whole, [_as_array(arrays[i]) for i in moving], path._replace(history=None))
 
     frames, probe = _Whole(tangents.probed)(variation)
     fixed = variation.replace(path=variation.path._replace(tensors=frames)), probe
@@ -57,6 +57,11 @@ def _solved_jvp(tree: Any, numbers: tuple[int, ...], listener: Any, primals: Any
     moved = linear_map(_Whole(_forward), _Whole(_backward), fixed, direction, shapes_of(frames))
     still = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), path)
     return path._replace(tensors=frames), still._replace(tensors=moved)
+
+
+def _as_array(value: Any) -> Any:
+    """`jnp.asarray` would make a tracer of a Python number here, and the solves would then compile whole."""
+    return value if isinstance(value, jax.Array) else np.asarray(value, jax.typeof(value).dtype)
 
 
 def _forward(fixed: Any, direction: Any) -> Any:

@@ -7,7 +7,7 @@ import pytest
 from equations import bump, dense, error, second_differences
 
 import jaxtucker as jt
-from jaxtucker.evolution import replay
+from jaxtucker.evolution import derivatives, replay
 
 SHAPE = (15, 14)
 X, B, WEIGHTS = bump(SHAPE, 0.5), bump(SHAPE, -1.0), np.random.default_rng(0).standard_normal(SHAPE)
@@ -72,6 +72,12 @@ def test_a_path_longer_than_the_stored_steps_is_replayed():
         return jt.inner(X, path[-1])
 
     assert jax.grad(end)(-2.0) == pytest.approx(np.exp(-2) * np.sum(dense(X) ** 2), rel=1e-4)
+
+
+def test_a_gradient_in_a_python_number_runs_stage_by_stage(monkeypatch):
+    """As one program it compiles every width, which takes minutes."""
+    monkeypatch.setattr(derivatives, "stage", lambda function: pytest.fail(f"{function} is compiled whole"))
+    assert jax.grad(lambda a: supplied(a)[-1].sum())(1.0) > 0
 
 
 def test_second_derivatives_are_refused():
