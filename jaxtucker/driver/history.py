@@ -29,6 +29,17 @@ def written(table: Any, place: Any, row: Any) -> Any:
     return jax.tree.map(write, table, row)
 
 
+def row_of(table: Any, place: Any) -> Any:
+    """One row of `table`. That of a NumPy table is copied, since `written` may change it later."""
+
+    def read(column: Any) -> Any:
+        return (
+            jax.device_put(np.array(column[int(place)])) if isinstance(column, np.ndarray) else column[place]
+        )
+
+    return jax.tree.map(read, table)
+
+
 def continued(past: Any, table: Any) -> Any:
     """`table` with the rows of `past` at its top, in the fields that both have."""
     library: Any = np if is_plain((past, table)) else jnp

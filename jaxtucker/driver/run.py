@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 
 from jaxtucker.driver import history
 from jaxtucker.driver.listener import Listener
-from jaxtucker.driver.status import Status
+from jaxtucker.driver.status import Status, is_running
 from jaxtucker.programs.flow import choose, is_plain, loop
 from jaxtucker.sampling import sharding
 
@@ -58,7 +58,7 @@ def run(
     earlier = np.float32(0) if past is None or past.seconds is None else library.asarray(past.seconds)[-1]
 
     def ended(state: Any, flag: Any, status: Status) -> Any:
-        ends = agree(flag).astype(bool) & _is_running(state)
+        ends = agree(flag).astype(bool) & is_running(state.status)
         return state.replace(status=choose(ends, np.int32(status), state.status))
 
     def advance(carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
@@ -74,14 +74,14 @@ def run(
             report = listener.wanted(process.report(state))
             # Under `vmap`, the members that have ended are still computed, but must not be reported.
             tell = lambda is_on, fields: np.array(bool(is_on) and listener(fields))  # noqa: E731
-            state = ended(state, _on_host(tell, bool, _is_running(before), report), Status.STOPPED)
+            state = ended(state, _on_host(tell, bool, is_running(before.status), report), Status.STOPPED)
         row = process.row(state).replace(seconds=seconds)
         return state, history.written(table, state.steps, row), seconds
 
     def until_confirmed(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, table, seconds = loop(lambda inner: _is_running(inner[0]), advance, carry[1:])
+        state, table, seconds = loop(lambda inner: is_running(inner[0].status), advance, carry[1:])
         state = process.confirmed(state)
-        return _is_running(state), state, table, seconds
+        return is_running(state.status), state, table, seconds
 
     seconds = earlier if is_timed else None
     if is_timed and past is None:
@@ -94,10 +94,6 @@ def run(
 
 def _library(values: Any) -> Any:
     return np if is_plain(values) else jnp
-
-
-def _is_running(state: Any) -> Any:
-    return _library(state.status).asarray(state.status) == np.int32(Status.RUNNING)
 
 
 def _timed(step: Callable[[Any], Any], before: Any) -> tuple[Any, Any]:

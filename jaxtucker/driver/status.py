@@ -1,9 +1,13 @@
 """Why a solve stopped."""
 
 import enum
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+from jaxtucker.programs.flow import is_plain
 
 
 class Status(enum.IntEnum):
@@ -41,6 +45,11 @@ class Status(enum.IntEnum):
 def code(status: Status | jax.Array) -> jax.Array:
     """A status as it is stored in a state."""
     return jnp.asarray(status, jnp.int32)
+
+
+def is_running(status: Any) -> Any:
+    """Whether nothing has failed or ended. In a plain call this is decided on the host."""
+    return (np if is_plain(status) else jnp).asarray(status) == np.int32(Status.RUNNING)
 
 
 def is_success(status: jax.Array) -> jax.Array:

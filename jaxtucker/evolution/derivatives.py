@@ -81,8 +81,8 @@ def _backward(fixed: Any, cotangents: Any) -> Any:
 def _explain_nan(arrays: list[Any]) -> None:
     if any(np.isnan(a).any() for a in arrays):
         warnings.warn(
-            "a derivative through evolve is NaN. Either it needs a higher max_rank, or the field has a "
-            "switch that moves with the parameters or the state, which a smooth ramp would mend",
+            "a derivative through evolve is NaN. It needs a higher max_rank, or float64, or the field "
+            "has a switch that moves with the parameters or the state, which a smooth ramp would mend",
             RuntimeWarning,
             stacklevel=2,
         )

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker._pytree import Pytree, is_concrete, static
-from jaxtucker.evolution.method import Slopes
+from jaxtucker.evolution.method import Slopes, cores_shape
 from jaxtucker.evolution.operand import Operand, split
 from jaxtucker.evolution.products import Mode, Rounding
 from jaxtucker.evolution.taps import random_tap
-from jaxtucker.evolution.terms import Terms
+from jaxtucker.evolution.terms import Terms, wider
 from jaxtucker.geometry.unknowns import is_tensor
 from jaxtucker.programs.closure import Call, Closure
 from jaxtucker.programs.stage import stage
@@ -44,30 +45,30 @@ class Layout(Pytree):
     def real(self) -> np.dtype:
         return jnp.finfo(self.dtypes[0]).dtype
 
-    def ladder(self, for_derivatives: bool = False) -> list[tuple[Shape, ...]]:
+    def ladder(self) -> list[tuple[Shape, ...]]:
         """The widths to work at, each about half as large again as the last.
 
-        The terms of a step need more columns than its result, so the last is that much above the bound. A
-        derivative can have twice the rank of the state, and gets one more.
+        The terms of a step need more columns than its result, so one width is that much above the bound. The
+        next is for a state close to its bound, and for a derivative, which can have twice its rank. It is
+        left out if its core would be too large.
         """
-        most = max(map(max, self.bounds))
-        caps = [_wider(most)]
+        caps = [wider(max(map(max, self.bounds)))]
         while (lower := -(-2 * caps[0] // 3)) >= self.least:
             caps.insert(0, lower)
-        tops = [tuple(map(_wider, bound)) for bound in self.bounds]
-        rungs = [[[min(cap, w) for w in top] for top in tops] for cap in caps]
-        rungs += [[list(map(_wider, top)) for top in tops]] * for_derivatives
-        within = (tuple(tuple(map(min, w, n)) for w, n in zip(r, self.shapes, strict=True)) for r in rungs)
-        return list(dict.fromkeys(within))
+        tops = [tuple(map(wider, bound)) for bound in self.bounds]
+        rungs = [self._within([[min(cap, w) for w in top] for top in tops]) for cap in caps]
+        spare = self._within([list(map(wider, top)) for top in tops])
+        if all(math.prod(cores_shape(width)) <= checks.MAX_CORE_SIZE for width in spare):
+            rungs.append(spare)
+        return list(dict.fromkeys(rungs))
+
+    def _within(self, widths: list[list[int]]) -> tuple[Shape, ...]:
+        return tuple(tuple(map(min, width, shape)) for width, shape in zip(widths, self.shapes, strict=True))
 
 
 def least_width(rtol: Any) -> int:
     """The terms of a step need about four columns for each digit."""
     return int(np.clip(-4 * np.log10(rtol), *_LEAST_WIDTHS)) if is_concrete(rtol) else _LEAST_WIDTHS[1]
-
-
-def _wider(rank: int) -> int:
-    return rank + max(rank // 2, 4)
 
 
 class Oracle(Pytree):

@@ -18,7 +18,7 @@ from jaxtucker.driver.status import Status
 from jaxtucker.evolution.derivatives import differentiable_solve
 from jaxtucker.evolution.equation import Layout, field_dtypes, least_width, traced_field
 from jaxtucker.evolution.exponential import norm_of, table_levels
-from jaxtucker.evolution.method import NODES
+from jaxtucker.evolution.method import cores_shape
 from jaxtucker.evolution.problem import Problem, solve
 from jaxtucker.evolution.products import Mode
 from jaxtucker.evolution.trajectory import Trajectory
@@ -118,7 +118,7 @@ def evolve(
     if is_plain(problem):
         result = solve(problem, listener)
     else:
-        ladder = layout.ladder(for_derivatives=True)
+        ladder = layout.ladder()
         fields = {mode: [trace(mode, widths) for widths in ladder] for mode in (Mode.FORWARD, Mode.REVERSE)}
         problem = problem.replace(fields=problem.fields | fields)
         result = with_callback_errors(lambda: differentiable_solve(problem, listener), listener)
@@ -159,7 +159,7 @@ def _read_start(x0: Any, max_rank: Any, least: int) -> tuple[list[Any], Layout]:
     dtypes = tuple(checks.joined(precision, x.dtype) for x in start)
     layout = Layout(tree, tuple(tensor_names(x0)), shapes, dtypes, tuple(bounds), least)
     for width, bound in zip(layout.ladder()[-1], layout.bounds, strict=True):
-        checks.check_core_size((len(NODES) + 1, *width), f"a step at max_rank {bound}")
+        checks.check_core_size(cores_shape(width), f"a step at max_rank {bound}")
     return start, layout
 
 

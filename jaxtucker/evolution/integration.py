@@ -45,6 +45,7 @@ class State(Pytree):
     """Where an integration stands.
 
     Attributes:
+        memory: The field's.
         seen: The `Row` of the position, or that of the start if the integration is not watched.
         saved: A table of the tensors and their notes at the user's times.
         reached: How many of its rows are filled.
@@ -55,6 +56,7 @@ class State(Pytree):
     steps: jax.Array
     status: jax.Array
     position: Position
+    memory: Any
     step_size: jax.Array
     seen: Row
     saved: Any
@@ -94,11 +96,12 @@ class Integration(Pytree):
         """The first state, or one that has outgrown a smaller width, at this one."""
 
         def first(_: Any) -> State:
-            position, status = self.stepper.first(self.task.start, self.task.atol, self.task.memory)
+            task = self.task
+            position, status = self.stepper.first(task.start, task.atol, task.memory)
             seen = self._row(np.int32(0), position.time, position.tensors, position)
             fields = _begun(self._clock, status, seen.fits, is_widest=self.stepper.is_widest)
-            saved = None if is_shape(status) else _table(seen, len(self.task.elapsed))
-            return State(position=position, seen=seen, saved=saved, **fields)  # type: ignore[arg-type]
+            saved = None if is_shape(status) else _table(seen, len(task.elapsed))
+            return State(position=position, memory=task.memory, seen=seen, saved=saved, **fields)  # type: ignore[arg-type]
 
         if state is None:
             return first(None)
@@ -108,17 +111,20 @@ class Integration(Pytree):
 
     def step(self, state: State) -> State:
         clock, (end, target) = self._clock, _targets(self._clock, state.reached)
-        move = self.stepper.advance(state.position, end)
+        move = self.stepper.advance(state.position, end, state.memory)
         new, seen = move.position, state.seen
         if self.task.is_watched:
             seen = self._row(state.reached, new.time, new.tensors, new)
-        is_taken, status = _checked(move.failure, move.is_resolved, seen.fits, target, new.time)
+        is_taken, status = _checked(move.status(target), seen.fits)
         reached, saved, fits = self._saved(move, state, is_taken)
         before = state.steps, state.reached, state.is_verified
         found = before, status, reached, fits, move.failure, move.size, new.accounts.is_verified
         fields = _concluded(clock, *found, is_widest=self.stepper.is_widest)
-        position, seen = choose(is_taken, (new, seen), (state.position, state.seen))
-        return state.replace(position=position, seen=seen, saved=saved, reached=reached, **fields)
+        old = state.position, state.memory, state.seen
+        position, memory, seen = choose(is_taken, (new, move.memory, seen), old)
+        return state.replace(
+            position=position, memory=memory, seen=seen, saved=saved, reached=reached, **fields
+        )
 
     def _saved(self, move: Move, state: State, is_taken: jax.Array) -> tuple[Any, Any, Any]:
         """The count of times and the table after those inside this step, and whether all of them fitted."""
@@ -241,12 +247,9 @@ def _targets(clock: _Clock, reached: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @stage
-def _checked(
-    failure: Any, is_resolved: Any, fits: Any, target: Any, time: Any
-) -> tuple[jax.Array, jax.Array]:
-    """A start from 0 soon dwarfs the error of a step that was too long. It must by a saved time."""
-    flags = [failure != Status.RUNNING, ~is_resolved & (target <= time), ~fits]
-    status = jnp.select(flags, [failure, code(Status.STEP_TOO_SMALL), code(Status.RANK_LIMIT)], failure)
+def _checked(status: jax.Array, fits: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether a step is taken, and the status."""
+    status = jnp.where((status == Status.RUNNING) & ~fits, code(Status.RANK_LIMIT), status)
     return status == Status.RUNNING, status
 
 

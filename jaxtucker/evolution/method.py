@@ -46,6 +46,11 @@ _FITTED = np.array([0, 0, 1, 1, 1, 0, 1])
 HORIZON = 8
 
 
+def cores_shape(width: Shape) -> Shape:
+    """The shape of the cores of a step's terms, which are its largest array."""
+    return (len(NODES) + 1, *width)
+
+
 class Slopes(NamedTuple):
     """The field's value for each tensor, and the `rates` of any numbers that are integrated beside them."""
 

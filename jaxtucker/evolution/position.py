@@ -43,7 +43,6 @@ class Position(Pytree):
         losses: What each tensor has lost so far, in units of its tolerance.
         is_dormant: For each tensor, whether it is at rest, has no source, and all sources are still faint.
         totals: `None` if the field has no `rates`.
-        memory: The field's.
     """
 
     time: jax.Array
@@ -53,7 +52,6 @@ class Position(Pytree):
     losses: tuple[Loss, ...]
     is_dormant: jax.Array
     totals: Totals | None = None
-    memory: Any = None
 
 
 class Tried(NamedTuple):

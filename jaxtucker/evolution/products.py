@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxtucker._pytree import Pytree, static
 from jaxtucker.evolution.taps import SPARE, changes, coarsened, pairing, random_tap, recovered
+from jaxtucker.evolution.terms import Terms
 from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.product import multiply, sum_of_products
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -71,8 +72,7 @@ class Rounding(Pytree):
         """The sum of the products, which have the shape and the dtype of `like`."""
         width = self.widths(like.shape)
         if not pairs:
-            factors = [jnp.eye(n, w, dtype=like.dtype) for n, w in zip(like.shape, width, strict=True)]
-            return TuckerTensor(jnp.zeros(width, like.dtype), factors)
+            return Terms.zeros(1, like.shape, width, like.dtype).term(0)
         return coarsened(sum_of_products(pairs, width), self.is_coarse)
 
 

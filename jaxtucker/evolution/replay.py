@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker.driver import history
-from jaxtucker.driver.status import Status
+from jaxtucker.driver.status import Status, is_running
 from jaxtucker.evolution.method import Start
 from jaxtucker.evolution.position import Position
 from jaxtucker.evolution.stepper import Stepper
-from jaxtucker.evolution.variation import row_of
-from jaxtucker.programs.flow import is_plain, loop, when
+from jaxtucker.programs.flow import loop, when
 from jaxtucker.programs.stage import stage
 
 # The number of steps that are stored, and of those after the time in question, to which a retry may return.
@@ -29,6 +28,19 @@ class _Index(NamedTuple):
     begins: jax.Array
     ends: jax.Array
     numbers: jax.Array
+
+
+class _Walk(NamedTuple):
+    """Steps that are computed again. The last went from `start` to `position`, which has the time `end`."""
+
+    goes_on: Any
+    table: Position
+    index: _Index  # type: ignore[assignment]
+    number: Any
+    position: Position
+    start: Start
+    end: Any
+    status: Any
 
 
 class Replay(NamedTuple):
@@ -66,46 +78,21 @@ class Replay(NamedTuple):
     def _found(self, stepper: Stepper, time: jax.Array, is_new: bool) -> tuple["Replay", Any]:
         """The replay with the step in use that holds this time, and the status. A known path has room."""
 
-        def next_step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            _, table, index, number, position, *_ = carry
-            move = stepper.advance(position, stepper.control.span)
-            end, stored = move.position.time, position.replace(trends=move.start.trends)
+        def next_step(walk: _Walk) -> _Walk:
+            move = stepper.advance(walk.position, stepper.control.span)
+            start, end = move.start, move.position.time
             index, slot, goes_on, number = _stored(
-                index, number, position.time, end, time, move.failure, is_new
+                walk.index, walk.number, start.time, end, time, move.failure, is_new
             )
-            return (
-                goes_on,
-                history.written(table, slot, stored),
-                index,
-                number,
-                move.position,
-                move.start,
-                end,
-                move.failure,
-            )
+            table = history.written(walk.table, slot, walk.position.replace(trends=start.trends))
+            return _Walk(goes_on, table, index, number, move.position, start, end, move.failure)
 
-        slot, is_missing, number, end = _nearest(self.index, time)
-        position = row_of(self.table, int(slot) if is_plain(slot) else slot)
-        # A row of a table on the host is only a view of it.
-        position = jax.device_put(jax.tree.map(np.array, position)) if is_plain(position) else position
-        carry = (
-            is_missing,
-            self.table,
-            self.index,
-            number,
-            position,
-            stepper.start(position),
-            end,
-            np.int32(Status.RUNNING),
-        )
-        _, table, index, _, _, start, end, status = loop(lambda carry: carry[0], next_step, carry)
-        return self._replace(table=table, index=index, start=start, end=end), status
-
-
-@stage
-def is_running(status: jax.Array) -> jax.Array:
-    """Whether nothing has failed or ended."""
-    return status == Status.RUNNING
+        slot, is_missing, is_stored, number, end = _nearest(self.index, time)
+        position, status = history.row_of(self.table, slot), np.int32(Status.RUNNING)
+        start = when(is_stored, lambda _: stepper.start(position), self.start)
+        walk = _Walk(is_missing, self.table, self.index, number, position, start, end, status)
+        walk = loop(lambda walk: walk.goes_on, next_step, walk)
+        return self._replace(table=walk.table, index=walk.index, start=walk.start, end=walk.end), walk.status
 
 
 @stage
@@ -117,9 +104,10 @@ def _compared(
 
 @stage
 def _nearest(index: _Index, time: jax.Array) -> tuple[jax.Array, ...]:
-    """The slot of the last step that begins by this time, whether it ends before, its number and its end."""
+    """Of the last step that begins by this time: its slot, whether it ends before or not, number and end."""
     slot = jnp.where((index.numbers >= 0) & (index.begins <= time), index.begins, -1).argmax()
-    return slot, index.ends[slot] < time, index.numbers[slot], index.ends[slot]
+    end = index.ends[slot]
+    return slot, end < time, end >= time, index.numbers[slot], end
 
 
 @stage

@@ -1,5 +1,6 @@
 """From one state to the next: steps are tried until one is good, and its errors go into the accounts."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker._pytree import Pytree, static
-from jaxtucker.driver.status import Status
+from jaxtucker.driver.status import Status, code
 from jaxtucker.evolution import method
 from jaxtucker.evolution.control import Control
 from jaxtucker.evolution.method import Field, Setting, Start
@@ -36,6 +37,7 @@ class Move(NamedTuple):
 
     Attributes:
         is_resolved: Whether the errors of steps that could not be shorter are small by now.
+        memory: The field's, whether or not the step is taken.
     """
 
     start: Start
@@ -43,6 +45,11 @@ class Move(NamedTuple):
     size: jax.Array
     failure: jax.Array
     is_resolved: jax.Array
+    memory: Any
+
+    def status(self, target: jax.Array) -> jax.Array:
+        """A start from 0 soon dwarfs the error of a step that was too long. It must by the time `target`."""
+        return _status(self.failure, self.is_resolved, self.position.time, target)
 
 
 class _Attempt(NamedTuple):
@@ -70,24 +77,34 @@ class Stepper(Pytree):
     def _norms(self) -> list[list[jax.Array]]:
         return [[e.norm for e in setting.flow or ()] for setting in self.settings]
 
-    def first(self, parts: tuple[Parts, ...], atol: Any, memory: Any = None) -> tuple[Position, jax.Array]:
-        """The position at the sums of some `parts`, and the status. An `atol` of NaN asks for the default.
+    @property
+    def _zeros(self) -> tuple[Any, ...]:
+        return (np.zeros((), self.control.span.dtype),) * len(self.settings)
 
-        With `None` it is 0, and the field is not evaluated.
-        """
-        tensors, missed = zip(*map(summed, (setting.sketch for setting in self.settings), parts), strict=True)
-        zero: Any = np.zeros((), self.control.span.dtype)
-        supplies = (zero,) * len(tensors)
-        if atol is None:
-            atol = np.stack(supplies)
-        else:
-            supplies = when(is_at_rest(tensors, atol), lambda _: self._supplies(tensors, memory), supplies)
+    def first(self, parts: tuple[Parts, ...], atol: Any, memory: Any = None) -> tuple[Position, jax.Array]:
+        """The position at the sums of some `parts`, and the status. An `atol` of NaN asks for the default."""
+        tensors, missed = self._sums(parts)
+        supplies = when(is_at_rest(tensors, atol), lambda _: self._supplies(tensors, memory), self._zeros)
+        return self._opened(tensors, missed, atol, supplies)
+
+    def empty(self) -> Position:
+        """The position at which all tensors are 0 and have no `atol`. The field is not evaluated."""
+        tensors, missed = self._sums(((),) * len(self.settings))
+        return self._opened(tensors, missed, np.stack(self._zeros), self._zeros)[0]
+
+    def _sums(self, parts: Iterable[Parts]) -> tuple[Any, ...]:
+        """The tensors at this width, and what each has missed."""
+        return tuple(
+            zip(*(summed(s.sketch, own) for s, own in zip(self.settings, parts, strict=True)), strict=True)
+        )
+
+    def _opened(self, tensors: Any, missed: Any, atol: Any, supplies: Any) -> tuple[Position, jax.Array]:
         accounts, losses, is_dormant, status = first_accounts(
             self.control, tensors, missed, atol, supplies, self._norms, is_widest=self.is_widest
         )
         trends = tuple(Trend.none(setting.polynomials.zero) for setting in self.settings)
         tensors = tuple(map(ordered, tensors))
-        return Position(zero, tensors, trends, accounts, losses, is_dormant, memory=memory), status
+        return Position(self._zeros[0], tensors, trends, accounts, losses, is_dormant), status
 
     def _supplies(self, tensors: tuple[TuckerTensor, ...], memory: Any) -> tuple[jax.Array, ...]:
         """The largest norm of each field at the first tensors, over times as close as the nodes are."""
@@ -95,22 +112,18 @@ class Stepper(Pytree):
         def look(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             slopes = self.field.slopes(carry[1], tensors, np.False_, memory)[0]
             sizes = [
-                compared(s.sketch, parts, ())[0] for s, parts in zip(self.settings, slopes.parts, strict=True)
+                compared(s.sketch, parts)[0] for s, parts in zip(self.settings, slopes.parts, strict=True)
             ]
             return _looked(self.control, carry[1], carry[2], sizes)
 
-        zero: Any = np.zeros((), self.control.span.dtype)
-        return loop(lambda carry: carry[0], look, (np.True_, zero, (zero,) * len(tensors)))[2]
+        return loop(lambda carry: carry[0], look, (np.True_, self._zeros[0], self._zeros))[2]
 
     def kicked(self, position: Position, parts: tuple[Parts, ...]) -> tuple[Position, jax.Array]:
         """The position with some `parts` added to its tensors, and the status."""
-        triples = zip(self.settings, position.tensors, parts, strict=True)
-        sums, missed = zip(*(summed(s.sketch, (as_terms(x), *more)) for s, x, more in triples), strict=True)
+        pairs = zip(position.tensors, parts, strict=True)
+        sums, missed = self._sums((as_terms(x), *more) for x, more in pairs)
         position = position.replace(tensors=tuple(map(ordered, sums)))
-        bare, status = after_kick(
-            self.control, position.replace(memory=None), missed, is_widest=self.is_widest
-        )
-        return bare.replace(memory=position.memory), status
+        return after_kick(self.control, position, missed, is_widest=self.is_widest)
 
     def widened(self, position: Position) -> Position:
         """A position of a smaller width, at this one."""
@@ -118,21 +131,20 @@ class Stepper(Pytree):
         trends = tuple(t.replace(change=change) for t, change in zip(position.trends, changes, strict=True))
         return position.replace(tensors=tensors, trends=trends)
 
-    def start(self, position: Position) -> Start:
+    def start(self, position: Position, memory: Any = None) -> Start:
         """What all steps from this position begin with."""
-        slopes, memory = self.field.slopes(position.time, position.tensors, np.False_, position.memory)
+        slopes, memory = self.field.slopes(position.time, position.tensors, np.False_, memory)
         return Start(position.time, position.tensors, slopes, position.trends, memory)
 
-    def advance(self, position: Position, end: jax.Array) -> Move:
+    def advance(self, position: Position, end: jax.Array, memory: Any = None) -> Move:
         """One step towards the time `end`."""
-        start, control, accounts = self.start(position), self.control, position.accounts
+        start, control, accounts = self.start(position, memory), self.control, position.accounts
         # What the field loses by its own rounding shows in the change that a coarser rounding makes.
-        coarse = start.slopes
+        coarse: Any = [None] * len(self.settings)
         if self.field.is_rounded:
-            coarse = self.field.slopes(start.time, start.tensors, np.True_, start.memory)[0]
+            coarse = self.field.slopes(start.time, start.tensors, np.True_, start.memory)[0].parts
         sketches = (setting.sketch for setting in self.settings)
-        changes = list(map(compared, sketches, start.slopes.parts, coarse.parts))
-        bare = position.replace(memory=None)
+        changes = list(map(compared, sketches, start.slopes.parts, coarse))
 
         def attempt(last: _Attempt) -> _Attempt:
             h, after, is_shortest = _fitted(control, last.wish, start.time, end)
@@ -140,21 +152,21 @@ class Stepper(Pytree):
             outcomes, sums, memory = method.step(self.field, self.settings, begin, h, control.rtol)
             step = Tried(outcomes, sums, changes, self._norms, h, after, is_shortest)
             goes_on, wish, *found = after_attempt(
-                control, bare, step, last.wish, last.is_first, is_widest=self.is_widest
+                control, position, step, last.wish, last.is_first, is_widest=self.is_widest
             )
             # The next attempt learns from this one's trend, and side steps go by that of the last.
             trends = choose(goes_on, tuple(outcome.trend for outcome in outcomes), last.trends)
             return _Attempt(goes_on, np.False_, wish, trends, memory, (*found, h))
 
-        nothing = bare, np.int32(Status.RUNNING), np.True_, accounts.wish
+        nothing = position, np.int32(Status.RUNNING), np.True_, accounts.wish
         first = _Attempt(np.True_, np.True_, accounts.wish, start.trends, start.memory, nothing)
         last = loop(lambda last: last.goes_on, attempt, first)
         new, failure, is_resolved, h = last.found
         if control.tick is not None:
             new = when(is_late(control), lambda new: self._with_jitter(start, new), new)
         tensors, accounts = after_trimming(control, tuple(map(ordered, new.tensors)), new.accounts, new.time)
-        new = new.replace(tensors=tensors, accounts=accounts, memory=last.memory)
-        return Move(start._replace(trends=last.trends), new, h, failure, is_resolved)
+        new = new.replace(tensors=tensors, accounts=accounts)
+        return Move(start._replace(trends=last.trends), new, h, failure, is_resolved, last.memory)
 
     def _with_jitter(self, start: Start, new: Position) -> Position:
         """A late clock is coarse, which matters as far as the field changes with the time alone."""
@@ -170,6 +182,12 @@ class Stepper(Pytree):
 
 
 _fitted = stage(Control.fitted)
+
+
+@stage
+def _status(failure: jax.Array, is_resolved: jax.Array, time: jax.Array, target: jax.Array) -> jax.Array:
+    is_overdue = (failure == Status.RUNNING) & ~is_resolved & (target <= time)
+    return jnp.where(is_overdue, code(Status.STEP_TOO_SMALL), failure)
 
 
 @stage

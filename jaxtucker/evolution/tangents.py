@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker._pytree import Pytree, static
+from jaxtucker.driver.history import row_of
 from jaxtucker.evolution.equation import absolute
 from jaxtucker.evolution.frames import expressed, framed
 from jaxtucker.evolution.integration import Row, integrate
@@ -21,7 +22,7 @@ from jaxtucker.evolution.switches import decisions
 from jaxtucker.evolution.taps import changes, sparse_jvp
 from jaxtucker.evolution.terms import Terms, as_terms, summed
 from jaxtucker.evolution.trimming import ordered
-from jaxtucker.evolution.variation import Equation, Variation, delayed, row_of, start_changes
+from jaxtucker.evolution.variation import Equation, Variation, delayed, start_changes
 from jaxtucker.programs.stage import stage
 from jaxtucker.tensor.modes import along, safe_norm, times
 from jaxtucker.tensor.random import scattered
@@ -69,7 +70,7 @@ def derivatives(variation: Variation, direction: list[jax.Array]) -> tuple[Tucke
 
 @stage
 def _limits(rtol: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The share of a derivative that may be lost for want of columns, and the tolerance of a probe."""
+    """The share of a derivative that rounding and the width may cost, and the tolerance of a probe."""
     return jnp.sqrt(rtol), jnp.maximum(rtol, jnp.sqrt(rtol) / 2)
 
 
@@ -84,7 +85,7 @@ def _random_direction(values: list[jax.Array], units: list[jax.Array]) -> list[j
 
 def _integrated(variation: Variation, direction: Any, rtol: jax.Array, view: "_Changes") -> Any:
     problem = variation.problem
-    flows, ladder = problem.flows(), problem.layout.ladder(for_derivatives=True)
+    flows, ladder = problem.flows(), problem.layout.ladder()
 
     def stepper(rung: int) -> Stepper:
         field = _Linearized(variation.equation(Mode.FORWARD, rung), direction)
@@ -178,19 +179,20 @@ class _Changes(Pytree):
             )
         ]
         return _row(
-            path.tensors, path.ranks, place, vs, position.accounts.atol, self.limit, is_probe=self.is_probe
+            path.tensors, path.ranks, place, vs, position.accounts, self.limit, is_probe=self.is_probe
         )
 
 
 @stage
-def _row(table: Any, ranks: Any, place: Any, vs: Any, atol: Any, limit: Any, *, is_probe: bool) -> Row:
+def _row(table: Any, ranks: Any, place: Any, vs: Any, accounts: Any, limit: Any, *, is_probe: bool) -> Row:
     rows, sizes = [], [safe_norm(v.core) for v in vs]
-    for x, rank, v, size, least in zip(
-        *row_of((table, ranks), place), vs, sizes, atol[len(vs) :], strict=True
+    own = accounts.atol[len(vs) :], accounts.rounding[len(vs) :]
+    for x, rank, v, size, least, rounding in zip(
+        *row_of((table, ranks), place), vs, sizes, *own, strict=True
     ):
         frame = framed(x, rank, v) if is_probe else x
         change, missed = expressed(frame, v)
-        result, fits = frame if is_probe else change, missed * size <= limit * size + least
+        result, fits = frame if is_probe else change, (missed + rounding) * size <= limit * size + least
         rows.append((result.replace(core=jnp.where(fits, result.core, jnp.nan)), change))
     tensors, moved = zip(*rows, strict=True)
     return Row(tensors, (sizes, moved) if is_probe else (), jnp.array(True))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from jaxtucker.evolution.terms import wider
 from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.decompositions import left_singular, pinv
 from jaxtucker.tensor.modes import along, matmul, multiply_all, times
@@ -50,10 +51,7 @@ def pairing(gradient: TuckerTensor, parts: Sequence[TuckerTensor]) -> jax.Array:
 
 def random_tap(x: TuckerTensor, width: Shape) -> TuckerTensor:
     """A tap beside `x`, from whose cotangents `recovered` finds a gradient of this width."""
-    limits, sides = (
-        jnp.finfo(x.dtype),
-        [min(n, w + max(w // 2, 4)) for n, w in zip(x.shape, width, strict=True)],
-    )
+    limits, sides = jnp.finfo(x.dtype), list(map(min, x.shape, map(wider, width)))
     core, *factors = scattered(2, [sides, *zip(x.shape, sides, strict=True)], x.dtype)
     factors = [jnp.eye(len(u), dtype=x.dtype) if len(u) == u.shape[1] else u / len(u) ** 0.5 for u in factors]
     largest = jnp.abs(balanced(x).core).max()

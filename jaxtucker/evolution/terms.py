@@ -27,6 +27,11 @@ _LEAST_WEIGHT = 0.25
 _ROUNDING = 8
 
 
+def wider(width: int) -> int:
+    """A width with enough spare columns to find a tensor of this one from random fibres."""
+    return width + max(width // 2, 4)
+
+
 class Terms(Pytree):
     """Tensors that share their `factors`. The first axis of `cores` counts them."""
 
@@ -158,9 +163,10 @@ def summed(sketch: Sketch, parts: Parts) -> tuple[TuckerTensor, Loss]:
     return _first(terms), missed
 
 
-def compared(sketch: Sketch, parts: Parts, others: Parts) -> tuple[jax.Array, Loss]:
-    """About the norm of the sum of the `parts`, and its difference from that of the `others`."""
-    return _compared(*(_sampled_all(sketch, _as_first(sketch, some)) for some in (parts, others)))
+def compared(sketch: Sketch, parts: Parts, others: Parts | None = None) -> tuple[jax.Array, Loss]:
+    """About the norm of the sum of the `parts`, and its difference from that of any `others`."""
+    fibres = _sampled_all(sketch, _as_first(sketch, parts))
+    return _compared(fibres, fibres if others is None else _sampled_all(sketch, _as_first(sketch, others)))
 
 
 def _as_first(sketch: Sketch, parts: Parts) -> list[Addend]:

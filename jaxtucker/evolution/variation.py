@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker._pytree import Pytree, static
+from jaxtucker.driver.history import row_of
 from jaxtucker.evolution.equation import Oracle
 from jaxtucker.evolution.problem import Problem, Result
 from jaxtucker.evolution.products import Mode
@@ -107,11 +108,6 @@ def _units(values: list[jax.Array], elapsed: jax.Array, *, of_linear: tuple[int,
         1 / elapsed[-1] / a.size**0.25 if slot in of_linear else jnp.where(size > 0, size, 1)
         for slot, (a, size) in enumerate(zip(values, sizes, strict=True))
     ]
-
-
-def row_of(table: Any, place: Any) -> Any:
-    """One row of a table of tensors, inside a stage."""
-    return jax.tree.map(lambda column: column[place], table)
 
 
 @stage

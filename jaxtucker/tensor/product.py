@@ -79,7 +79,7 @@ def sum_of_products(pairs: Sequence[tuple[TuckerTensor, TuckerTensor]], width: c
     pairs = [(balanced(x), balanced(y)) for x, y in pairs]
     shape, dtype = pairs[0][0].shape, pairs[0][0].dtype
     probes = scattered(1, [(max(width) + _OVERSAMPLING, n) for n in shape], dtype)
-    if _is_cheaper_dense(pairs, width):
+    if is_dense := _is_cheaper_dense(pairs, width):
         whole = sum(x.to_dense() * y.to_dense() for x, y in pairs)
         sampled = [_dense_fibres(whole, probes)]  # type: ignore[arg-type]
     else:
@@ -92,7 +92,7 @@ def sum_of_products(pairs: Sequence[tuple[TuckerTensor, TuckerTensor]], width: c
         jnp.eye(n, dtype=dtype) if w == n else left_singular(jnp.asarray(sum(fibres)).T, w)[0][:, :w]
         for n, w, *fibres in zip(shape, width, *sampled, strict=True)
     ]
-    if _is_cheaper_dense(pairs, width):
+    if is_dense:
         return TuckerTensor(contract(whole, bases), bases)  # type: ignore[arg-type]
     cores = (_core(x.core, y.core, list(map(_weight, bases, x.factors, y.factors))) for x, y in pairs)
     return TuckerTensor(sum(cores), bases)

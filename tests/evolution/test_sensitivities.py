@@ -65,6 +65,19 @@ def test_other_switches_that_move_are_found(heats):
     assert np.isfinite(value) and np.isnan(slope)
 
 
+def test_a_derivative_that_rounding_spoils_is_nan_though_the_state_is_exact():
+    """The state is 0. Its derivative is a constant, which the stiff L keeps only as far as it is rounded."""
+    insulated = [second_differences(n) for n in SHAPE]
+    insulated = [np.float32(1e4 * (a - np.diag(a.sum(axis=1)))) for a in insulated]
+    level = jt.TuckerTensor(np.float32([[1]]), [np.ones((n, 1), np.float32) for n in SHAPE])
+
+    def end(size):
+        return jt.evolve(None, level * size, [0, 1], max_rank=2, linear=jt.KroneckerSum(insulated))[-1].sum()
+
+    with pytest.warns(RuntimeWarning, match="float64"):
+        assert np.isnan(jax.jvp(end, (np.float32(0),), (np.float32(1),))[1])
+
+
 @pytest.mark.slow
 def test_a_path_longer_than_the_stored_steps_is_replayed():
     def end(rate):
