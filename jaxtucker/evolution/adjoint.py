@@ -4,6 +4,7 @@ It is a state like any other, with its own rank and steps. It jumps at each save
 on, and the gradient in the parameters is integrated beside it.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxtucker.evolution.control import Accounts, Control
 from jaxtucker.evolution.frames import gradient_parts
 from jaxtucker.evolution.position import Position, Totals
 from jaxtucker.evolution.products import Mode
-from jaxtucker.evolution.pullback import Pullback, real_count, reversed_time, unraveled
+from jaxtucker.evolution.pullback import Pullback, real_count, unraveled
 from jaxtucker.evolution.replay import Replay
 from jaxtucker.evolution.stepper import Stepper
 from jaxtucker.evolution.tangents import Probe
@@ -74,22 +75,22 @@ def gradient(variation: Variation, probe: Probe, cotangents: Any) -> list[jax.Ar
         field = Pullback(variation.equation(Mode.REVERSE, rung), units, forward)
         return Stepper(field, problem.settings(backward, ladder[rung]), control, rung == len(ladder) - 1)
 
-    def replayed(rung: int, state: _State) -> tuple[Stepper, Replay, Any]:
-        forward = problem.stepper(flows, rung, control)
-        first, failure = forward.first(tuple((as_terms(x),) for x in problem.start), problem.atol)
-        now = reversed_time(control.span, state.position.time)
-        return forward, *Replay.of(forward, first, now, _reopened(state.status, failure))
-
     zero, of_times = np.zeros((), time.dtype), np.zeros(problem.elapsed.shape, time.dtype)
     position = backward_at(0, problem.stepper(flows, 0, control)).empty()
     totals = Totals(np.zeros(real_count(variation.values), time.dtype), zero)  # type: ignore[arg-type]
     state = _State(status, position.replace(time=time, totals=totals), place, np.int32(0), of_times)
+    replay = None
     for rung in range(len(ladder)):
         # In a plain call, the replay widens only if the state itself needs that.
-        if rung == 0 or not is_plain(status) or status != Status.RUNNING:
-            forward, replay, status = replayed(rung, state)
-        stepper = backward_at(rung, forward)
-        state = state._replace(status=status, position=stepper.widened(state.position))
+        if replay is None or not is_plain(replay.status) or not is_running(replay.status):
+            forward = problem.stepper(flows, rung, control)
+            start = tuple((as_terms(x),) for x in problem.start)
+            replay = Replay.of(forward, *forward.first(start, problem.atol))
+        stepper, (goes_on, status) = backward_at(rung, forward), _reopened(state.status)
+        replay = when(goes_on, functools.partial(stepper.field.prepared, state.position.time), replay)
+        state = state._replace(
+            status=_first_failure(status, replay.status), position=stepper.widened(state.position)
+        )
         state, replay = _integrated(variation, stepper, jumps, state, replay)
         if is_plain(state.status) and state.status != Status.RANK_LIMIT:
             break
@@ -114,7 +115,8 @@ def _integrated(
 
     def advanced(state: _State, replay: Replay, end: jax.Array) -> tuple[_State, Replay]:
         move = stepper.advance(state.position, end, replay)
-        return settled(state, state._replace(position=move.position), move.status(end)), move.memory
+        failure = _first_failure(move.memory.status, move.status(end))
+        return settled(state, state._replace(position=move.position), failure), move.memory
 
     def settled(old: _State, new: _State, failure: jax.Array) -> _State:
         is_taken, status, steps = _counted(failure, new.place, old.steps, problem.max_steps)
@@ -145,9 +147,15 @@ def _first_row(cotangents: Any, sizes: Any, elapsed: jax.Array) -> tuple[jax.Arr
 
 
 @stage
-def _reopened(status: jax.Array, of_start: jax.Array) -> jax.Array:
-    """The status at a new width, which is that of the state's start unless all has ended."""
-    return jnp.where((status == Status.RANK_LIMIT) | (status == Status.RUNNING), of_start, status)
+def _reopened(status: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether to go on at a new width, and the status there."""
+    status = jnp.where(status == Status.RANK_LIMIT, code(Status.RUNNING), status)
+    return status == Status.RUNNING, status
+
+
+@stage
+def _first_failure(status: jax.Array, other: jax.Array) -> jax.Array:
+    return jnp.where(status == Status.RUNNING, other, status)
 
 
 @stage

@@ -98,6 +98,9 @@ class Oracle(Pytree):
     def __call__(self, time: Any, is_coarse: Any, tensors: Any, taps: Any = None) -> Any:
         return self.closure(absolute(self.origin, time), is_coarse, tensors, taps)
 
+    def prepared(self, time: Any, memory: Any) -> Any:
+        return memory
+
     @stage
     def slopes(self, time: Any, tensors: Any, is_coarse: Any, memory: Any) -> tuple[Slopes, Any]:
         return Slopes(

@@ -132,7 +132,10 @@ class Integration(Pytree):
 
         def save(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             (_, is_inside, time, place), table, _ = carry
-            tensors = when(is_inside, lambda _: self.stepper.at(move.start, time), new.tensors)
+            tensors = new.tensors
+            # The first and the last time are ends of steps, so with no others a side step need not compile.
+            if len(self.task.elapsed) > 2:
+                tensors = when(is_inside, lambda _: self.stepper.at(move.start, time), tensors)
             row = self._row(place, time, tensors, new)
             if table is not None:
                 table = when(row.fits, lambda table: history.written(table, place, row[:2]), table)

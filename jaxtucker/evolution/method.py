@@ -71,6 +71,9 @@ class Field(Protocol):
     def slopes(self, time: Any, tensors: Any, is_coarse: Any, memory: Any) -> tuple[Slopes, Any]:
         """Its value at a time since the start, and what it wants to be handed at the next call."""
 
+    def prepared(self, time: Any, memory: Any) -> Any:
+        """The memory for a new time inside a step. A step must begin with one that suits its start."""
+
 
 class Setting(Pytree):
     """What steps need for one tensor: exp(τA) for each mode or `None`, and sketches of the working width."""
@@ -179,7 +182,7 @@ def _stages(field: Field, settings: Any, start: Start, h: jax.Array, rtol: jax.A
 
         def evaluated(_: Any) -> tuple[Slopes, Any]:
             tensors = tuple(_combined(work.terms, work.stands, number) for work in works)
-            return field.slopes(plan.time, tensors, np.False_, memory)
+            return field.slopes(plan.time, tensors, np.False_, field.prepared(plan.time, memory))
 
         slopes, memory = when(plan.is_later, evaluated, (start.slopes, memory))
         works = tuple(

@@ -30,15 +30,17 @@ class Pullback(Pytree):
     def is_rounded(self) -> bool:
         return True
 
+    def prepared(self, time: Any, memory: Replay) -> Replay:
+        return memory.at(self.forward, _reversed(self.forward.control.span, time))
+
     def slopes(self, time: Any, tensors: Any, is_coarse: Any, memory: Replay) -> tuple[Slopes, Replay]:
-        time = reversed_time(self.forward.control.span, time)
-        memory = memory.at(self.forward, time)
-        return _pulled_back(self.equation, self.units, time, memory.tensors, tensors, is_coarse), memory
+        return _pulled_back(
+            self.equation, self.units, memory.time, memory.tensors, tensors, is_coarse
+        ), memory
 
 
 @stage
-def reversed_time(span: jax.Array, time: jax.Array) -> jax.Array:
-    """The time since the start for one that is counted back from the end, and the other way round."""
+def _reversed(span: jax.Array, time: jax.Array) -> jax.Array:
     return jnp.maximum(span - time, 0)
 
 

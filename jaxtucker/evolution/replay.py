@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker.driver import history
-from jaxtucker.driver.status import Status, is_running
+from jaxtucker.driver.status import Status, code, is_running
 from jaxtucker.evolution.method import Start
 from jaxtucker.evolution.position import Position
 from jaxtucker.evolution.stepper import Stepper
@@ -44,7 +44,11 @@ class _Walk(NamedTuple):
 
 
 class Replay(NamedTuple):
-    """The stored positions, the step in use up to its `end`, and the last `time` with its `tensors`."""
+    """The stored positions, the step in use up to its `end`, and the last `time` with its `tensors`.
+
+    Attributes:
+        status: That of the path. Once it has failed, the `tensors` no longer change.
+    """
 
     table: Position
     index: _Index  # type: ignore[assignment]
@@ -52,69 +56,73 @@ class Replay(NamedTuple):
     end: Any
     time: Any
     tensors: Any
+    status: Any
 
     @classmethod
-    def of(
-        cls, stepper: Stepper, first: Position, time: jax.Array, status: jax.Array
-    ) -> tuple["Replay", Any]:
-        """The path from its `first` position to a time if the status is `RUNNING`, and the status then."""
+    def of(cls, stepper: Stepper, first: Position, status: jax.Array) -> "Replay":
+        """One that has only the `first` position, with its `status`."""
         zeros, numbers = np.zeros(SLOTS, first.time.dtype), np.where(np.arange(SLOTS), -1, 0).astype(np.int32)
-        index: Any = _Index(zeros, zeros, numbers)  # type: ignore[arg-type]
-        replay = cls(
-            history.repeated(first, SLOTS), index, stepper.start(first), zeros[0], zeros[0], first.tensors
-        )
-        return when(is_running(status), lambda _: replay._found(stepper, time, is_new=True), (replay, status))
+        index: Any = _Index(zeros, zeros - 1, numbers)  # type: ignore[arg-type]
+        table, never = history.repeated(first, SLOTS), zeros[0] - 1
+        return cls(table, index, stepper.start(first), never, never, first.tensors, status)
 
     def at(self, stepper: Stepper, time: jax.Array) -> "Replay":
         """The replay with the `tensors` at this time."""
 
         def inside(replay: Replay) -> Replay:
-            replay = when(is_outside, lambda replay: replay._found(stepper, time, is_new=False)[0], replay)
-            return replay._replace(time=time, tensors=stepper.at(replay.start, time))
+            replay = when(is_outside, lambda replay: replay._found(stepper, time), replay)
+            tensors = when(
+                is_running(replay.status), lambda _: stepper.at(replay.start, time), replay.tensors
+            )
+            return replay._replace(time=time, tensors=tensors)
 
-        is_new, is_outside = _compared(time, self.time, self.start.time, self.end)
+        is_new, is_outside = _compared(time, self.time, self.start.time, self.end, self.status)
         return when(is_new, inside, self)
 
-    def _found(self, stepper: Stepper, time: jax.Array, is_new: bool) -> tuple["Replay", Any]:
-        """The replay with the step in use that holds this time, and the status. A known path has room."""
+    def _found(self, stepper: Stepper, time: jax.Array) -> "Replay":
+        """The replay with the step in use that holds this time."""
 
         def next_step(walk: _Walk) -> _Walk:
             move = stepper.advance(walk.position, stepper.control.span)
             start, end = move.start, move.position.time
-            index, slot, goes_on, number = _stored(
+            index, slot, goes_on, number, status = _stored(
                 walk.index, walk.number, start.time, end, time, move.failure, is_new
             )
             table = history.written(walk.table, slot, walk.position.replace(trends=start.trends))
-            return _Walk(goes_on, table, index, number, move.position, start, end, move.failure)
+            return _Walk(goes_on, table, index, number, move.position, start, end, status)
 
-        slot, is_missing, is_stored, number, end = _nearest(self.index, time)
-        position, status = history.row_of(self.table, slot), np.int32(Status.RUNNING)
+        slot, is_missing, is_stored, is_new, number, end = _nearest(self.index, time)
+        position = history.row_of(self.table, slot)
         start = when(is_stored, lambda _: stepper.start(position), self.start)
-        walk = _Walk(is_missing, self.table, self.index, number, position, start, end, status)
+        walk = _Walk(is_missing, self.table, self.index, number, position, start, end, self.status)
         walk = loop(lambda walk: walk.goes_on, next_step, walk)
-        return self._replace(table=walk.table, index=walk.index, start=walk.start, end=walk.end), walk.status
+        return self._replace(
+            table=walk.table, index=walk.index, start=walk.start, end=walk.end, status=walk.status
+        )
 
 
 @stage
-def _compared(
-    time: jax.Array, last: jax.Array, begin: jax.Array, end: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    return time != last, (time < begin) | (time > end)
+def _compared(time: Any, last: Any, begin: Any, end: Any, status: Any) -> tuple[jax.Array, jax.Array]:
+    return (time != last) & (status == Status.RUNNING), (time < begin) | (time > end)
 
 
 @stage
 def _nearest(index: _Index, time: jax.Array) -> tuple[jax.Array, ...]:
-    """Of the last step that begins by this time: its slot, whether it ends before or not, number and end."""
+    """The last step that begins by this time.
+
+    Returns:
+        Its slot, whether it ends before that time, whether not, whether all steps do, its number and its end.
+    """
     slot = jnp.where((index.numbers >= 0) & (index.begins <= time), index.begins, -1).argmax()
     end = index.ends[slot]
-    return slot, end < time, end >= time, index.numbers[slot], end
+    return slot, end < time, end >= time, index.ends.max() < time, index.numbers[slot], end
 
 
 @stage
 def _stored(
     index: _Index, number: Any, begin: Any, end: Any, time: Any, failure: Any, is_new: Any
 ) -> tuple[Any, ...]:
-    """The index with a new step, its slot, whether a further step is needed, and that one's number."""
+    """The index with a new step, its slot, whether a further one is needed, its number, and the status."""
     numbers, is_used = index.numbers, index.numbers >= 0
     gaps = numbers[None, :] - numbers[:, None]
     before = jnp.where(is_used[None, :] & (gaps < 0), -gaps, 2**30).min(axis=1)
@@ -130,5 +138,12 @@ def _stored(
     index = _Index(
         *(column.at[slot].set(new) for column, new in zip(index, (begin, end, number), strict=True))
     )
+    # A path that has had room once counts as having it again, though a step may differ by its trend.
     has_failed = (failure == Status.NON_FINITE) | (failure == Status.RANK_LIMIT) & is_new
-    return index, slot, (end < time) & ~has_failed, number + 1
+    return (
+        index,
+        slot,
+        (end < time) & ~has_failed,
+        number + 1,
+        jnp.where(has_failed, failure, code(Status.RUNNING)),
+    )

@@ -117,6 +117,9 @@ class _Linearized(Pytree):
     def is_rounded(self) -> bool:
         return self.equation.oracle.is_rounded
 
+    def prepared(self, time: Any, memory: Any) -> Any:
+        return memory
+
     @stage
     def slopes(self, time: Any, tensors: Any, is_coarse: Any, memory: Any) -> tuple[Slopes, Any]:
         equation, half = self.equation, len(tensors) // 2

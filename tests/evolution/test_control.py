@@ -132,23 +132,23 @@ def test_the_bound_is_on_the_rank_of_the_solution(bound, status):
 
 def test_landau_damping_finishes_under_a_bound_close_to_its_rank():
     """It needs rank 4, but the terms of a step need more than twice as many columns."""
-    x, v = np.arange(32) * np.pi / 8, np.arange(128) / 8 - 8
+    x, v = np.arange(64) * np.pi / 16, np.arange(256) / 16 - 8
 
     def derivative(n, length, power):
         q = 2j * np.pi * np.fft.fftfreq(n, length / n) * (np.arange(n) != n // 2)
         q = (q != 0) * np.where(q == 0, 1, q) ** power
         return np.fft.ifft(q[:, None] * np.fft.fft(np.eye(n), axis=0), axis=0).real
 
-    dx, dv, integral = derivative(32, 4 * np.pi, 1), derivative(128, 16, 1), derivative(32, 4 * np.pi, -1)
+    dx, dv, integral = derivative(64, 4 * np.pi, 1), derivative(256, 16, 1), derivative(64, 4 * np.pi, -1)
 
     def vlasov(t, f):
-        pushed = f.mode_product(jnp.diag(-integral @ f.sum(1) / 8), 0).mode_product(dv, 1)
+        pushed = f.mode_product(jnp.diag(-integral @ f.sum(1) / 16), 0).mode_product(dv, 1)
         return pushed - f.mode_product(dx, 0).mode_product(np.diag(v), 1)
 
     def on_arrays(t, f):
-        return (-integral @ f.sum(1) / 8)[:, None] * (f @ dv.T) - (dx @ f) * v
+        return (-integral @ f.sum(1) / 16)[:, None] * (f @ dv.T) - (dx @ f) * v
 
     factors = 1 + 0.01 * np.cos(x / 2), np.exp(-(v**2) / 2) / np.sqrt(2 * np.pi)
     start = jt.TuckerTensor([[1.0]], [u[:, None] for u in factors])
-    path = jt.evolve(vlasov, start, [0, 15], max_rank=6)
-    assert path.success and error(path[-1], reference(on_arrays, dense(start), np.array([0, 15]))[-1]) < 1e-4
+    path = jt.evolve(vlasov, start, [0, 30], max_rank=6)
+    assert path.success and error(path[-1], reference(on_arrays, dense(start), np.array([0, 30]))[-1]) < 1e-4

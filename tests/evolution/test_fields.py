@@ -43,9 +43,9 @@ def test_a_cubic_with_a_derivative_follows_rtol():
 
 
 def test_a_product_that_does_not_fit_is_no_success():
-    """The field has rank 1, but its size comes from a product of a high rank."""
-    x = jt.random_tucker(0, (60, 50), 4)
-    path = jt.evolve(lambda t, u: u * ((u * u) - u * 0).norm(), x, [0, 1], max_rank=4)
+    """The field keeps the rank, but its size comes from a product of rank 21, and the most columns are 17."""
+    x = jt.random_tucker(0, (60, 50), 6)
+    path = jt.evolve(lambda t, u: u * ((u * u) - u * 0).norm(), x, [0, 1], max_rank=6)
     assert path.status == Status.RANK_LIMIT
 
 
