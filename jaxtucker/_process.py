@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import scipy.linalg  # noqa: F401  JAX uses its BLAS, which must be loaded before it can be limited.
 from threadpoolctl import threadpool_limits
 
-_lock, _limits, _callers = threading.Lock(), contextlib.ExitStack(), 0
+_is_limited = threading.Lock()
 
 
 def warn_user(message: str) -> None:
@@ -26,16 +26,16 @@ def warn_user(message: str) -> None:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """On small matrices, more only take the cores from XLA. The last caller to leave restores them."""
-    global _callers
-    with _lock:
-        if not _callers:
-            _limits.enter_context(threadpool_limits(1, "blas"))
-        _callers += 1
-    try:
+    """Limit BLAS to one thread, since on small matrices more only take the cores from XLA.
+
+    threadpoolctl lets only the thread that set a limit lift it. So a call that overlaps an earlier one leaves
+    the limit to that one, and may finish with more threads.
+    """
+    if not _is_limited.acquire(blocking=False):
         yield
+        return
+    try:
+        with threadpool_limits(1, "blas"):
+            yield
     finally:
-        with _lock:
-            _callers -= 1
-            if not _callers:
-                _limits.close()
+        _is_limited.release()

@@ -176,7 +176,7 @@ def search_path(fit: Completion) -> Any:
     errors.legend(fontsize="x-small")
     rank.plot([trial.rank for trial in fit.path], drawstyle="steps-mid")
     _draw(penalty, np.array([trial.penalty for trial in fit.path]), drawstyle="steps-mid")
-    rank.legend([f"mode {k}" for k in range(fit.tensor.ndim)], fontsize="small")
+    rank.legend([f"mode {k}" for k in range(len(fit.shape))], fontsize="small")
     _whole_numbers(rank.xaxis, rank.yaxis)
     for axes, title in ((errors, "validation error"), (rank, "rank"), (penalty, "penalty")):
         axes.set(xlabel="fit", title=title)
@@ -193,7 +193,7 @@ def series(fit: Completion, index: Any, *, level: float = 0.9, truth: Any = None
         level: That of the band.
         truth: The whole series, if it is known.
     """
-    axes_of, shape = getattr(fit, "labels", {}), fit.tensor.shape
+    axes_of, shape = getattr(fit, "labels", {}), fit.shape
     if isinstance(index, Mapping):
         if not axes_of or index.keys() - axes_of.keys():
             raise ValueError(f"the modes are named {list(axes_of)}, not {list(index)}")

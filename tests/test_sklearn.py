@@ -1,5 +1,6 @@
 """`TuckerImputer`."""
 
+import dataclasses
 import pickle
 import subprocess
 import sys
@@ -12,8 +13,8 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
-from jaxtucker.completion.rows import Rows
 from jaxtucker.sklearn import TuckerImputer
+from jaxtucker.sklearn.rows import Rows
 
 _rng = np.random.default_rng(0)
 UNITS = np.array([1e-3, 1, 1, 10, 100, 1e6] * 2)
@@ -87,21 +88,23 @@ def test_a_column_of_zeros_spoils_nothing():
     np.testing.assert_allclose(imputer.transform([[np.nan, 6, 50]]), [[3, 6, 50]], 1e-6)
 
 
-def test_bounds_and_the_sign():
+def test_given_bounds_hold_and_guessed_ones_give_way():
     line, asked = np.outer(np.arange(20.0), [1, 2, -1]), [[np.nan, -4, 2], [np.nan, 100, np.nan]]
-    np.testing.assert_allclose(TuckerImputer().fit(line).transform(asked), [[0, -4, 2], [50, 100, -50]], 1e-6)
+    np.testing.assert_allclose(
+        TuckerImputer().fit(line).transform(asked), [[-2, -4, 2], [50, 100, -50]], 1e-6
+    )
     assert TuckerImputer(bounds=(-5, 30)).fit(line).transform(asked)[1].tolist() == [30, 100, -5]
 
 
 @pytest.mark.parametrize("rank", [2, None])
 def test_a_fill_is_the_conditional_mean(rank, rng):
     table = rng.normal(size=(30, 7)) @ rng.normal(size=(7, 7))
-    rows, gap = Rows.of(table, rank), np.arange(7) < 4
-    covariance = rows.basis * rows.variances @ rows.basis.T + np.eye(7)
-    standard = (table[0] - rows.centre) / rows.spread
-    mean = covariance[gap][:, ~gap] @ np.linalg.solve(covariance[~gap][:, ~gap], standard[~gap])
-    filled = rows.filled(np.where(gap, np.nan, table[:1]))[0]
-    np.testing.assert_allclose(((filled - rows.centre) / rows.spread)[gap], mean)
+    rows, gap = dataclasses.replace(Rows.of(table, rank), noises=rng.random(7)), np.arange(7) < 4
+    covariance = rows.loadings @ rows.loadings.T + np.diag(rows.noises)
+    mean = covariance[gap][:, ~gap] @ np.linalg.solve(
+        covariance[~gap][:, ~gap], (table[0] - rows.centre)[~gap]
+    )
+    np.testing.assert_allclose((rows.filled(np.where(gap, np.nan, table[:1]))[0] - rows.centre)[gap], mean)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,6 @@
 import contextlib
 import datetime
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -182,13 +181,12 @@ def appended(name: Any, axis: Any, labels: Any) -> Any:
 
 
 def check_units(what: str, old: Mapping[Any, Any], new: Mapping[Any, Any]) -> None:
-    """Warn if the attributes of new slices declare other units. They may only be spelt otherwise."""
+    """Refuse new slices whose attributes declare other units."""
     for key in ("units", "scale_factor", "add_offset"):
         if key in old and key in new and str(old[key]).split() != str(new[key]).split():
-            warnings.warn(
+            raise ValueError(
                 f"the units of {what} differ: the model has {key} {old[key]!r}, and the new slices "
-                f"{new[key]!r}. Their numbers were taken as they are; convert them first",
-                stacklevel=4,
+                f"{new[key]!r}. Convert them first, or if it is only spelt otherwise, set the attribute"
             )
 
 

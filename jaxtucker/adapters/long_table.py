@@ -10,7 +10,17 @@ from jaxtucker._extras import is_a, require
 from jaxtucker.adapters.array import read_slices
 from jaxtucker.adapters.base import Reading, Request
 from jaxtucker.adapters.columns import distinct, numbers
-from jaxtucker.adapters.labels import Axes, appended, by_name, check_covers, like, listed, locate, reordered
+from jaxtucker.adapters.labels import (
+    Axes,
+    appended,
+    by_name,
+    check_covers,
+    check_units,
+    like,
+    listed,
+    locate,
+    reordered,
+)
 from jaxtucker.sampling.entries import Merge, first_repeat, merge_duplicates
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sample import Sample, sample_of
@@ -48,6 +58,7 @@ class FrameLabels:
         pd = require("pandas", "pandas")
         if not isinstance(frame, pd.DataFrame):
             raise TypeError(f"a model of a DataFrame folds in a DataFrame, not {type(frame).__name__}")
+        check_units("the table", self.attrs, frame.attrs)
         frame, name = _with_columns(frame, [*self.axes, self.value]), list(self.axes)[mode]
         new = distinct(like(self.axes[name], frame[name]))
         labels = FrameLabels(self.axes | {name: appended(name, self.axes[name], new)}, self.value, self.attrs)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxtucker._process import warn_user
-from jaxtucker.completion import rough
-from jaxtucker.completion.calibration import Calibration, calibrate, features, heights
+from jaxtucker.completion.calibration import Errors
 from jaxtucker.completion.candidate import Given, Lines
-from jaxtucker.completion.draws import Dependence
 from jaxtucker.completion.fitting import Fitted
 from jaxtucker.completion.holdout import Holdout
 from jaxtucker.completion.neighbours import Positions, around, time_mode
 from jaxtucker.completion.options import Choices
+from jaxtucker.completion.uncertainty import ErrorModel
+from jaxtucker.tensor.checks import Shape
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,19 +26,20 @@ class Assessment:
         wild: The rows of the outliers.
         shares: Each candidate's mean share in a blend. It is empty for a plain low-rank model.
         errors: For the model and each baseline, each variable's held-out RMSE in its own units, or NaN.
+        model: That of the held-out errors.
         keywords: What `Completion.settings` holds beyond the settings of the low-rank model.
-        dependence: How the errors go together. Formats 1 and 2 did not store it.
         notes: What else the summary has to say.
+        max_rank: The caller's limit on the rank, if there is one.
     """
 
     positions: Positions
     wild: np.ndarray
     shares: dict[str, float]
     errors: dict[str, np.ndarray]
-    calibration: Calibration
+    model: ErrorModel
     keywords: dict[str, Any]
-    dependence: Dependence | None
     notes: Sequence[str]
+    max_rank: Shape | None
 
 
 def assess(
@@ -55,18 +56,26 @@ def assess(
     if (time := time_mode(positions)) is not None:
         guesses["interpolation"] = Lines(time).validated(given, holdout).held
     errors = {name: scale.spread * np.sqrt(held.errors_by_variable(guess)) for name, guess in guesses.items()}
-    height = np.split(heights(scale, held.indices, predictions), np.cumsum([f.sum() for f in holdout.folds]))
-    splits = zip(holdout.splits(sample), height, strict=False)
-    covariates = np.vstack([features(training, positions, cells, h) for (training, cells), h in splits])
     # A hopeless gap may hold any reading. The few that were held out may by chance have been mild ones.
     readings = np.where(held.hopeless[held.kinds], rng.permutation(held.values), held.values)
-    calibration = calibrate(held, predictions - readings, covariates, sample.shape)
-    sizes = calibration.sizes(held.indices, covariates)
-    deviates = calibration.deviates(held.variables, (predictions - held.values) / sizes)
-    usual = rough.quantiles(sizes, held.variables, len(scale.spread), 0.5)[held.variables]
-    dependence = Dependence.of(held.indices, deviates, np.minimum(sizes / usual, 4), positions)
+    pairs = np.split(
+        np.column_stack([predictions, readings]), np.cumsum([fold.sum() for fold in holdout.folds])
+    )
+    folds = [
+        Errors.of(given.without(f), sample.indices[f], *own.T)
+        for f, own in zip(holdout.folds, pairs, strict=False)
+    ]
+    folds = [own._replace(runs=own.runs + k * (max(sample.shape) + 1)) for k, own in enumerate(folds)]
+    # The kinds that have no say in choices still set their own widths, but not the quantiles.
+    weights = held.importance / held.weights + 1e-6 / len(readings)
+    found = Errors(*map(np.concatenate, zip(*folds, strict=True)))._replace(
+        weights=weights, pieces=held.pieces
+    )
+    model = ErrorModel.of(found.take(fitted.is_ordinary | ~fitted.is_ordinary.any()), given)
     keywords, notes = _keywords(choices, scale.mode, fitted.is_blend), _notes(fitted, given, holdout)
-    return Assessment(positions, outliers, fitted.shares, errors, calibration, keywords, dependence, notes)
+    return Assessment(
+        positions, outliers, fitted.shares, errors, model, keywords, notes, choices.max_blend_rank
+    )
 
 
 def _notes(fitted: Fitted, given: Given, holdout: Holdout) -> list[str]:
@@ -78,7 +87,7 @@ def _notes(fitted: Fitted, given: Given, holdout: Holdout) -> list[str]:
             "entries: their fills are hardly better than the mean"
         )
     if fitted.is_blend and not fitted.mixture.is_exported:
-        notes.append("the blend fits no array, so `tensor` holds only its low-rank part")
+        notes.append("the blend fits no array, so no Tucker tensor stands for it")
     if time is None:
         return notes
     if fitted.lacks_kriging:

@@ -6,18 +6,17 @@ modelled sizes then say how many times that size an interval must be.
 """
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import lsq_linear
 from scipy.special import ndtri
 
+from jaxtucker.completion import rough
 from jaxtucker.completion.candidate import Given
-from jaxtucker.completion.held import Held
 from jaxtucker.completion.inference import undetermined
-from jaxtucker.completion.neighbours import Positions, around
+from jaxtucker.completion.neighbours import around, time_mode
 from jaxtucker.completion.offsets import Offsets
-from jaxtucker.completion.scale import Scale
-from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor.checks import Shape, others
 
 # The levels whose quantiles are kept, as normal deviates.
@@ -28,80 +27,154 @@ _ROUNDS, _PARTS, _RIDGE = 8, 3, 3.0
 _JUMP = 10.0
 # A variable with `_ENOUGH` held-out entries has quantiles of its own. More than `_PLENTY` in all add nothing.
 _ENOUGH, _PLENTY = 300, 50_000
+# Errors are sorted by their modelled size into at most this many classes, of at least this many entries.
+_CLASSES, _CLASS_SIZE = 4, 150
+# The bars allow for this many unseen draws: one as in conformal prediction, and one as the sizes are fitted too.
+_SPARE_DRAWS = 2
+
+
+class Errors(NamedTuple):
+    """Errors of predictions at some `cells`, in standard units.
+
+    Attributes:
+        covariates: The `features` of each cell, at the time of its prediction.
+        weights: How much each error counts in the quantiles.
+        pieces: The run, fibre or forecast that each error is part of. Errors in one are not independent.
+        is_trained: For each error and mode, whether its slice had entries to predict from.
+        runs: A number that an error shares with the others in its run of gaps.
+    """
+
+    cells: np.ndarray
+    values: np.ndarray
+    covariates: np.ndarray
+    weights: np.ndarray
+    pieces: np.ndarray
+    is_trained: np.ndarray
+    runs: np.ndarray
+
+    @classmethod
+    def of(cls, given: Given, cells: np.ndarray, fills: np.ndarray, readings: np.ndarray) -> "Errors":
+        """Return the errors of `fills` that were predicted from the `given` entries, as separate pieces."""
+        known, count = given.sample.known(), len(cells)
+        is_trained = np.column_stack([known.counts(k)[column] > 0 for k, column in enumerate(cells.T)])
+        covariates = features(given, cells, fills)
+        return cls(
+            cells,
+            fills - readings,
+            covariates,
+            np.ones(count),
+            np.arange(count),
+            is_trained,
+            runs(given, cells),
+        )
+
+    def take(self, rows: Any) -> "Errors":
+        """Return some of the errors."""
+        return Errors(*(column[rows] for column in self))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Calibration:
-    """Half an interval's width is `quantiles` times exp(`effects` + `slopes` · features), in standard units.
+    """The modelled size of an error is exp(`effects` + `slopes` · features), in standard units.
 
     Attributes:
-        quantiles: For each variable, those at the levels of `DEVIATES`.
+        quantiles: For each variable and class, those of an error over its size, at the levels of `DEVIATES`.
+            A dry day's error is mostly 0 and sometimes large, so one shape would not suit all sizes.
+        edges: For each variable, the sizes between its classes.
         least: The least value of each feature that was held out. Nothing shows that easier gaps do better.
     """
 
     effects: Offsets
     slopes: np.ndarray
     quantiles: np.ndarray
+    edges: np.ndarray
     least: np.ndarray | float
 
-    def sizes(self, cells: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        """The modelled size of the error at `cells`, from their `features`."""
-        return np.exp(self.effects.at(cells) + np.maximum(covariates, self.least) @ self.slopes)
+    def margins(self, cells: np.ndarray, covariates: np.ndarray, variables: np.ndarray) -> "Margins":
+        """Return the distribution of the error at each of `cells`, from its `features` and its variable."""
+        sizes = np.exp(self.effects.at(cells) + np.maximum(covariates, self.least) @ self.slopes)
+        rows = variables * self.quantiles.shape[1] + np.sum(sizes[:, None] > self.edges[variables], axis=1)
+        return Margins(sizes, rows, self.quantiles.reshape(-1, len(DEVIATES)), np.full(len(rows), np.inf))
 
-    def deviates(self, variables: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """Errors over their `sizes`, mapped to standard normal ones."""
-        deviates = np.zeros(len(scores))
-        for variable, quantiles in enumerate(self.quantiles):
-            own = variables == variable
-            signed = np.sign(scores[own]) * np.interp(np.abs(scores[own]), quantiles, DEVIATES)
-            # Skewed errors mostly have one sign, which does not make them dependent.
-            deviates[own] = signed - signed.sum() / max(len(signed), 1)
-        return deviates
-
-    def multiples(self, level: float) -> np.ndarray:
-        """For each variable, how many times its size an error stays below with this probability."""
-        return np.array([np.interp(ndtri((1 + level) / 2), DEVIATES, row) for row in self.quantiles])
-
-    def half_widths(self, level: float, given: Given, cells: np.ndarray, fills: np.ndarray) -> np.ndarray:
-        """For standard `fills` at `cells`."""
+    def of_fills(self, given: Given, cells: np.ndarray, fills: np.ndarray) -> "Margins":
+        """Return the distribution of the error of standard `fills` at `cells`."""
         known, positions, scale = given.sample.known(), given.positions, given.scale
-        deviate, covariates = (
-            float(ndtri((1 + level) / 2)),
-            features(known, positions, cells, heights(scale, cells, fills)),
-        )
-        widths = self.multiples(level)[scale.variable(cells)] * self.sizes(cells, covariates)
-        # Powers do not hold for ever: no gap is less certain than the whole range of the data.
-        widths = np.minimum(widths, max(deviate, 1) * max(np.ptp(known.values), 1))
-        blind = deviate * np.hypot(1, fills)
-        return np.where(undetermined(known, positions, cells), np.maximum(widths, blind), widths)
+        margins = self.margins(cells, features(given, cells, fills), which := scale.variable(cells))
+        # A gap that nothing is known about may hold any reading.
+        blind = undetermined(known, positions, cells) * np.hypot(1, fills)
+        is_blind = margins.half_widths(0.9) < ndtri(0.95) * blind
+        # Powers do not hold for ever: no error is larger than the whole range of its variable.
+        least, most = rough.quantiles(known.values, *rough.groups_of(known, scale.mode), np.array([[0], [1]]))
+        margins = margins._replace(most=np.maximum(most - least, DEVIATES[-1])[which])
+        return margins.with_normal(np.where(is_blind, blind, np.nan))
 
     def extended(
         self, given: Given, mode: int, cells: np.ndarray, fills: np.ndarray, values: np.ndarray
     ) -> "Calibration":
         """New slices along `mode` get the mean slice's bars, widened until they cover `values` at `cells`."""
+
+        def padded(array: np.ndarray, length: int) -> np.ndarray:
+            return np.concatenate([array, np.repeat(array.mean(axis=0)[None], length - len(array), axis=0)])
+
         effects, count = list(self.effects.modes), len(self.effects.modes[mode])
-        effects[mode] = np.pad(effects[mode], (0, given.sample.shape[mode] - count), "mean")
-        quantiles = np.pad(
-            self.quantiles, [(0, len(given.scale.spread) - len(self.quantiles)), (0, 0)], "mean"
-        )
-        new = Calibration(Offsets(effects), self.slopes, quantiles, self.least)
+        effects[mode] = padded(effects[mode], given.sample.shape[mode])
+        quantiles, edges = (padded(a, len(given.scale.spread)) for a in (self.quantiles, self.edges))
+        new = Calibration(Offsets(effects), self.slopes, quantiles, edges, self.least)
         if len(cells):
-            needed = np.quantile(np.abs(fills - values) / new.half_widths(0.9, given, cells, fills), 0.9)
+            needed = np.quantile(
+                np.abs(fills - values) / new.of_fills(given, cells, fills).half_widths(0.9), 0.9
+            )
             effects[mode][count:] += np.log(max(needed, 1))
         return new
 
 
-def heights(scale: Scale, cells: np.ndarray, fills: np.ndarray) -> np.ndarray:
-    """How far standard fills are from their lower bound, or else from the mean."""
-    low = scale.limits()[0][scale.variable(cells)]
-    return np.where(np.isfinite(low), (fills - low) / (1 + np.abs(np.nan_to_num(low))), np.abs(fills))
+class Margins(NamedTuple):
+    """For each of some cells, the error is its size times one of the `rows` of `quantiles`, up to `most`."""
+
+    sizes: np.ndarray
+    rows: np.ndarray
+    quantiles: np.ndarray
+    most: np.ndarray
+
+    def errors(self, deviates: Any, cells: Any = slice(None)) -> np.ndarray:
+        """Return the errors at `cells` that are as likely as these standard normal `deviates`."""
+        place = np.interp(np.abs(deviates), DEVIATES, np.arange(len(DEVIATES)))
+        below = np.minimum(place.astype(int), len(DEVIATES) - 2)
+        lower, upper = self.quantiles[self.rows[cells], below], self.quantiles[self.rows[cells], below + 1]
+        sizes = self.sizes[cells] * (lower + (place - below) * (upper - lower))
+        return np.sign(deviates) * np.minimum(sizes, self.most[cells])
+
+    def with_normal(self, sizes: np.ndarray) -> "Margins":
+        """Return the margins with a normal distribution at each cell for which `sizes` is not NaN."""
+        stays, quantiles = np.isnan(sizes), np.vstack([self.quantiles, DEVIATES])
+        rows, most = np.where(stays, self.rows, len(self.quantiles)), np.where(stays, self.most, np.inf)
+        return Margins(np.where(stays, self.sizes, sizes), rows, quantiles, most)
+
+    def half_widths(self, level: float) -> np.ndarray:
+        """Return the size that each error stays below with this probability."""
+        return self.errors(ndtri((1 + level) / 2))
 
 
-def features(known: Sample, positions: Positions, cells: np.ndarray, heights: np.ndarray) -> np.ndarray:
+def runs(given: Given, cells: np.ndarray) -> np.ndarray:
+    """Return for each cell the step at which its run of gaps began. The series in one outage share it."""
+    if (time := time_mode(given.positions)) is None:
+        return np.zeros(len(cells), int)
+    near = around(known := given.sample.known(), time, given.positions[time], cells)
+    return np.where(np.isinf(near.distances[0]), 0, 1 + known.indices[near.rows[0], time])
+
+
+def features(given: Given, cells: np.ndarray, fills: np.ndarray) -> np.ndarray:
     """For each cell, the logarithms of factors that can make its error larger, by a power from 0 to 1.
 
     Counts are relative to their mean, which is lower for the training entries than for all.
     """
+    known, positions, low = (
+        given.sample.known(),
+        given.positions,
+        given.scale.limits()[0][given.scale.variable(cells)],
+    )
+    # A fill's height is its distance from its lower bound, or else from the mean.
+    heights = np.where(np.isfinite(low), (fills - low) / (1 + np.abs(np.nan_to_num(low))), np.abs(fills))
     heights, count = np.maximum(heights, 0), len(known.values)
     columns = [np.log(heights + 0.01), np.log(heights + 1)]
     for mode in range(len(known.shape)):
@@ -118,40 +191,60 @@ def features(known: Sample, positions: Positions, cells: np.ndarray, heights: np
     return np.column_stack(columns)
 
 
-def calibrate(held: Held, errors: np.ndarray, covariates: np.ndarray, shape: Shape) -> Calibration:
-    """From the held-out entries' errors and their `features`."""
-    rows, variables = slice(None, None, 1 + len(errors) // _PLENTY), len(held.scale.spread)
-    # The kinds that have no say in choices still set their own widths, but not the quantiles.
-    weights = (held.importance / held.weights + 1e-6 / len(errors))[rows]
-    cells, covariates, which = held.indices[rows], covariates[rows], held.variables[rows]
-    errors, pieces = np.abs(errors[rows]) + 1e-15, np.unique(held.pieces[rows], return_inverse=True)[1]
-    part = pieces % _PARTS
-    effects, slopes = _regress(cells, covariates, errors, shape)
-    scores = errors / np.exp(effects.at(cells) + covariates @ slopes)
+def calibrate(errors: Errors, given: Given) -> Calibration:
+    """Fit the sizes of the errors, and then the quantiles of each error over its size."""
+    errors, shape = errors.take(slice(None, None, 1 + len(errors.values) // _PLENTY)), given.sample.shape
+    errors = errors._replace(
+        values=np.abs(errors.values) + 1e-15, pieces=np.unique(errors.pieces, return_inverse=True)[1]
+    )
+    effects, slopes = _regress(errors, shape)
+    sizes, part = np.exp(effects.at(errors.cells) + errors.covariates @ slopes), errors.pieces % _PARTS
     # Sizes that were fitted to an error would flatter it.
     for own in (part == k for k in range(_PARTS) if part.max() >= _PARTS - 1):
-        their_effects, their_slopes = _regress(cells[~own], covariates[~own], errors[~own], shape)
-        scores[own] = errors[own] / np.exp(their_effects.at(cells[own]) + covariates[own] @ their_slopes)
-    quantiles = np.tile(_quantiles(scores, weights, pieces), (variables, 1))
-    for variable in np.flatnonzero(np.bincount(which) >= _ENOUGH):
-        quantiles[variable] = _quantiles(*(a[which == variable] for a in (scores, weights, pieces)))
-    return Calibration(effects, slopes, quantiles, covariates.min(axis=0))
+        their_effects, their_slopes = _regress(errors.take(~own), shape)
+        sizes[own] = np.exp(their_effects.at(errors.cells[own]) + errors.covariates[own] @ their_slopes)
+    which, pooled = given.scale.variable(errors.cells), _classes(errors, sizes)
+    counts = np.bincount(which, minlength=len(given.scale.spread))
+    tables = [
+        _classes(errors.take(which == k), sizes[which == k]) if n >= _ENOUGH else pooled
+        for k, n in enumerate(counts)
+    ]
+    quantiles, edges = map(np.array, zip(*tables, strict=True))
+    return Calibration(effects, slopes, quantiles, edges, errors.covariates.min(axis=0))
 
 
-def _quantiles(scores: np.ndarray, weights: np.ndarray, pieces: np.ndarray) -> np.ndarray:
-    """At the levels of `DEVIATES`. Past the last score they grow as normal ones would."""
-    order, sizes = np.argsort(scores), np.bincount(pieces, weights)
-    # The conformal n + 1 counts independent draws, and the entries of a run or a fibre are only one.
-    ranks = np.cumsum(weights[order]) / (sizes.sum() + sizes[sizes > 0].mean())
-    deviates = ndtri((1 + ranks) / 2)
-    inside = np.interp(DEVIATES, np.r_[0, deviates], np.r_[0, scores[order]])
-    return inside * np.maximum(DEVIATES / deviates[-1], 1)
+def _classes(errors: Errors, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the quantiles of the errors over their `sizes` in each class, and the sizes between the classes.
+
+    If there are too few errors for all classes, some classes are the same.
+    """
+    count = int(np.clip(len(sizes) // _CLASS_SIZE, 1, _CLASSES))
+    parts = np.array_split(np.argsort(sizes), count)
+    parts += parts[-1:] * (_CLASSES - count)
+    quantiles = [_quantiles(errors.take(part), errors.values[part] / sizes[part]) for part in parts]
+    return np.array(quantiles), np.array([sizes[part[0]] for part in parts[1:]])
 
 
-def _regress(
-    cells: np.ndarray, covariates: np.ndarray, errors: np.ndarray, shape: Shape
-) -> tuple[Offsets, np.ndarray]:
+def _quantiles(errors: Errors, scores: np.ndarray) -> np.ndarray:
+    """Return the quantiles of the `scores` at the levels of `DEVIATES`, with a normal tail past the last."""
+    order, weights, totals = np.argsort(scores), errors.weights, np.bincount(errors.pieces, errors.weights)
+    # Conformal prediction allows for more draws than there are, and a whole run or fibre may be only one draw.
+    # All levels are raised by the factor that this asks of the 90% bars.
+    # Their number is judged by how much the pieces differ in the share of errors that such bars miss.
+    misses = scores > np.quantile(scores, 0.9)
+    excess = (
+        np.bincount(errors.pieces, weights * (misses - np.average(misses, weights=weights))) / totals.sum()
+    )
+    pieces = totals.sum() / totals[totals > 0].mean()
+    draws = np.clip(0.09 * (1 - 1 / pieces) / (excess @ excess + 1e-12), pieces, len(scores))
+    deviates = DEVIATES * ndtri(1 - 0.05 * draws / (draws + 9 * _SPARE_DRAWS)) / ndtri(0.95)
+    found = ndtri((1 + np.cumsum(weights[order]) / (weights.sum() + weights.mean())) / 2)
+    return np.interp(deviates, np.r_[0, found], np.r_[0, scores[order]]) * np.maximum(deviates / found[-1], 1)
+
+
+def _regress(held: Errors, shape: Shape) -> tuple[Offsets, np.ndarray]:
     """Backfitting for the logarithm of the errors' size, with slopes from 0 to 1."""
+    cells, errors, covariates = held[:3]
     centre, count = covariates.mean(axis=0), covariates.shape[1]
     centred = covariates - centre
     root = np.linalg.cholesky(centred.T @ centred + _RIDGE * np.eye(count))
@@ -165,9 +258,10 @@ def _regress(
         level += residual.mean()
         residual -= residual.mean()
         for k in np.argsort(shape):
-            column = cells[:, k]
-            sizes = np.bincount(column, minlength=shape[k])
-            sums = np.bincount(column, residual, shape[k]) + sizes * modes[k]
+            # A slice that was held out whole says nothing of the empty slices that it stood in for.
+            column, counts = cells[:, k], held.is_trained[:, k]
+            sizes = np.bincount(column, counts, shape[k])
+            sums = np.bincount(column, residual * counts, shape[k]) + sizes * modes[k]
             # Empirical Bayes: the effects' variance is what the slices' means have beyond their noise.
             noise = residual.var() + 1e-12
             spread = max(

@@ -9,6 +9,7 @@ from scipy import fft
 
 from jaxtucker.adapters.coordinates import Coordinate
 from jaxtucker.completion import rough
+from jaxtucker.completion.codes import find_codes
 from jaxtucker.completion.neighbours import Positions, fibre_keys
 from jaxtucker.completion.options import Choices
 from jaxtucker.completion.outliers import find_outliers
@@ -18,6 +19,11 @@ from jaxtucker.tensor.checks import others
 
 # Fewer slices cannot show an order, and fewer entries cannot show a slice's spread.
 _FEWEST = 6
+# So many slices are unlikely to be variables that happen to be sorted by their level.
+_MANY = 30
+# Neighbours are alike if they differ by less than this share of what shuffled slices do, and by this many
+# standard deviations of that. The test takes this many shuffles, of about this many entries.
+_ALIKE, _SIGMAS, _SHUFFLES, _MOST_ENTRIES = 0.89, 3, 20, 20_000
 
 
 class Description(NamedTuple):
@@ -30,22 +36,22 @@ class Description(NamedTuple):
 
 def describe(sample: Sample, coordinates: Mapping[int, Coordinate], choices: Choices) -> Description:
     """Find what the caller has not said."""
-    known, ordered = sample.known(), choices.ordered
-    known = known.with_values(known.values.astype(float) / known.size())
     places = [
-        evenly(coordinates[k].places if k in coordinates else np.arange(n)) for k, n in enumerate(known.shape)
+        evenly(coordinates[k].places if k in coordinates else np.arange(n))
+        for k, n in enumerate(sample.shape)
     ]
-    dated = [k for k, coordinate in coordinates.items() if coordinate.is_time]
+    dated, ordered = [k for k, coordinate in coordinates.items() if coordinate.is_time], choices.ordered
     if choices.variables is None:
-        mode = _unlike_slices(
-            known, [k for k in range(len(places)) if k not in (*dated, *(ordered or ()))], places
-        )
+        modes = [k for k in range(len(places)) if k not in (*dated, *(ordered or ()))]
+        mode = _unlike_slices(_readings(sample.without(find_codes(sample, None))), modes, places)
     else:
         mode = choices.variables[0] if choices.variables else None
-    standard = rough.standardized(known, mode)
+    codes, given = find_codes(sample, mode), sample
+    sample = sample.without(codes)
+    standard = rough.standardized(known := _readings(sample), mode)
     residuals = rough.residuals(standard)
     if choices.variables is None and mode is not None and _one_unit(known, mode, residuals):
-        return describe(sample, coordinates, dataclasses.replace(choices, variables=()))
+        return describe(given, coordinates, dataclasses.replace(choices, variables=()))
     if ordered is None:
         modes = [k for k in range(len(places)) if k != mode]
         ordered = tuple(k for k in modes if k in dated or _looks_ordered(standard, k, places[k], residuals))
@@ -60,7 +66,13 @@ def describe(sample: Sample, coordinates: Mapping[int, Coordinate], choices: Cho
     if outliers.sum() > len(known.values) / 2:
         raise ValueError(f"{outliers.sum():,} of the {len(known.values):,} entries are outside the bounds")
     outliers[sample.weights > 0] |= find_outliers(known, standard, residuals, mode, positions)
-    return Description(mode, positions, outliers)
+    return Description(mode, positions, outliers | codes)
+
+
+def _readings(sample: Sample) -> Sample:
+    """The known entries, scaled so that their squares cannot overflow."""
+    known = sample.known()
+    return known.with_values(known.values.astype(float) / known.size())
 
 
 def evenly(places: np.ndarray) -> np.ndarray:
@@ -92,7 +104,11 @@ def _unlike_slices(known: Sample, modes: Sequence[int], places: Sequence[np.ndar
             break
         medians, reaches = (a[np.argsort(places[mode])] for a in rough.levels(known, mode))
         sizes = np.log(np.hypot(medians, reaches)[reaches > 0])
-        if not (
+        # Many slices of one spread whose level drifts are the steps of series that nearly agree.
+        drifts = (
+            len(sizes) >= _MANY and _roughness(medians[reaches > 0]) < 0.5 and _disparity(known, mode)[0] <= 1
+        )
+        if not drifts and not (
             _roughness(sizes) < 0.5 and _looks_ordered(rough.standardized(known, mode), mode, places[mode])
         ):
             return mode
@@ -139,15 +155,30 @@ def _looks_ordered(
     ratios = list(map(_roughness, patterns[order[counts[order] > 0]].T))
     if any(map(_repeats, (patterns * (counts > 0)[:, None])[order].T)):
         return True
-    if residuals is not None:
-        ratios.append(_roughness_in_fibres(standard, mode, places, residuals.clip(-3, 3)))
-    return bool(min(ratios) < 1 - np.clip(2.5 / n**0.5, 0.2, 0.8))
+    if min(ratios) < 1 - np.clip(2.5 / n**0.5, 0.2, 0.8):
+        return True
+    views = () if residuals is None else (standard, standard.with_values(residuals))
+    return any(_neighbours_are_alike(view, mode, places) for view in views)
 
 
-def _roughness_in_fibres(known: Sample, mode: int, places: np.ndarray, values: np.ndarray) -> float:
-    keys = fibre_keys(known.indices, known.shape, mode, places)
-    order = np.argsort(keys)
-    values, starts = values[order], np.diff(keys[order] // known.shape[mode], prepend=-1) > 0
-    fibre = np.cumsum(starts) - 1
-    size = np.sum((values - (np.bincount(fibre, values) / np.bincount(fibre))[fibre]) ** 2)
-    return float(np.sum(np.diff(values)[~starts[1:]] ** 2) / 2 / size) if size > 0 else 1.0
+def _neighbours_are_alike(known: Sample, mode: int, places: np.ndarray) -> bool:
+    """Whether successive entries of a fibre differ less than they do when the slices are shuffled.
+
+    This permutation test needs no patterns, so it also works on a few pixels of a small image.
+    """
+    n, rng = known.shape[mode], np.random.default_rng(0)
+    fibres = np.unique(fibre_keys(known.indices, known.shape, mode) // n, return_inverse=True)[1]
+    rows = rng.permutation(fibres.max() + 1)[fibres] <= _MOST_ENTRIES * fibres.max() / len(fibres)
+    fibres, slices, values = fibres[rows], known.indices[rows, mode], known.values[rows].clip(-3, 3)
+
+    def difference(ranks: np.ndarray) -> float:
+        order = np.argsort(keys := fibres * n + ranks[slices])
+        weights = (np.diff(fibres[order]) == 0) / np.diff(keys[order])
+        return float(weights @ np.abs(np.diff(values[order])) / (weights.sum() or 1))
+
+    found, shuffled = difference(np.argsort(np.argsort(places))), list[float]()
+    while len(shuffled) < _SHUFFLES:
+        shuffled.append(difference(rng.permutation(n)))
+        if len(shuffled) > 1 and found >= _ALIKE * np.mean(shuffled):
+            return False
+    return bool(np.mean(shuffled) - found > _SIGMAS * np.std(shuffled))

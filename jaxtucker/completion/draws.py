@@ -2,21 +2,25 @@
 
 Each gap's error has the distribution that its error bars state. How errors go together is learned from the
 held-out ones, as a sum of random effects: each is shared by all cells of a block, such as a slice, a fibre,
-or some steps of one series.
+or some steps of one series. A reading between two gaps parts their errors, so a block may also end where its run
+of gaps does. For that, the number of a cell's run is treated as a last mode.
 """
 
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 import numpy as np
 from scipy.optimize import nnls
 from scipy.special import ndtri
 
-from jaxtucker.completion.calibration import DEVIATES
-from jaxtucker.completion.neighbours import Positions
+from jaxtucker.completion import rough
+from jaxtucker.completion.calibration import DEVIATES, Margins
+from jaxtucker.completion.neighbours import Positions, time_mode
+from jaxtucker.completion.scale import COMMON, Scale
 from jaxtucker.sampling.entries import group_rows
+from jaxtucker.sampling.sample import Sample
 
 # The sides of a block along an ordered mode, besides one step and the whole mode. Each divides the next.
 _SIDES = (4, 16, 64, 256)
@@ -39,14 +43,20 @@ class Dependence:
 
     @classmethod
     def of(
-        cls, cells: np.ndarray, deviates: np.ndarray, weights: np.ndarray, positions: Positions
+        cls,
+        cells: np.ndarray,
+        deviates: np.ndarray,
+        weights: np.ndarray,
+        positions: Positions,
+        is_forecast: bool = False,
     ) -> "Dependence":
         """The least-squares fit to the products of all pairs of `deviates`, which are standard normal.
 
-        A pair counts by the product of its `weights`, as its errors do in a sum.
+        A pair counts by the product of its `weights`, as its errors do in a sum. For forecasts, a run holds all
+        series, and no block joins two runs.
         """
         terms = weights * deviates
-        single, *sides = _block_shapes(cells.shape[1], positions)
+        single, *sides = _block_shapes(cells.shape[1] - 1, positions, is_forecast)
 
         @functools.cache
         def pairs(side: tuple[float, ...]) -> tuple[float, float]:
@@ -75,14 +85,23 @@ class Dependence:
                 yield np.sqrt(self.variances) @ np.array(parts)
 
 
-def _block_shapes(order: int, positions: Positions) -> list[tuple[float, ...]]:
-    """A single cell first; then blocks that extend along one or two modes, and whole slices."""
+def _block_shapes(order: int, positions: Positions, is_forecast: bool) -> list[tuple[float, ...]]:
+    """Return a single cell first; then blocks along one or two modes, groups of whole slices, and runs."""
     lengths = [[*(s for s in _SIDES if s < len(positions.get(k, ()))), np.inf] for k in range(order)]
-    shapes = [(1.0,) * order]
+
+    def extended(modes: Container[int | None], others: float) -> list[tuple[float, ...]]:
+        return list(itertools.product(*(lengths[k] if k in modes else [others] for k in range(order))))
+
+    shapes = extended((), 1.0)
     for modes in (*itertools.combinations(range(order), 1), *itertools.combinations(range(order), 2)):
-        shapes += itertools.product(*(lengths[k] if k in modes else [1.0] for k in range(order)))
+        shapes += extended(modes, 1.0)
     shapes += [tuple(1.0 if k == kept else np.inf for k in range(order)) for kept in range(order)]
-    return [shape for shape in dict.fromkeys(shapes) if min(shape) < np.inf]
+    time = [time_mode(positions)] if positions else []
+    shapes = list(dict.fromkeys(shapes + extended(time, np.inf)))
+    if is_forecast:
+        return [(*shape, 1.0) for shape in shapes]
+    within = [(*shape, 1.0) for others in (1.0, np.inf) for shape in extended(time, others) if time]
+    return [(*shape, np.inf) for shape in shapes if min(shape) < np.inf] + within
 
 
 def _blocks(
@@ -99,32 +118,36 @@ def _blocks(
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Margins:
+class Readings:
     """The distribution of the reading at each of some cells.
 
     Attributes:
         means: The fills.
-        sizes: What the error's `quantiles` are multiplied by.
-        which: The cell's variable.
-        quantiles: As in `Calibration`.
-        low, high: For each variable, its bounds.
+        margins: The distribution of their errors.
+        which: The variable of each cell.
         known: The readings, which show what values a variable takes.
-        variables: The variable of each of those.
     """
 
     means: np.ndarray
-    sizes: np.ndarray
+    margins: Margins
     which: np.ndarray
-    quantiles: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    known: np.ndarray
-    variables: np.ndarray
+    scale: Scale
+    known: Sample
 
-    def readings(self, deviates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Those for standard normal `deviates`. Over many draws their mean is the fill."""
-        low, high = self.low[self.which], self.high[self.which]
-        values = (self._centres + self._errors(deviates)).clip(low, high)
+    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bars. One that ends within a step of the lower bound goes down to it, as the draws do."""
+        low, high, half = (
+            self.scale.low[self.which],
+            self.scale.high[self.which],
+            self.margins.half_widths(level),
+        )
+        reaches = self.means - half < low + self._resolution[1][self.which]
+        return np.where(reaches, low, self.means - half), np.minimum(self.means + half, high)
+
+    def drawn(self, deviates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return the readings for standard normal `deviates`. Over many draws their mean is the fill."""
+        low, high = self.scale.low[self.which], self.scale.high[self.which]
+        values = (self._centres + self.margins.errors(deviates)).clip(low, high)
         whole, step = (a[self.which] for a in self._resolution)
         # Rounding at random keeps the mean.
         chance, base = rng.random(len(values)), np.where(step > 0, low, 0)
@@ -139,21 +162,17 @@ class Margins:
     def _resolution(self) -> tuple[np.ndarray, np.ndarray]:
         """For each variable, whether it holds whole numbers, and its least step up from the lower bound.
 
-        The step is 0 unless most readings are at that bound, as for rain.
+        The step is the larger, the more readings are at that bound. So a faint fill of rain is mostly drawn as
+        a dry day, and not as a little drizzle. For whole numbers it is a half, where they begin to round to 1.
         """
-        count, heights = len(self.low), self.known - self.low[self.variables]
-        step = np.full(count, np.inf)
-        np.minimum.at(step, self.variables[heights > 0], heights[heights > 0])
-        mostly = np.bincount(self.variables, np.where(heights > 0, -1, 1), count) > 0
-        whole = np.bincount(self.variables, self.known % 1 != 0, count) == 0
-        whole &= np.bincount(self.variables, minlength=count) > 0
-        return whole, np.where(mostly & np.isfinite(step), step, 0)
-
-    def _errors(self, deviates: np.ndarray) -> np.ndarray:
-        place = np.interp(np.abs(deviates), DEVIATES, np.arange(len(DEVIATES)))
-        below = np.minimum(place.astype(int), len(DEVIATES) - 2)
-        lower, upper = self.quantiles[self.which, below], self.quantiles[self.which, below + 1]
-        return np.sign(deviates) * self.sizes * (lower + (place - below) * (upper - lower))
+        groups, count = rough.groups_of(self.known, self.scale.mode)
+        heights = self.known.values - self.scale.low[groups]
+        at_bound = np.bincount(groups, heights <= 0, count) / (
+            sizes := np.bincount(groups, minlength=count)
+        ).clip(1)
+        whole = (np.bincount(groups, self.known.values % 1 != 0, count) == 0) & (sizes > 0)
+        step = rough.quantiles(heights[heights > 0], groups[heights > 0], count, at_bound / 3)
+        return whole, np.where(at_bound > COMMON, np.where(whole, 0.5, step), 0)
 
     @functools.cached_property
     def _centres(self) -> np.ndarray:
@@ -161,22 +180,14 @@ class Margins:
 
         A fill close to its bound, as of rain, so gives draws that are mostly at the bound.
         """
-        low, high, reach = (
-            self.low[self.which],
-            self.high[self.which],
-            self.sizes * self.quantiles[self.which, -1],
-        )
-        centres, near = (
-            self.means.copy(),
-            np.flatnonzero(np.minimum(self.means - low, high - self.means) < reach),
-        )
-        nodes = np.hstack([-self.quantiles[:, :0:-_STRIDE], self.quantiles[:, ::_STRIDE]])
-        density = np.exp(-(np.r_[DEVIATES[:0:-_STRIDE], DEVIATES[::_STRIDE]] ** 2) / 2)
+        low, high = self.scale.low[self.which], self.scale.high[self.which]
+        centres, reach = self.means.copy(), self.margins.errors(DEVIATES[-1])
+        near = np.flatnonzero(np.minimum(self.means - low, high - self.means) < reach)
+        nodes = np.r_[-DEVIATES[:0:-_STRIDE], DEVIATES[::_STRIDE]]
+        density = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
         for rows in np.array_split(near, 1 + len(near) // 2**14):
-            errors = self.sizes[rows, None] * nodes[self.which[rows]]
+            errors = self.margins.errors(nodes[:, None], rows)
             for halving in range(1, _BISECTIONS):
-                clipped = (centres[rows, None] + errors).clip(low[rows, None], high[rows, None])
-                centres[rows] += (
-                    np.sign(self.means[rows] - clipped @ density / density.sum()) * reach[rows] / 2**halving
-                )
+                mean = density @ (centres[rows] + errors).clip(low[rows], high[rows])
+                centres[rows] += np.sign(self.means[rows] - mean) * reach[rows] / 2**halving
         return centres

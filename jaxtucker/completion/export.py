@@ -9,6 +9,7 @@ from jaxtucker.completion.candidate import Given, LowRank
 from jaxtucker.completion.fitting import Fitted
 from jaxtucker.completion.holdout import Holdout
 from jaxtucker.completion.inference import fill_empty
+from jaxtucker.completion.local.relations import Relations
 from jaxtucker.completion.model import Model
 from jaxtucker.completion.options import Choices
 from jaxtucker.completion.scale import Scale
@@ -22,8 +23,10 @@ def export(
     A blend of data that fit no array cannot be exported, so there this is its low-rank part.
     """
     (sample, positions, scale), held, first = given, fitted.held, fitted.mixture.parts[0]
-    # Compressing a blend may add 0.1% to the squared error of the variable that is predicted best.
+    # Compressing a blend may add 0.1% to the squared error of the variable that is predicted best, and
+    # nothing to the cells that a relation determines.
     error = np.nanmin(held.errors_by_variable(fitted.predictions)) / len(scale.spread)
+    error = 0 if Relations.name in fitted.shares else error
     rounding = math.sqrt(10 * held.floor * math.prod(sample.shape))
     tolerance = math.hypot(math.sqrt(1e-3 * error * math.prod(sample.shape)), rounding)
     if fitted.is_blend and sample.fits_array:
@@ -48,8 +51,11 @@ def export(
     assert isinstance(first, LowRank)
     model = first.model if choices.rank_is_fixed else first.model.compressed(rounding)
     if sample.fits_array:
-        # An exact model knows better than the entries' signs whether a gap is negative.
-        scale = scale.allowing(model, np.isnan(choices.low)) if fitted.low_rank.is_exact else scale
+        # An exact model knows better than the entries whether a gap lies beyond their range.
+        if fitted.low_rank.is_exact:
+            array, others = model.dense(), tuple(k for k in range(len(model.shape)) if k != scale.mode)
+            extremes = scale.spread * array.min(others), scale.spread * array.max(others)
+            scale = scale.allowing(*extremes, (choices.low, choices.high))
         if not (choices.max_blend_rank or choices.rank_is_fixed or scale.admits(model)):
             model = scale.fold(model.dense(), 0.0)
     return model, scale, fitted

@@ -15,9 +15,8 @@ from jaxtucker.completion.holdout import Holdout
 from jaxtucker.completion.local.grid import WINDOW, Grid
 from jaxtucker.completion.local.kriging import VARIANTS, fit_kriging
 from jaxtucker.completion.local.regression import Regression
-from jaxtucker.completion.local.seasons import Seasons
 from jaxtucker.completion.lowrank.candidate import LowRankChoice, fit_low_rank, warm_up
-from jaxtucker.completion.mixture import FORECAST, PLACES, Mixture, blend_groups
+from jaxtucker.completion.mixture import FORECAST, PLACES, Mixture, blend_groups, overridden, overrides
 from jaxtucker.completion.options import Choices
 from jaxtucker.sampling.observations import Observations
 
@@ -32,12 +31,14 @@ class Fitted(NamedTuple):
     Attributes:
         predictions: The blend's, for the `held`-out entries.
         shares: Each kind of candidate's mean share in a blend, by name. It is empty if there is none.
+        is_ordinary: Which of those are neither a forecast nor given by a relation.
         lacks_kriging: Whether the data's size kept kriging out.
     """
 
     mixture: Mixture
     held: Held
     predictions: np.ndarray
+    is_ordinary: np.ndarray
     shares: dict[str, float]
     low_rank: LowRankChoice
     lacks_kriging: bool
@@ -72,7 +73,8 @@ def fit_blend(given: Given, obs: Observations, holdout: Holdout, choices: Choice
     # 3. Blend. Skip it if no mode is ordered, the gaps are of one kind, and the data are clearly low-rank.
     chosen, alone = [low_rank.candidate], held.bounded(low_rank.candidate.held)
     shares, predictions = np.ones(1), alone
-    if may_blend and (given.positions or has_kinds or not low_rank.has_clear_rank):
+    is_overridden = not low_rank.is_exact and blender.overrides_win(held, alone)
+    if may_blend and (given.positions or has_kinds or is_overridden or not low_rank.has_clear_rank):
         blender.start_kriging(_ALWAYS)
         is_postponed = given.positions and not blender.krigings
         if is_postponed and held.better_somewhere(
@@ -80,7 +82,7 @@ def fit_blend(given: Given, obs: Observations, holdout: Holdout, choices: Choice
         ):
             blender.start_kriging(_AT_MOST)
         blend = blender.stacked(held, everyone := chosen + blender.candidates())
-        if held.better_somewhere(blend[1], alone):
+        if is_overridden or held.better_somewhere(blend[1], alone):
             chosen, (shares, predictions) = everyone, blend
 
     # 4. Refit those with a share. The low-rank model is also needed where the blend may not be exported.
@@ -93,6 +95,7 @@ def fit_blend(given: Given, obs: Observations, holdout: Holdout, choices: Choice
         mixture,
         held,
         predictions,
+        blender.is_ordinary(is_blend=len(chosen) > 1),
         by_name,
         low_rank,
         may_blend and not (blender.krigings or work.out_of_time()),
@@ -105,7 +108,10 @@ class _Blender:
     def __init__(self, given: Given, holdout: Holdout, work: Work, is_wanted: bool) -> None:
         self.given, self.holdout, self.work, self.is_wanted = given, holdout, work, is_wanted
         self.seed, self.krigings = int(work.rng.spawn(1)[0].integers(2**63)), list[Future[Validated]]()
-        self.seasons = Seasons().validated(given, holdout) if is_wanted and Seasons.are_in(given) else None
+
+    @functools.cached_property
+    def _overrides(self) -> list[Validated]:
+        return [c.validated(self.given, self.holdout) for c in overrides(self.given) if self.is_wanted]
 
     def start_kriging(self, cells_per_entry: int) -> None:
         given, sample, work = self.given, self.given.sample, self.work
@@ -132,11 +138,22 @@ class _Blender:
         given, kinds, folds = self.given, self.holdout.kinds, self.holdout.folds
         return np.hstack([blend_groups(given.without(f), given.sample.indices[f], kinds[f]) for f in folds])
 
+    def overrides_win(self, held: Held, predictions: np.ndarray) -> bool:
+        parts = ((c.held, ~np.isnan(c.held) & (held.importance > 0)) for c in self._overrides)
+        return any(
+            rows.any() and held.take(rows).better(own[rows], predictions[rows], True) for own, rows in parts
+        )
+
+    def is_ordinary(self, is_blend: bool) -> np.ndarray:
+        masks = [np.isnan(override.held) for override in self._overrides] if is_blend else []
+        return np.all([self.groups[0] != FORECAST, *masks], axis=0)
+
     def candidates(self) -> list[Validated]:
         return self._quick + [job.result() for job in self.krigings]
 
     def guesses(self) -> list[np.ndarray]:
-        return [c.held for c in (*self.candidates(), self.seasons) if c]
+        guesses = [c.held for c in self.candidates()]
+        return guesses + [overridden(guesses[0], c.held) for c in self._overrides]
 
     def stacked(self, held: Held, candidates: Sequence[Validated]) -> tuple[np.ndarray, np.ndarray]:
         """The shares of the candidates in each group, and the blend's predictions."""
@@ -145,14 +162,15 @@ class _Blender:
         counts = len(PLACES), len(self.holdout.shares), len(self.given.scale.spread)
         default = priorities == max(*priorities, 1)
         shares, blend = combine.blend(held, predictions, self.groups, counts, default)
-        if self.seasons:
-            blend = np.where(self.groups[0] == FORECAST, held.bounded(self.seasons.held), blend)
+        for override in self._overrides:
+            blend = overridden(blend, held.bounded(override.held))
         return shares, blend
 
     def mean_shares(self, held: Held, chosen: Sequence[Validated], shares: np.ndarray) -> dict[str, float]:
-        weights, seasonal = held.importance / held.importance.sum(), self.groups[0] == FORECAST
-        totals = {Seasons.name: float(weights @ seasonal)} if self.seasons else {}
-        weights = weights * ~seasonal if self.seasons else weights
+        weights, totals = held.importance / held.importance.sum(), {}
+        for override in reversed(self._overrides):
+            totals[override.kind.name] = float(weights @ ~np.isnan(override.held))
+            weights = weights * np.isnan(override.held)
         for candidate, share in zip(chosen, weights @ shares[*self.groups], strict=True):
             totals[candidate.kind.name] = totals.get(candidate.kind.name, 0) + float(share)
         return totals

@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtucker.completion import rough
 from jaxtucker.completion.assessment import Assessment
 from jaxtucker.completion.candidate import Candidate, Given, Lines, LowRank
+from jaxtucker.completion.codes import find_codes
 from jaxtucker.completion.combine import best_mean
 from jaxtucker.completion.describe import evenly
 from jaxtucker.completion.mixture import Mixture
 from jaxtucker.completion.model import Model
 from jaxtucker.completion.neighbours import time_mode
+from jaxtucker.completion.options import parse_bounds
 from jaxtucker.completion.scale import Scale
 from jaxtucker.sampling.sample import Sample
 
@@ -40,8 +43,16 @@ def fold_in(
     """
     count, mixture = old.sample.shape[mode], old.mixture
     positions = dict(old.assessment.positions) if old.assessment else {}
-    scale = old.scale.extended(new) if mode == old.scale.mode else old.scale
     sample, inliers = old.sample.appended(new, mode), inliers.appended(new, mode)
+    is_wild = find_codes(sample, old.scale.mode) & (sample.indices[:, mode] >= count)
+    inliers, scale = inliers.without(is_wild), old.scale
+    if mode == scale.mode:
+        scale = scale.extended(new.without(is_wild[len(old.sample.values) :]))
+    elif old.assessment is not None:
+        # New readings know better than the old ones' range where a variable can go.
+        known, bounds = inliers.known(), parse_bounds(old.assessment.keywords.get("bounds"))
+        least, most = rough.quantiles(known.values, *rough.groups_of(known, scale.mode), np.array([[0], [1]]))
+        scale = scale.allowing(least, most, [np.resize(side, len(least)) for side in bounds])
     if mode in positions:
         further = positions[mode].max() + np.arange(1, 1 + new.shape[mode])
         positions[mode] = np.r_[positions[mode], further] if places is None else evenly(places)
@@ -62,6 +73,9 @@ def fold_in(
         blend: list[Candidate] = [] if mixture is None else [mixture.with_model(model, len(scale.spread))]
         if mixture is not None and not mixture.is_exported:
             return blend
+        # Any other candidate would raise the rank.
+        if assessment.max_rank:
+            return [LowRank(model)]
         return [
             *blend,
             LowRank(model),
@@ -69,14 +83,14 @@ def fold_in(
         ]
 
     # A trial without some of the new entries shows which candidates predict their slices, and how well.
-    trial = (sample.indices[:, mode] >= count) & (sample.weights > 0)
+    trial = (sample.indices[:, mode] >= count) & (inliers.weights > 0)
     trial[trial] = np.random.default_rng(0).permutation(trial.sum()) % _TRIAL == 1
     training, cells, values = given.without(trial), sample.indices[trial], given.sample.values[trial]
     fills = np.array(
         [c.mean(training, cells) for c in candidates(_with_rows(old.model, mode, training, noise))]
     )
     shares = best_mean((fills - values) @ (fills - values).T) if trial.any() else np.eye(len(fills))[0]
-    calibration = assessment.calibration.extended(given, mode, cells, shares @ fills, values)
+    calibration = assessment.model.calibration.extended(given, mode, cells, shares @ fills, values)
     if len(shares) > 1:
         cells, array = np.argwhere(np.ones(new.shape, bool)), model.dense()
         cells[:, mode] += count
@@ -84,7 +98,11 @@ def fold_in(
         array[tuple(cells.T)] = means + scale.levels[scale.variable(cells)]
         model = scale.fold(array, 0.0)
     errors = {k: np.r_[e, np.full(len(scale.spread) - len(e), np.nan)] for k, e in assessment.errors.items()}
-    grown = dataclasses.replace(assessment, positions=positions, errors=errors, calibration=calibration)
+    wild, error_model = (
+        np.r_[assessment.wild, np.flatnonzero(is_wild)],
+        assessment.model._replace(calibration=calibration),
+    )
+    grown = dataclasses.replace(assessment, positions=positions, wild=wild, errors=errors, model=error_model)
     return Parts(sample, model, scale, grown, mixture and mixture.with_model(model, len(scale.spread)))
 
 

@@ -45,7 +45,7 @@ class LabelledCompletion(Completion):
             data: Of the type that was completed. Its labels are new in `mode`, and known in the others.
             mode: The name or the position of the mode that grows.
         """
-        number = check_mode(mode_number(self._labels.axes, mode), self.tensor.ndim)
+        number = check_mode(mode_number(self._labels.axes, mode), len(self.shape))
         labels, slices = self._labels.extended(data, number)
         found = coordinate(list(labels.axes.values())[number])
         places = None if found is None else found.places

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxtucker.completion.candidate import Candidate, Given, LowRank
+from jaxtucker.completion.local.relations import Relations
 from jaxtucker.completion.local.seasons import Seasons, horizon
 from jaxtucker.completion.model import Model
 from jaxtucker.completion.neighbours import around, time_mode
@@ -23,6 +24,20 @@ def blend_groups(given: Given, cells: np.ndarray, kinds: np.ndarray | int = 0) -
         places[np.isinf(around(known, time, positions, cells).distances).any(axis=0)] = OUTSIDE
         places[horizon(known, time, positions)[cells[:, time]]] = FORECAST
     return np.stack(np.broadcast_arrays(places, kinds, given.scale.variable(cells)))
+
+
+def overrides(given: Given) -> list[Candidate]:
+    """Return the candidates that take the place of the blend wherever their mean is not NaN.
+
+    Seasons are fitted to all past steps, which say more than the one end that can be held out. Relations are
+    exact.
+    """
+    return [candidate for kind in (Seasons, Relations) if (candidate := kind.of(given))]
+
+
+def overridden(means: np.ndarray, override: np.ndarray) -> np.ndarray:
+    """Return the `override` where it is not NaN, and else the `means`."""
+    return np.where(np.isnan(override), means, override)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,9 +61,8 @@ class Mixture(Candidate):
         means = each(lambda part: given.scale.bounded(part.mean(given, cells), cells), self.parts)
         groups = blend_groups(given, cells, kinds)
         total = sum((self.shares[*groups, k] * mean for k, mean in enumerate(means)), np.zeros(len(cells)))
-        # Seasons are fitted to all past steps, which say more than the one end that could be held out.
-        if (ahead := groups[0] == FORECAST).any() and Seasons.are_in(given):
-            total[ahead] = given.scale.bounded(Seasons().mean(given, cells[ahead]), cells[ahead])
+        for override in overrides(given):
+            total = overridden(total, given.scale.bounded(override.mean(given, cells), cells))
         return total
 
     def with_model(self, model: Model, variables: int) -> "Mixture":

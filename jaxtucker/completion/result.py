@@ -1,30 +1,31 @@
 """`Completion`: the model that `complete` returns."""
 
 import dataclasses
+import functools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtucker._process import warn_user
 from jaxtucker._pytree import is_concrete
 from jaxtucker.adapters.array import read_slices
 from jaxtucker.adapters.labels import Axes
 from jaxtucker.completion import folding
 from jaxtucker.completion.assessment import Assessment
 from jaxtucker.completion.candidate import Given
-from jaxtucker.completion.draws import Margins
 from jaxtucker.completion.holdout import Gaps
 from jaxtucker.completion.inference import warn_empty
+from jaxtucker.completion.local.relations import Relations
 from jaxtucker.completion.lowrank.problem import noise_edges
 from jaxtucker.completion.lowrank.trials import Trial
 from jaxtucker.completion.mixture import Mixture
 from jaxtucker.completion.model import Model
 from jaxtucker.completion.scale import Scale
 from jaxtucker.completion.summary import summary_of
+from jaxtucker.completion.uncertainty import Uncertainty
 from jaxtucker.sampling.entries import group_rows
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor.checks import check_indices, check_mode, check_range
@@ -40,7 +41,6 @@ class Completion:
     """A fitted model of a tensor with gaps.
 
     Attributes:
-        tensor: The model in the data's units, with offsets and what is not low-rank folded in.
         validation_error: The relative error on the entries that were held out, before the refit on
             all. With variables, each counts relative to its own standard deviation. The search chose
             by it, so it is a little optimistic. `None` for a single entry.
@@ -49,13 +49,13 @@ class Completion:
         timed_out: Whether `max_seconds` cut the search short.
     """
 
-    tensor: TuckerTensor
+    _tensor: TuckerTensor
     validation_error: float | None
     path: tuple[Trial, ...]
     gaps: Gaps
     timed_out: bool
     _sample: Sample
-    # `tensor` before it was rounded, in the units of `_scale`.
+    # `_tensor` before it was rounded, in the units of `_scale`.
     _model: Model
     _scale: Scale
     _assessment: Assessment | None = None
@@ -63,9 +63,35 @@ class Completion:
     _mixture: Mixture | None = None
 
     @property
+    def tensor(self) -> TuckerTensor:
+        """The model in the data's units, with offsets and what is not low-rank folded in.
+
+        It raises if no Tucker tensor in JAX's precision gives the same fills as `predict`.
+        """
+        if self._mixture is not None and not self._mixture.is_exported:
+            raise ValueError(
+                "this blend is too large to be one Tucker tensor. Call predict outside jit, or filled(), or "
+                "complete with blend=False"
+            )
+        eps, scale = np.finfo(self._tensor.dtype).eps, self._scale
+        errors = np.nan_to_num(self._assessment.errors["model"]) if self._assessment else scale.spread
+        is_coarse = (eps * np.abs(scale.centre) > np.maximum(errors / 10, scale.spread / 1000)).any()
+        if is_coarse and eps > np.finfo(self._sample.values.dtype).eps:
+            raise ValueError(
+                f"the data vary too little about their level for a tensor in {self._tensor.dtype}. Call predict "
+                "outside jit, or filled(), or complete with jax_enable_x64"
+            )
+        return self._tensor
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the data."""
+        return self._sample.shape
+
+    @property
     def rank(self) -> tuple[int, ...]:
         """The Tucker rank of `tensor`. Offsets add up to 2 in each mode, and a blend can have full rank."""
-        return self.tensor.rank
+        return self._tensor.rank
 
     @property
     def variables(self) -> int | None:
@@ -86,7 +112,7 @@ class Completion:
         if not self.path:
             return {}
         chosen, names = self.path[-1], ("rank", "penalty", "power", "smoothness", "offsets", "flat")
-        shape = tuple(1 if k in chosen.flat else n for k, n in enumerate(self.tensor.shape))
+        shape = tuple(1 if k in chosen.flat else n for k, n in enumerate(self.shape))
         penalty = chosen.penalty * (noise_edges(shape, chosen.bound) / noise_edges(shape, chosen.rank)) ** 2
         settings = {name: getattr(chosen, name) for name in names} | {"penalty": tuple(penalty.tolist())}
         if self._assessment is not None:
@@ -98,18 +124,16 @@ class Completion:
         """The data as a NumPy array, with the gaps filled and the observed entries unchanged."""
         return self._wrap(self._array())
 
-    def predict(self, indices: Any) -> jax.Array:
-        """The model at `indices`, of shape (m, d). At an observed entry it is the denoised value."""
-        cells, dtype = self._locate(indices), self.tensor.dtype
-        if is_concrete(cells):
-            return jnp.asarray(self._fills(check_indices(cells, self.tensor.shape)), dtype)
-        if self._mixture is not None and not self._mixture.is_exported:
-            warn_user("traced indices read only the low-rank part of this blend; call predict outside jit")
-        which = 0 if self.variables is None else jnp.asarray(cells)[:, self.variables]
-        return jnp.clip(
-            self.tensor.entries(cells),
-            *(jnp.asarray(b, dtype)[which] for b in (self._scale.low, self._scale.high)),
-        )
+    def predict(self, indices: Any) -> Any:
+        """The model at `indices`, of shape (m, d). At an observed entry it is the denoised value.
+
+        The result is a NumPy array in the data's precision. Traced indices read `tensor`, and give a JAX array.
+        """
+        if is_concrete(cells := self._locate(indices)):
+            return self._fills(check_indices(cells, self.shape)).astype(self._sample.values.dtype)
+        which, tensor = 0 if self.variables is None else jnp.asarray(cells)[:, self.variables], self.tensor
+        bounds = (jnp.asarray(bound, tensor.dtype)[which] for bound in (self._scale.low, self._scale.high))
+        return jnp.clip(tensor.entries(cells), *bounds)
 
     def interval(self, level: float = 0.9, indices: Any = None) -> tuple[Any, Any]:
         """`(low, high)`: error bars that hold a share `level` of the missing readings, noise included.
@@ -119,36 +143,25 @@ class Completion:
             indices: As in `predict`, whose type the result then has. Without them it has the type of
                 `filled()`, and both bounds equal the reading wherever there is one.
         """
-        check_range("level", level, 0, 1)
         if indices is not None:
-            low, high = self._interval(level, check_indices(self._locate(indices), self.tensor.shape))
-            return jnp.asarray(low, self.tensor.dtype), jnp.asarray(high, self.tensor.dtype)
+            bars = self._interval(level, check_indices(self._locate(indices), self.shape))
+            return tuple(bars.astype(self._sample.values.dtype))
         low, gaps = self._array(), ~self._sample.mask()
         high = low.copy()
         low[gaps], high[gaps] = self._interval(level, np.argwhere(gaps))
         return self._wrap(low), self._wrap(high)
 
-    def _interval(self, level: float, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (fills, half), which = self._half_widths(level, cells), self._scale.variable(cells)
-        return np.maximum(fills - half, self._scale.low[which]), np.minimum(
-            fills + half, self._scale.high[which]
-        )
+    def _interval(self, level: float, cells: np.ndarray) -> np.ndarray:
+        check_range("level", level, 0, 1)
+        return np.hstack([self._uncertainty.interval(level, part) for part in self._chunks(cells)])
 
-    def _half_widths(self, level: float, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The fills, and half the width of their intervals."""
-        if self._assessment is None:
+    @functools.cached_property
+    def _uncertainty(self) -> Uncertainty:
+        if (assessment := self._assessment) is None:
             cause = "was saved in format 1; run complete again" if self.path else "has a single entry"
-            raise ValueError(f"there is no calibration for intervals, because this model {cause}")
-        given, which, fills = self._given(), self._scale.variable(cells), self._fills(cells)
-        standard, widths = (
-            (fills - self._scale.centre[which]) / self._scale.spread[which],
-            self._assessment.calibration.half_widths,
-        )
-        parts = [
-            widths(level, given, *pair)
-            for pair in zip(self._chunks(cells), self._chunks(standard), strict=True)
-        ]
-        return fills, np.concatenate(parts) * self._scale.spread[which]
+            raise ValueError(f"there is no calibration for intervals or draws, because this model {cause}")
+        relations = Relations.of(self._given()) if Relations.name in assessment.shares else None
+        return Uncertainty(self._given(), self._inliers().known(), assessment.model, self._fills, relations)
 
     def sample(self, n: int, *, key: jax.Array | int | None = None, indices: Any = None) -> Any:
         """`n` joint draws of the readings, for multiple imputation or the uncertainty of a sum or a mean.
@@ -157,44 +170,28 @@ class Completion:
 
         Args:
             n: How many.
-            key: A JAX key or a seed. The same key gives the same draws.
+            key: A JAX key or a seed. The same key gives the same draws. Without one, each call gives others.
             indices: As in `predict`. With them the result is an array of shape (n, m), and the whole array
                 is not formed. Without them it is a list, each of the type of `filled()`.
         """
         check_range("n", operator.index(n), 0, float("inf"))
-        rng = host_generator(key)
+        if self._uncertainty.model.dependence is None:
+            raise ValueError(
+                "there is nothing to draw from, because this model was saved in format 2; run complete again"
+            )
+        rng = np.random.default_rng() if key is None else host_generator(key)
         if indices is not None:
-            cells = check_indices(self._locate(indices), self.tensor.shape)
-            first, copies = group_rows(cells, self.tensor.shape)
+            cells = check_indices(self._locate(indices), self.shape)
+            first, copies = group_rows(cells, self.shape)
             readings = self._readings(cells[first])
             gaps, draws = np.isnan(readings), np.tile(readings, (n, 1))
-            draws[:, gaps] = list(self._draws(n, cells[first][gaps], rng))
-            return jnp.asarray(draws[:, copies], self.tensor.dtype)
+            draws[:, gaps] = list(self._uncertainty.draws(n, cells[first][gaps], rng))
+            return draws[:, copies].astype(self._sample.values.dtype)
         filled, gaps, arrays = self._array(), ~self._sample.mask(), []
-        for draw in self._draws(n, np.argwhere(gaps), rng):
+        for draw in self._uncertainty.draws(n, np.argwhere(gaps), rng):
             filled[gaps] = draw
             arrays.append(self._wrap(filled.copy()))
         return arrays
-
-    def _draws(self, n: int, cells: np.ndarray, rng: np.random.Generator) -> Iterable[np.ndarray]:
-        assessment, scale, known = self._assessment, self._scale, self._inliers().known()
-        if assessment is None or assessment.dependence is None:
-            cause = "was saved in format 1 or 2; run complete again" if self.path else "has a single entry"
-            raise ValueError(f"there is nothing to draw from, because this model {cause}")
-        if not len(cells):
-            return np.zeros((n, 0))
-        (fills, half), which, calibration = (
-            self._half_widths(0.9, cells),
-            scale.variable(cells),
-            assessment.calibration,
-        )
-        readings = known.values, scale.variable(known.indices)
-        sizes = half / calibration.multiples(0.9)[which]
-        margins = Margins(fills, sizes, which, calibration.quantiles, scale.low, scale.high, *readings)
-        return (
-            margins.readings(z, rng)
-            for z in assessment.dependence.deviates(cells, assessment.positions, n, rng)
-        )
 
     def _readings(self, cells: np.ndarray) -> np.ndarray:
         """The known entries at `cells`, and NaN in the gaps."""
@@ -206,7 +203,6 @@ class Completion:
 
     def _along(self, cells: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
         """At `cells`, without forming the array: the readings or NaN, the fills, and the interval."""
-        check_range("level", level, 0, 1)
         readings = self._readings(cells)
         curves = self._fills(cells), *self._interval(level, cells)
         return readings, *(np.where(np.isnan(readings), curve, readings) for curve in curves)
@@ -258,8 +254,8 @@ class Completion:
                 is that of the model in all other modes. A single slice may leave `mode` out.
             mode: The mode that grows.
         """
-        mode = check_mode(mode, self.tensor.ndim)
-        return self._grown(read_slices(data, mode, self.tensor.ndim), mode, None, {})
+        mode = check_mode(mode, len(self.shape))
+        return self._grown(read_slices(data, mode, len(self.shape)), mode, None, {})
 
     def _grown(self, new: Sample, mode: int, places: np.ndarray | None, axes: Axes) -> "Completion":
         old, scale = self._sample, self._scale
@@ -270,7 +266,7 @@ class Completion:
         noise = (self.validation_error or 0) * (np.hypot(scale.levels[0], 1) if scale.mode is None else 1)
         parts = folding.Parts(old, self._model, scale, self._assessment, self._mixture)
         grown = folding.fold_in(parts, self._inliers(), new, mode, noise, places)
-        tensor = grown.scale.tensor(grown.model, self.tensor.dtype)
+        tensor = grown.scale.tensor(grown.model, self._tensor.dtype)
         return Completion(tensor, self.validation_error, self.path, self.gaps, self.timed_out, *grown)
 
     def summary(self) -> str:
@@ -279,4 +275,4 @@ class Completion:
 
     def __repr__(self) -> str:
         error = "None" if self.validation_error is None else f"{self.validation_error:.3g}"
-        return f"Completion(shape={self.tensor.shape}, rank={self.rank}, validation_error={error})"
+        return f"Completion(shape={self.shape}, rank={self.rank}, validation_error={error})"

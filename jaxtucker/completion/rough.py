@@ -1,5 +1,7 @@
 """Quick estimates that outliers cannot move. They serve to describe the data, not to fill them."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxtucker.sampling.sample import Sample
@@ -15,6 +17,19 @@ def quantiles(values: np.ndarray, groups: np.ndarray, count: int, level: float |
     order = np.argsort(values)
     ranked = np.append(values[order[np.argsort(groups[order], kind="stable")]], 0)
     return ranked[np.where(sizes > 0, np.cumsum(sizes) - sizes + (level * (sizes - 1)).astype(int), -1)]
+
+
+def means(values: np.ndarray, groups: np.ndarray, count: int = 0, weights: Any = 1.0) -> np.ndarray:
+    """Return the weighted mean of each of at least `count` groups. An empty group gets 0."""
+    totals = np.bincount(groups, np.broadcast_to(weights, groups.shape), count)
+    return np.bincount(groups, weights * values, count) / np.where(totals > 0, totals, 1)
+
+
+def moments(values: np.ndarray, groups: np.ndarray, count: int, weights: Any = 1.0) -> tuple[np.ndarray, ...]:
+    """Return the mean and the standard deviation of each group. A second pass removes the mean's rounding."""
+    mean = means(values, groups, count, weights)
+    mean += means(values - mean[groups], groups, count, weights)
+    return mean, np.sqrt(means((values - mean[groups]) ** 2, groups, count, weights))
 
 
 def reach(deviations: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxtucker.completion import rough
 from jaxtucker.completion.model import Model
 from jaxtucker.completion.offsets import Offsets
-from jaxtucker.completion.rough import groups_of
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor import checks
 from jaxtucker.tensor.tucker import TuckerTensor
@@ -16,6 +16,8 @@ from jaxtucker.tensor.tucker import TuckerTensor
 _ROUNDING = 1e-5
 # A variable counts as constant once it has this number of entries, all equal.
 _STEADY = 10
+# A bound is a common reading if this share of a variable's readings equals it.
+COMMON = 0.02
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,34 +35,32 @@ class Scale:
 
     @classmethod
     def of(cls, sample: Sample, mode: int | None, low: Any = -np.inf, high: Any = np.inf) -> "Scale":
-        """Measure each variable.
+        """Measure each variable, and guess the bounds that are NaN.
 
-        A `low` of NaN becomes 0 for one that is never negative, and a `high` of NaN 1 for one of 0s and 1s.
+        A variable that is never negative is guessed to stay so. Its largest reading is taken as a bound if many
+        readings equal it, as with yes or no, ratings, or a sensor's limit.
         """
         known = sample.known()
-        groups, count = groups_of(known, mode)
-        size, least = np.zeros(count), np.full(count, np.inf)
-        np.maximum.at(size, groups, np.abs(known.values))
-        np.minimum.at(least, groups, known.values)
-        size = np.where(size > 0, size, 1)
-        values, total = known.values / size[groups], np.bincount(groups, known.weights, count)
-        share = known.weights / total[groups]
-        centre = np.bincount(groups, share * values, count)
-        centre += np.bincount(groups, share * (values - centre[groups]), count)
-        spread = np.sqrt(np.bincount(groups, share * (values - centre[groups]) ** 2, count))
-        # A constant has no spread, and one with no entry at all takes that of the others.
-        constant, spread = spread <= 1e-15, size * np.where(spread > 1e-15, spread, 1)
-        spread[total == 0] = np.median(spread[total > 0]) if total.any() else 1
-        signed = np.where((least >= 0) & (total > 0), 0, -np.inf)
-        binary = ~constant & (np.bincount(groups, (known.values != 0) & (known.values != 1), count) == 0)
-        low, high = (
-            np.where(np.isnan(low), signed, low),
-            np.where(np.isnan(high), np.where(binary, 1, np.inf), high),
+        groups, count = rough.groups_of(known, mode)
+        least, most = rough.quantiles(known.values, groups, count, np.array([[0], [1]])).astype(float)
+        size, counts = (
+            np.where((least < 0) | (most > 0), np.maximum(-least, most), 1),
+            np.bincount(groups, None, count),
         )
+        centre, spread = rough.moments(known.values / size[groups], groups, count, known.weights)
+        # A constant has no spread beyond its rounding, and a variable with no entry takes that of the others.
+        constant = (spread <= 4 * np.finfo(known.values.dtype).eps) & ((mode is not None) | (spread <= 1e-15))
+        spread = size * np.where(constant, 1, spread)
+        spread[counts == 0] = np.median(spread[counts > 0]) if counts.any() else 1
+        at_most = np.bincount(groups, known.values == most[groups], count)
+        is_binary = np.bincount(groups, (known.values != 0) & (known.values != 1), count) == 0
+        is_capped = ~constant & (is_binary | (at_most >= np.maximum(COMMON * counts, _STEADY)))
+        low = np.where(np.isnan(low), np.where((least >= 0) & (counts > 0), 0, -np.inf), low)
+        high = np.where(np.isnan(high), np.where(is_capped, most, np.inf), high)
         if mode is not None:
             # Among variables that vary, one that never has stays where it is.
-            constant &= np.bincount(groups, minlength=count) >= _STEADY
-            low, high = np.where(constant, least, low), np.where(constant, least, high)
+            constant &= counts >= _STEADY
+            low, high = np.where(constant, least, low), np.where(constant, most, high)
         return cls(mode, size * centre, spread, low, np.broadcast_to(high, count))
 
     def extended(self, new: Sample) -> "Scale":
@@ -82,9 +82,12 @@ class Scale:
 
     def standard(self, sample: Sample) -> Sample:
         """The entries with each variable at mean 0 and spread 1, in float64."""
-        which = self.variable(sample.indices)
-        values = np.where(sample.weights > 0, sample.values, self.centre[which])
-        return sample.with_values((values - self.centre[which]) / self.spread[which])
+        values = np.where(sample.weights > 0, sample.values, self.centre[self.variable(sample.indices)])
+        return sample.with_values(self.standard_values(values, sample.indices))
+
+    def standard_values(self, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return the `values` at `cells` in standard units."""
+        return (values - self.centre[self.variable(cells)]) / self.spread[self.variable(cells)]
 
     @property
     def levels(self) -> np.ndarray:
@@ -127,11 +130,12 @@ class Scale:
         array = model.dense()
         return bool(np.abs(self._clipped(array) - array).max() <= _ROUNDING)
 
-    def allowing(self, model: Model, inferred: np.ndarray) -> "Scale":
-        """Without those `inferred` lower bounds that `model` clearly crosses."""
-        least = model.dense().min(axis=tuple(k for k in range(len(model.shape)) if k != self.mode))
-        crossed = inferred & (least < self.low / self.spread - 100 * _ROUNDING)
-        return dataclasses.replace(self, low=np.where(crossed, -np.inf, self.low))
+    def allowing(self, least: np.ndarray, most: np.ndarray, given: Any) -> "Scale":
+        """Drop the guessed bounds that each variable's `least` and `most` cross. The `given` ones are not NaN."""
+        margin = 100 * _ROUNDING * self.spread
+        low = np.where(np.isnan(given[0]) & (least < self.low - margin), -np.inf, self.low)
+        high = np.where(np.isnan(given[1]) & (most > self.high + margin), np.inf, self.high)
+        return dataclasses.replace(self, low=low, high=high)
 
     def fold(self, array: np.ndarray, tolerance: float) -> Model:
         """The model of an array that is brought within the bounds. It is compressed if it then stays so."""

@@ -13,7 +13,7 @@ _MOST_ROWS = 25
 
 def summary_of(fit: "Completion") -> str:
     """One line for each thing that was found or chosen."""
-    shape, count = fit.tensor.shape, np.count_nonzero(fit._sample.weights)
+    shape, count = fit.shape, np.count_nonzero(fit._sample.weights)
     share, assessment = 100 * count / np.prod(shape, dtype=float), fit._assessment
     lines = {"data": f"{'×'.join(map(str, shape))}, {count:,} entries known ({share:.3g}%)"}
     if assessment is not None:

@@ -22,6 +22,12 @@ class Sample:
     weights: np.ndarray
     shape: Shape
 
+    @classmethod
+    def of(cls, array: np.ndarray) -> "Sample":
+        """The entries of an array with NaN in its gaps."""
+        known = ~np.isnan(array)
+        return cls(np.argwhere(known).astype(np.int32), array[known], np.ones(known.sum()), array.shape)
+
     @property
     def fits_array(self) -> bool:
         """Whether the whole array is small enough to work on, and not far larger than the entries."""

@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -70,18 +71,29 @@ def test_a_long_table_keeps_its_attributes_also_when_saved(tmp_path):
     table.attrs["units"] = "ppb"
     jt.save(tmp_path / "fit.jt", small.complete_frame(table))
     assert jt.load(tmp_path / "fit.jt").filled().attrs == {"units": "ppb"}
+    table.attrs["units"] = "ppm"
+    with pytest.raises(ValueError, match="units of the table differ"):
+        jt.load(tmp_path / "fit.jt").fold_in(table, "site")
 
 
-def test_the_last_caller_to_leave_restores_blas():
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+def test_overlapping_calls_in_threads_restore_blas_whichever_ends_first(order):
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    with threadpool_limits(2, "blas"):
-        before, first, second = threads(), one_blas_thread(), one_blas_thread()
-        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+    def within(limit, pool):
+        pool.submit(limit.__enter__).result()
+        return lambda: pool.submit(limit.__exit__, None, None, None).result()
+
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        # threadpoolctl heeds only one thread at a time, so the first one also sets the count to begin with.
+        reset, before = within(threadpool_limits.wrap(2, "blas"), first), threads()
+        exits = [within(one_blas_thread(), pool) for pool in (first, second)]
         assert threads() == {1}
-        second.__exit__(None, None, None)
+        for number in order:
+            exits[number]()
         assert threads() == before
+        reset()
 
 
 def test_a_call_in_a_thread_warns_at_its_own_line_and_changes_no_filter():

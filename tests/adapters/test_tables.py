@@ -291,7 +291,7 @@ def test_a_dataset_folds_in_slices_and_variables(again):
         xr.testing.assert_identical(filled.isel(day=slice(5)), fit.filled())
     double = (2 * dataset().low).where(KNOWN[..., 1]).to_dataset(name="double")
     assert_close(fit.fold_in(double, "variable").filled().double, 2 * TRUTH[..., 0])
-    with pytest.warns(UserWarning, match="units of 'middle' differ"):
+    with pytest.raises(ValueError, match="units of 'middle' differ"):
         fit.fold_in(later.assign(middle=later.middle.assign_attrs(units="degC")), "day")
     with pytest.raises(ValueError, match=r"no variables \['other'\]"):
         fit.fold_in(later.assign(other=later.top), "day")

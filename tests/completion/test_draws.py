@@ -67,8 +67,8 @@ def test_the_variances_of_random_effects_are_recovered(rng):
     cells = np.argwhere(rng.random((200, 30, 8)) < 0.3)
     effects = rng.standard_normal(200)[cells[:, 0]], rng.standard_normal((200, 30))[cells[:, 0], cells[:, 1]]
     deviates = 0.5 * sum(effects) + 0.5**0.5 * rng.standard_normal(len(cells))
-    found = Dependence.of(cells, deviates, rng.uniform(0.5, 2, len(cells)), {})
-    variances = dict(zip(map(tuple, found.sides), found.variances, strict=True))
+    found = Dependence.of(np.pad(cells, [(0, 0), (0, 1)]), deviates, rng.uniform(0.5, 2, len(cells)), {})
+    variances = dict(zip(map(tuple, found.sides[:, :3]), found.variances, strict=True))
     wanted = [(1, np.inf, np.inf), (1, 1, np.inf), (1, 1, 1)]
     np.testing.assert_allclose([variances[side] for side in wanted], [0.25, 0.25, 0.5], atol=0.05)
 

@@ -3,6 +3,7 @@
 import functools
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -196,7 +197,12 @@ def test_small_changes_on_large_levels_survive_float32(rng):
     truth = changes + np.array([5.4e6, 4e5, 30, -7e7])
     with without_x64():
         fit = complete(truth, gap)
-        np.testing.assert_allclose(fit.tensor.to_dense(), truth, rtol=3e-6)
+        cells = np.argwhere(gap)
+        for reading in (fit.predict(cells), *fit.interval(0.9, cells), *fit.sample(2, indices=cells)):
+            assert np.abs(reading - truth[gap]).max() < 1e-3
+        for needs_a_tensor in (lambda: fit.tensor, lambda: jax.jit(fit.predict)(cells)):
+            with pytest.raises(ValueError, match="jax_enable_x64"):
+                needs_a_tensor()
     assert np.abs(fit.filled() - truth).max() < 2e-5
 
 

@@ -100,7 +100,7 @@ def test_format_2_blend():
     assert (fit.variables, fit.wild.tolist(), fit.settings["blend"]) == (1, [[7, 0]], True)
     assert np.abs((fit.filled() - truth) / truth.std(axis=0))[gap].max() < 0.5
     assert ((low <= truth) & (truth <= high))[gap].mean() > 0.9 and (high - low)[gap].min() > 0
-    with pytest.raises(ValueError, match="format 1 or 2"):
+    with pytest.raises(ValueError, match="format 2"):
         fit.sample(1)
 
 

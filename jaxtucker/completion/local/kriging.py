@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxtucker.completion import rough
 from jaxtucker.completion.candidate import Candidate, Given, Validated
 from jaxtucker.completion.holdout import Holdout
 from jaxtucker.completion.local import em
@@ -88,11 +89,8 @@ def fit_kriging(
         model, chain = learned(given.without(fold), None)
         held.append(model._transformed(given.without(fold), sample.indices[fold]))
     found, which = np.concatenate(held), given.scale.variable(sample.indices[holdout.rows])
-    squares, count = (
-        (blank.transform.forward(sample.values[holdout.rows], which) - found) ** 2,
-        len(given.scale.spread),
-    )
-    errors = np.sqrt(np.bincount(which, squares, count) / np.bincount(which, minlength=count).clip(1))
+    squares = (blank.transform.forward(sample.values[holdout.rows], which) - found) ** 2
+    errors = np.sqrt(rough.means(squares, which, len(given.scale.spread)))
     return Validated(
         Kriging,
         blank.transform.mean(found, which, errors),

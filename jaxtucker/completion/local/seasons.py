@@ -4,6 +4,8 @@ The weights are those of ordinary kriging, from the variogram of all series toge
 lags at which the data repeat themselves, such as a day and a week.
 """
 
+import dataclasses
+
 import numpy as np
 
 from jaxtucker.completion.candidate import Candidate, Given
@@ -25,42 +27,67 @@ def horizon(known: Sample, mode: int, places: np.ndarray) -> np.ndarray:
 
 
 class Seasons(Candidate):
-    """The forecast of the empty steps at the end. In other gaps it gives 0."""
+    """The forecast of the empty steps at the end. In other gaps it gives NaN."""
 
     name = "seasons"
 
-    @staticmethod
-    def are_in(given: Given) -> bool:
-        """Whether there is a forecast to make, and the entries have seasons."""
+    @classmethod
+    def of(cls, given: Given) -> "Seasons | None":
+        """Return the candidate if there is a forecast to make, and the entries have seasons."""
         time, known = time_mode(given.positions), given.sample
         if time is None or not known.fits_array or not horizon(known, time, given.positions[time]).any():
-            return False
-        table, past = _table(known, time, given.positions[time])
-        differences = _variogram(table[:past])
-        return bool((differences < _SEASONAL * np.maximum.accumulate(differences)).any())
+            return None
+        differences = Past.of(known, time, given.positions[time]).differences
+        return cls() if (differences < _SEASONAL * np.maximum.accumulate(differences)).any() else None
 
     def mean(self, given: Given, cells: np.ndarray) -> np.ndarray:
-        time, shape = time_mode(given.positions) or 0, given.sample.shape
-        table, past = _table(given.sample, time, given.positions[time])
-        differences, seen, step = _variogram(table[:past]), ~np.isnan(table), past
+        past = Past.of(given.sample, time := time_mode(given.positions) or 0, given.positions[time])
+        table = past.forecast(past.steps, len(past.table) - past.steps)
+        series, steps = np.divmod(
+            fibre_keys(cells, given.sample.shape, time, given.positions[time]), len(past.table)
+        )
+        return np.where(steps >= past.steps, table[np.maximum(steps - past.steps, 0), series], np.nan)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Past:
+    """The entries as a `table`, with a row for each step in order and a column for each series.
+
+    Attributes:
+        steps: The number of steps up to the last entry.
+        differences: The variogram of the table.
+    """
+
+    table: np.ndarray
+    steps: int
+    differences: np.ndarray
+    _weights: dict[int, tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(cls, known: Sample, mode: int, places: np.ndarray) -> "Past":
+        """Lay out the entries along the ordered `mode`, whose slices lie at `places`."""
+        table = np.moveaxis(known.array(), mode, 0)[np.argsort(places)].reshape(len(places), -1)
+        steps = int(np.sum(~horizon(known, mode, places)))
+        return cls(table, steps, _variogram(table[:steps]))
+
+    def forecast(self, origin: int, count: int) -> np.ndarray:
+        """Return the next `count` rows, as they are predicted from the first `origin` rows of the table."""
+        longest, known = len(self.differences), self.table[:origin]
         # Where a series has no entry at any of the lags, it gets its mean.
-        means = np.sum(table, axis=0, where=seen) / seen.sum(axis=0).clip(1)
+        means = np.nansum(known, axis=0) / np.sum(~np.isnan(known), axis=0).clip(1)
+        table = np.pad(known[-longest:], [(max(longest - origin, 0), count), (0, 0)], constant_values=np.nan)
+        step = longest
         while step < len(table):
             # Far ahead, the forecast goes on from itself.
-            lags, weights = _weights(differences, min(step - past + 1, max(len(differences) // 2, 1)))
-            steps = np.arange(step, min(max(past + lags.min(), step + 1), len(table)))
+            if (shortest := min(step - longest + 1, max(longest // 2, 1))) not in self._weights:
+                self._weights[shortest] = _weights(self.differences, shortest)
+            lags, weights = self._weights[shortest]
+            steps = np.arange(step, min(max(longest + lags.min(), step + 1), len(table)))
             sources = table[steps[:, None] - lags]
             shares = weights[:, None] * ~np.isnan(sources)
             total = np.sum(shares * np.nan_to_num(sources), axis=1) + 1e-9 * means
             table[steps], step = total / (shares.sum(axis=1) + 1e-9), steps[-1] + 1
-        series, steps = np.divmod(fibre_keys(cells, shape, time, given.positions[time]), shape[time])
-        return np.nan_to_num(table[steps, series])
-
-
-def _table(known: Sample, mode: int, places: np.ndarray) -> tuple[np.ndarray, int]:
-    """A row for each step in order and a column for each series, and the steps up to the last entry."""
-    table = np.moveaxis(known.array(), mode, 0)[np.argsort(places)].reshape(len(places), -1)
-    return table, int(np.sum(~horizon(known, mode, places)))
+        return table[longest:]
 
 
 def _variogram(table: np.ndarray) -> np.ndarray:

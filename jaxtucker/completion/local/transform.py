@@ -74,7 +74,5 @@ def _bend(values: np.ndarray, power: np.ndarray | float) -> np.ndarray:
 
 
 def _moments(values: np.ndarray, groups: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    sizes = np.maximum(np.bincount(groups, minlength=count), 1)
-    mean = np.bincount(groups, values, count) / sizes
-    spread = np.sqrt(np.bincount(groups, (values - mean[groups]) ** 2, count) / sizes)
+    mean, spread = rough.moments(values, groups, count)
     return mean, np.where(spread > 1e-12, spread, 1)

@@ -12,6 +12,7 @@ from jaxtucker.completion.model import Model
 from jaxtucker.completion.offsets import Offsets
 from jaxtucker.completion.result import Completion
 from jaxtucker.completion.scale import Scale
+from jaxtucker.completion.uncertainty import ErrorModel
 from jaxtucker.io.store import labels_record, mixture_record, tensor_record, value_record
 from jaxtucker.io.store.archive import Placer, Record
 from jaxtucker.sampling.sample import Sample
@@ -24,7 +25,7 @@ def write(fit: Completion) -> Record:
     """The stored fields of `fit`."""
     sample, error = fit._sample, fit.validation_error
     return {
-        "tensor": tensor_record.write(fit.tensor),
+        "tensor": tensor_record.write(fit._tensor),
         "validation_error": None if error is None else _number(error),
         "path": [_write_trial(trial) for trial in fit.path],
         "gaps": {"kind": fit.gaps.kind, "mode": fit.gaps.mode, "length": fit.gaps.length},
@@ -49,7 +50,7 @@ def read(record: Record, place: Placer) -> Completion:
     if model.shape != tensor.shape:
         raise ValueError(f"the model has shape {model.shape}, but its tensor {tensor.shape}")
     fit = Completion(
-        tensor=tensor,
+        _tensor=tensor,
         validation_error=None if error is None else float(error),
         path=tuple(map(_read_trial, record["path"])),
         gaps=Gaps(kind=gaps["kind"], mode=gaps["mode"], length=gaps["length"]),
@@ -80,7 +81,7 @@ def _from_format_1(record: Record, sample: Sample) -> Record:
 
 
 def _write_assessment(assessment: Assessment) -> Record:
-    calibration, dependence = assessment.calibration, assessment.dependence
+    calibration, dependence = assessment.model
     return {
         "positions": [[mode, places] for mode, places in assessment.positions.items()],
         "wild": assessment.wild,
@@ -89,26 +90,39 @@ def _write_assessment(assessment: Assessment) -> Record:
         "effects": calibration.effects.modes,
         "slopes": calibration.slopes,
         "quantiles": calibration.quantiles,
+        "edges": calibration.edges,
         "least": np.asarray(calibration.least),
         "keywords": value_record.write(assessment.keywords),
         "dependence": dependence and {"sides": dependence.sides, "variances": dependence.variances},
         "notes": assessment.notes,
+        "max_rank": assessment.max_rank,
     }
 
 
 def _read_assessment(record: Record) -> Assessment:
-    # Format 2 has no floor for the features, no dependence and no notes.
-    least, effects = record.get("least", np.full(len(record["slopes"]), -np.inf)), record.get("dependence")
     return Assessment(
         positions=dict(record["positions"]),
         wild=record["wild"],
         shares=record["shares"],
         errors=record["errors"],
-        calibration=Calibration(Offsets(record["effects"]), record["slopes"], record["quantiles"], least),
+        model=_read_error_model(record),
         keywords=value_record.read(record["keywords"]),
-        dependence=effects and Dependence(effects["sides"], effects["variances"]),
         notes=record.get("notes", []),
+        max_rank=tuple(record.get("max_rank") or ()) or None,
     )
+
+
+def _read_error_model(record: Record) -> ErrorModel:
+    # Format 2 has no floor for the features and no dependence. Up to format 3, errors of all sizes are one
+    # class, and no block ends with its run of gaps.
+    least, is_old = record.get("least", np.full(len(record["slopes"]), -np.inf)), "edges" not in record
+    quantiles = record["quantiles"][:, None] if is_old else record["quantiles"]
+    edges = record.get("edges", np.zeros((len(quantiles), 0)))
+    calibration = Calibration(Offsets(record["effects"]), record["slopes"], quantiles, edges, least)
+    if not (stored := record.get("dependence")):
+        return ErrorModel(calibration, None)
+    sides = np.pad(stored["sides"], [(0, 0), (0, int(is_old))], constant_values=np.inf)
+    return ErrorModel(calibration, Dependence(sides, stored["variances"]))
 
 
 def _number(value: float) -> float | str:

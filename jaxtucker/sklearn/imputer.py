@@ -1,24 +1,20 @@
-"""`complete` as an imputer for scikit-learn. It needs the `sklearn` extra."""
+"""`TuckerImputer`: scikit-learn's interface to `complete` and to the model of a table's rows."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
-from jaxtucker._extras import require
 from jaxtucker._process import one_blas_thread
+from jaxtucker.completion.codes import find_codes
 from jaxtucker.completion.complete import complete
 from jaxtucker.completion.options import parse_bounds
-from jaxtucker.completion.rows import Rows
 from jaxtucker.sampling.gaps import with_nan
-
-require("sklearn", "sklearn")
-
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data  # noqa: E402
-
-__all__ = ["TuckerImputer"]
+from jaxtucker.sampling.sample import Sample
+from jaxtucker.sklearn.table import TableModel, Training
 
 
 class TuckerImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -39,7 +35,7 @@ class TuckerImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         ordered: Whether the rows are consecutive steps in time. Fills then follow neighbouring rows too:
             `fit_transform` is the fill of `complete`, and `transform` takes the steps that come next.
         bounds: `(low, high)` for the fills: each `None`, a number, or one for each slice of the last mode.
-            By default a variable that is never negative stays so.
+            By default a variable that is never negative stays so, until new readings show otherwise.
         random_state: For the entries that are held out, as elsewhere in scikit-learn.
 
     Attributes:
@@ -65,7 +61,7 @@ class TuckerImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> "TuckerImputer":
         """Learn from a table with NaN in its gaps. `y` is ignored."""
         table = self._validated(X, reset=True)
-        array, known = self._as_tensor(table), ~np.isnan(table)
+        array = self._as_tensor(table)
         seed = int(check_random_state(self.random_state).randint(2**31))
         if self.max_rank is not None and not (
             isinstance(self.max_rank, int | np.integer) and self.max_rank > 0
@@ -74,43 +70,35 @@ class TuckerImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         low, high = parse_bounds(self.bounds)
         if low.size not in (1, array.shape[-1]):
             raise ValueError(f"bounds needs one number on each side, or {array.shape[-1]}, not {low.size}")
-        rows = tuple(range(array.ndim - 1))
-        never_negative = ~(array < 0).any(axis=rows)
-        low = np.where(np.isnan(low), np.where(never_negative, 0, -np.inf), low)
-        binary = (np.isin(array, (0, 1)) | np.isnan(array)).all(axis=rows) & (array == 1).any(axis=rows)
-        self.bounds_ = low, np.where(np.isnan(high), np.where(binary, 1, np.inf), high)
-        self.empty_ = ~known.any(axis=0)
-        self.completion_, array = None, array.astype(float)
-        if self.ordered or not known.all():
-            ordered = [0] if self.ordered else []
-            fit = complete(
-                self._as_tensor(table),
-                max_rank=self.max_rank,
-                key=seed,
-                variables=-1,
-                bounds=self.bounds,
-                ordered=ordered,
-            )
-            self.completion_, array = fit, fit.filled().astype(float)
-            array[tuple(fit.wild.T)] = fit.predict(fit.wild)
-            known.reshape(array.shape)[tuple(fit.wild.T)] = False
+        is_code = np.zeros(array.shape, bool)
+        is_code[~np.isnan(array)] = find_codes(Sample.of(array), array.ndim - 1)
+        readings, errors = np.where(is_code, np.nan, array), np.zeros(array.shape[-1])
+        self.completion_, filled = None, array.astype(float)
+        if self.ordered or np.isnan(readings).any():
+            options: dict[str, Any] = {
+                "max_rank": self.max_rank,
+                "bounds": self.bounds,
+                "ordered": [0] * self.ordered,
+            }
+            self.completion_ = fit = complete(array, key=seed, variables=-1, **options)
+            filled, wild = fit.filled().astype(float), tuple(fit.wild.T)
+            filled[wild], readings[wild] = fit.predict(fit.wild), np.nan
+            errors = errors if fit._assessment is None else fit._assessment.errors["model"]
         with one_blas_thread():
-            self.rows_ = Rows.fitted(
-                array.reshape(table.shape), known, self.max_rank, np.random.default_rng(seed)
-            )
+            training = Training(readings, filled, errors, array * np.where(is_code, 1, np.nan))
+            self.model_ = TableModel.of(training, (low, high), self.max_rank, np.random.default_rng(seed))
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         """A copy of `X` with its gaps filled."""
-        check_is_fitted(self, "rows_")
+        check_is_fitted(self, "model_")
         table = self._validated(X, reset=False)
-        # The model knows nothing of a feature that was empty, so its values would only mislead.
-        given = np.where(self.empty_, np.nan, table)
         if self.ordered and self.completion_ is not None:
-            fills = self.completion_.fold_in(self._as_tensor(given), 0).filled()[-len(table) :]
+            trusted = self._as_tensor(self.model_.trusted(table))
+            fills = self.completion_.fold_in(trusted, 0).filled()[-len(table) :].reshape(table.shape)
         else:
-            fills = self._as_tensor(self.rows_.filled(given)).clip(*self.bounds_)
-        return np.where(np.isnan(table), fills.reshape(table.shape).astype(table.dtype), table)
+            fills = self.model_.filled(table)
+        return np.where(np.isnan(table), fills.astype(table.dtype), table)
 
     def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
         """Learn from `X`, and fill it."""
