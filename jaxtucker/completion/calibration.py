@@ -16,8 +16,9 @@ from jaxtucker.completion import rough
 from jaxtucker.completion.candidate import Given
 from jaxtucker.completion.inference import undetermined
 from jaxtucker.completion.neighbours import around, time_mode
-from jaxtucker.completion.offsets import Offsets
-from jaxtucker.tensor.checks import Shape, others
+from jaxtucker.completion.offsets import Offsets, fit_offsets
+from jaxtucker.sampling.sample import Sample
+from jaxtucker.tensor.checks import others
 
 # The levels whose quantiles are kept, as normal deviates.
 DEVIATES = np.linspace(0, 4, 81)
@@ -193,16 +194,14 @@ def features(given: Given, cells: np.ndarray, fills: np.ndarray) -> np.ndarray:
 
 def calibrate(errors: Errors, given: Given) -> Calibration:
     """Fit the sizes of the errors, and then the quantiles of each error over its size."""
-    errors, shape = errors.take(slice(None, None, 1 + len(errors.values) // _PLENTY)), given.sample.shape
+    errors, known = errors.take(slice(None, None, 1 + len(errors.values) // _PLENTY)), given.sample
     errors = errors._replace(
         values=np.abs(errors.values) + 1e-15, pieces=np.unique(errors.pieces, return_inverse=True)[1]
     )
-    effects, slopes = _regress(errors, shape)
-    sizes, part = np.exp(effects.at(errors.cells) + errors.covariates @ slopes), errors.pieces % _PARTS
+    effects, slopes, sizes = _regress(errors, known, errors)
     # Sizes that were fitted to an error would flatter it.
-    for own in (part == k for k in range(_PARTS) if part.max() >= _PARTS - 1):
-        their_effects, their_slopes = _regress(errors.take(~own), shape)
-        sizes[own] = np.exp(their_effects.at(errors.cells[own]) + errors.covariates[own] @ their_slopes)
+    for own in (errors.pieces % _PARTS == k for k in range(_PARTS) if errors.pieces.max() >= _PARTS - 1):
+        sizes[own] = _regress(errors.take(~own), known, errors.take(own))[2]
     which, pooled = given.scale.variable(errors.cells), _classes(errors, sizes)
     counts = np.bincount(which, minlength=len(given.scale.spread))
     tables = [
@@ -242,37 +241,26 @@ def _quantiles(errors: Errors, scores: np.ndarray) -> np.ndarray:
     return np.interp(deviates, np.r_[0, found], np.r_[0, scores[order]]) * np.maximum(deviates / found[-1], 1)
 
 
-def _regress(held: Errors, shape: Shape) -> tuple[Offsets, np.ndarray]:
-    """Backfitting for the logarithm of the errors' size, with slopes from 0 to 1."""
-    cells, errors, covariates = held[:3]
-    centre, count = covariates.mean(axis=0), covariates.shape[1]
-    centred = covariates - centre
-    root = np.linalg.cholesky(centred.T @ centred + _RIDGE * np.eye(count))
-    modes, slopes, level = [np.zeros(n) for n in shape], np.zeros(count), float(np.log(errors).mean())
-    fitted = np.full(len(errors), level)
+def _regress(errors: Errors, known: Sample, asked: Errors) -> tuple[Offsets, np.ndarray, np.ndarray]:
+    """Fit the logarithm of the errors' size by backfitting, with slopes from 0 to 1.
+
+    Return the effects, the slopes, and the sizes of the errors that are `asked` for.
+    """
+    centre, shape = errors.covariates.mean(axis=0), known.shape
+    centred, slopes = errors.covariates - centre, np.zeros(len(centre))
+    root = np.linalg.cholesky(centred.T @ centred + _RIDGE * np.eye(len(centre)))
+    # A slice that was held out whole stands for any empty slice, so all of those count as one further slice.
+    cells = np.where(errors.is_trained, errors.cells, shape)
+    sample = Sample(cells, np.log(errors.values), np.ones(len(cells)), tuple(n + 1 for n in shape))
+    fitted = np.full(len(cells), sample.values.mean())
     for _ in range(_ROUNDS):
         # The logarithm of an error near 0 says little, so half of the size so far is added to the error.
         # With the 1.5s, the residual is still 0 and has slope 1 where the error equals that size.
-        residual = np.log((errors * np.exp(-fitted) + 0.5) / 1.5) * 1.5
-        target = fitted + residual
-        level += residual.mean()
-        residual -= residual.mean()
-        for k in np.argsort(shape):
-            # A slice that was held out whole says nothing of the empty slices that it stood in for.
-            column, counts = cells[:, k], held.is_trained[:, k]
-            sizes = np.bincount(column, counts, shape[k])
-            sums = np.bincount(column, residual * counts, shape[k]) + sizes * modes[k]
-            # Empirical Bayes: the effects' variance is what the slices' means have beyond their noise.
-            noise = residual.var() + 1e-12
-            spread = max(
-                np.sum(sums**2 / np.maximum(sizes, 1) - 2 * noise * (sizes > 0)) / len(errors), 1e-12
-            )
-            new = sums / (sizes + noise / spread)
-            residual -= (new - modes[k])[column]
-            modes[k] = new
-        new = lsq_linear(
-            root.T, np.linalg.solve(root, centred.T @ (residual + centred @ slopes)), (0, 1), "bvls"
-        ).x
-        residual -= centred @ (new - slopes)
-        slopes, fitted = new, target - residual
-    return Offsets([modes[0] + level - centre @ slopes, *modes[1:]]), slopes
+        target = fitted + np.log((errors.values * np.exp(-fitted) + 0.5) / 1.5) * 1.5
+        effects = fit_offsets(sample.with_values(target - centred @ slopes), sweeps=3)
+        fitted = effects.at(cells)
+        slopes = lsq_linear(root.T, np.linalg.solve(root, centred.T @ (target - fitted)), (0, 1), "bvls").x
+        fitted += centred @ slopes
+    modes = [np.where(known.counts(k) > 0, effect[:-1], effect[-1]) for k, effect in enumerate(effects.modes)]
+    logs = effects.at(np.where(asked.is_trained, asked.cells, shape)) + (asked.covariates - centre) @ slopes
+    return Offsets([modes[0] - centre @ slopes, *modes[1:]]), slopes, np.exp(logs)

@@ -7,8 +7,6 @@ import numpy as np
 from jaxtucker.completion.model import Model
 from jaxtucker.sampling.sample import Sample
 
-_SWEEPS = 8
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Offsets:
@@ -32,23 +30,20 @@ class Offsets:
         return Model(core, tuple(np.stack([np.ones_like(o), o / size], axis=1) for o in self.modes))
 
 
-def fit_offsets(sample: Sample, weights: np.ndarray) -> Offsets:
-    """Backfitting with a ridge for each mode, which empirical Bayes sets from the spread of its offsets."""
-    size = sample.size()
+def fit_offsets(sample: Sample, sweeps: int = 8) -> Offsets:
+    """Fit the offsets by backfitting. Those of a mode shrink to 0 as far as they could be noise."""
+    size, weights = sample.size(), sample.weights
     residual = sample.values.astype(float) / size
     mean = np.average(residual, weights=weights)
     residual -= mean
     columns = [np.ascontiguousarray(column, np.intp) for column in sample.indices.T]
-    counts = [np.bincount(column, weights, n) for column, n in zip(columns, sample.shape, strict=True)]
-    modes, ridges = [np.zeros(n) for n in sample.shape], [1.0] * len(columns)
-    for _ in range(_SWEEPS):
-        for k, (column, count) in enumerate(zip(columns, counts, strict=True)):
-            new = (np.bincount(column, weights * residual, len(count)) + count * modes[k]) / (
-                count + ridges[k]
-            )
-            residual -= (new - modes[k])[column]
-            modes[k] = new
-            noise, freedom = np.average(residual**2, weights=weights), np.sum(count / (count + ridges[k]))
-            if noise > 0 and new @ new > 1e-12 * noise:
-                ridges[k] = noise * freedom / (new @ new)
+    modes, counts = [np.zeros(n) for n in sample.shape], list(map(sample.counts, range(len(columns))))
+    for k in list(np.argsort(sample.shape)) * sweeps:
+        sums = np.bincount(columns[k], weights * residual, len(counts[k])) + counts[k] * modes[k]
+        # By empirical Bayes, the offsets' variance is what the slices' means have beyond twice their noise.
+        noise = np.average(residual**2, weights=weights) + 1e-30
+        excess = np.sum(sums**2 / np.maximum(counts[k], 1e-30) - 2 * noise * (counts[k] > 0)) / weights.sum()
+        new = sums / (counts[k] + noise / max(excess, 1e-12 * noise))
+        residual -= (new - modes[k])[columns[k]]
+        modes[k] = new
     return Offsets([size * offset for offset in (modes[0] + mean, *modes[1:])])

@@ -57,7 +57,7 @@ class Kriging(Candidate):
         if inside.any():
             # Straight lines in time, and offsets where a series has no entry.
             cells = np.argwhere(gaps)
-            guess = fit_offsets(known, known.weights).at(cells)
+            guess = fit_offsets(known).at(cells)
             if grid.ordered:
                 lines = interpolate(known, grid.time, np.arange(grid.shape[grid.time]), cells)
                 guess = np.where(np.isnan(lines), guess, lines)

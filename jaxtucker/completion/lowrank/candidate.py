@@ -41,7 +41,7 @@ def fit_low_rank(
     forms = [Form(offsets, constant or ()) for offsets in (False, True) if choices.offsets in (None, offsets)]
     if constant is None and len(sample.shape) > 2 and 50 * len(sample.values) < math.prod(sample.shape):
         # Very sparse data are also tried without the mode whose offsets vary least, as ratings do in time.
-        offsets = fit_offsets(sample, sample.weights).modes
+        offsets = fit_offsets(sample).modes
         sizes = [np.std(offset[sample.indices[:, k]]) for k, offset in enumerate(offsets)]
         forms.append(Form(forms[-1].offsets, (int(np.argmin(sizes)),)))
 

@@ -78,7 +78,7 @@ class Problem:
         sample, levels = given.sample, given.scale.offsets(given.sample.shape)
         indices, offsets, values = sample.indices, None, sample.values + levels.at(sample.indices)
         if form.offsets:
-            fitted = fit_offsets(sample, sample.weights)
+            fitted = fit_offsets(sample)
             values, offsets = sample.values - fitted.at(indices), fitted + levels
         if form.constant:
             varies = [k not in form.constant for k in range(len(sample.shape))]
