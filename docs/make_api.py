@@ -7,7 +7,7 @@ from typing import Any
 
 import jaxtucker as jt
 from jaxtucker import datasets, plot
-from jaxtucker.completion.lowrank.trials import Trial
+from jaxtucker.completion.candidates.base import Trial
 from jaxtucker.geometry.spaces import Space
 from jaxtucker.sklearn import TuckerImputer
 from jaxtucker.solvers.grap import ConeSolver

@@ -7,7 +7,7 @@ the code, start with `completion/complete.py` or `solvers/grap.py`; docs/archite
 from jaxtucker import datasets, plot
 from jaxtucker.adapters.convert import as_observations, as_tucker, to_pyttb, to_tensorly
 from jaxtucker.completion.complete import complete
-from jaxtucker.completion.result import Completion
+from jaxtucker.completion.result.completion import Completion
 from jaxtucker.driver.status import Status
 from jaxtucker.evolution.evolve import evolve
 from jaxtucker.evolution.trajectory import Trajectory

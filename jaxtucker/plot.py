@@ -8,7 +8,7 @@ import numpy as np
 from jaxtucker._extras import require
 from jaxtucker.adapters.coordinates import coordinate
 from jaxtucker.adapters.labels import plain, positions
-from jaxtucker.completion.result import Completion
+from jaxtucker.completion.result.completion import Completion
 from jaxtucker.evolution.trajectory import Trajectory
 from jaxtucker.geometry.point import as_point, check_bound
 from jaxtucker.geometry.unknowns import listed, tensor_names, tensors_of
@@ -204,7 +204,9 @@ def series(fit: Completion, index: Any, *, level: float = 0.9, truth: Any = None
     (mode,) = free
     whole = np.arange(shape[mode])[slice(None) if index[mode] is None else index[mode]]
     cells = np.column_stack([whole if k == mode else np.full(len(whole), i) for k, i in enumerate(index)])
-    readings, fills, low, high = fit._along(check_indices(cells, shape), level)
+    readings = fit._fitted.readings(cells := check_indices(cells, shape))
+    curves = fit._fitted.fills(cells), *fit._fitted.interval(level, cells)
+    fills, low, high = (np.where(np.isnan(readings), curve, readings) for curve in curves)
     name, labels = list(axes_of.items())[mode] if axes_of else (f"mode {mode}", None)
     x = whole
     if labels is not None and (found := coordinate(labels)) is not None:

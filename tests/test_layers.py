@@ -44,3 +44,17 @@ def test_no_files_of_the_core_import_each_other_in_a_circle():
     graph = {module: used for module, used in imports().items() if package(module) in CORE}
     order = list(graphlib.TopologicalSorter(graph).static_order())
     assert order.index("jaxtucker.solvers.state") < order.index("jaxtucker.solvers.minimize")
+
+
+def test_each_stage_of_complete_imports_only_from_those_before_it():
+    stages = [
+        "basics",
+        *re.findall(r"^\| \d\. \w+ \| `(\w+)/`", (ROOT / "docs/architecture.md").read_text(), re.M),
+    ]
+
+    def stage(module):
+        return [*module.split("."), "", ""][2] if package(module) == "completion" else ""
+
+    pairs = {(stage(a), stage(b)) for a, used in imports().items() for b in used}
+    inside = [(stages.index(a), stages.index(b)) for a, b in pairs if a not in ("", "complete") and b]
+    assert len(stages) == 8 and inside and all(b <= a for a, b in inside)

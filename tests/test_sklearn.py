@@ -125,3 +125,54 @@ def test_without_scikit_learn_the_error_names_the_extra():
     assert (
         '".[sklearn]"' in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*no observed entry")
+def test_a_feature_that_was_empty_in_training_misleads_no_other(rng):
+    truth = np.outer(rng.standard_normal(28), rng.uniform(1, 2, 22))
+    training, row = truth.copy(), truth[:1].copy()
+    training[:, 0], row[0, :2] = np.nan, (1e4, np.nan)
+    np.testing.assert_allclose(
+        TuckerImputer().fit(training).transform(row)[0, :2], [1e4, truth[0, 1]], atol=0.01
+    )
+
+
+def two_causes(rng):
+    """Training rows with gaps, new rows, and gaps for all of their columns but the last."""
+    rows = rng.normal(size=(190, 2)) @ rng.normal(size=(2, 12)) + 0.05 * rng.normal(size=(190, 12))
+    gaps = (rng.random((40, 12)) < 0.3) & (np.arange(12) < 11)
+    return np.where(rng.random((150, 12)) < 0.2, np.nan, rows[:150]), rows[150:], gaps
+
+
+@pytest.mark.parametrize(
+    "case", ["rounding", "nearly constant", "one value", "twelve values", "code", "new code"]
+)
+def test_an_odd_column_spoils_no_other(case, rng):
+    training, new, gaps = two_causes(rng)
+    if case in ("rounding", "nearly constant"):
+        training[:, -1], new[:, -1] = 1 + (1e-16 if case == "rounding" else 1e-4) * rng.normal(size=150), 0.99
+    elif case.endswith("code"):
+        training[::2, -1], new[::2, -1] = -999 if case == "code" else training[::2, -1], -999
+    else:
+        training[0, -1], training[1 if case == "one value" else 12 :, -1] = 0.3, np.nan
+    filled = TuckerImputer().fit(training).transform(np.where(gaps, np.nan, new))
+    assert np.sqrt(np.mean((filled - new)[gaps] ** 2)) < 0.1
+
+
+def test_a_part_follows_from_its_total_in_new_rows(rng):
+    rows = rng.normal(size=(190, 12)) * np.arange(1, 13)
+    rows[:, 3] = rows[:, :3].sum(axis=1)
+    imputer = TuckerImputer().fit(np.where(rng.random((150, 12)) < 0.15, np.nan, rows[:150]))
+    np.testing.assert_allclose(
+        imputer.transform(np.where(np.arange(12) == 1, np.nan, rows[150:])), rows[150:]
+    )
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_temperatures_are_followed_below_zero_but_rain_is_not(ordered, rng):
+    rows = (17 - 0.11 * np.arange(190))[:, None] + 0.1 * np.arange(12) + 0.05 * rng.normal(size=(190, 12))
+    rows[:, -1], gaps = (rows[:, -1] - 5).clip(0), rng.random((40, 12)) < 0.3
+    filled = TuckerImputer(ordered=ordered).fit(rows[:150]).transform(np.where(gaps, np.nan, rows[150:]))
+    assert (
+        np.sqrt(np.mean((filled - rows[150:])[:, :-1][gaps[:, :-1]] ** 2)) < 0.3 and filled[:, -1].min() == 0
+    )

@@ -1,5 +1,6 @@
 """`complete`: fill a tensor's gaps with nothing to tune."""
 
+import dataclasses
 import math
 import threading
 import time
@@ -13,20 +14,19 @@ import numpy as np
 from jaxtucker import adapters
 from jaxtucker._process import one_blas_thread
 from jaxtucker._progress import progress_bar
-from jaxtucker.completion.assessment import assess
-from jaxtucker.completion.candidate import Given, Work
-from jaxtucker.completion.describe import describe
-from jaxtucker.completion.export import export
-from jaxtucker.completion.fitting import fit_blend
-from jaxtucker.completion.holdout import hold_out
-from jaxtucker.completion.imitation import imitate
-from jaxtucker.completion.inference import warn_undetermined
-from jaxtucker.completion.labelled import with_labels
-from jaxtucker.completion.local.kriging import VARIANTS
-from jaxtucker.completion.options import Choices, check_options
-from jaxtucker.completion.outliers import still_outliers
-from jaxtucker.completion.result import Completion
-from jaxtucker.completion.scale import Scale
+from jaxtucker.completion.basics.options import Options, check_options
+from jaxtucker.completion.blending.choice import fit_blend
+from jaxtucker.completion.blending.export import export
+from jaxtucker.completion.candidates.base import Resources
+from jaxtucker.completion.candidates.kriging.candidate import VARIANTS
+from jaxtucker.completion.description.describe import describe
+from jaxtucker.completion.description.undetermined import warn_undetermined
+from jaxtucker.completion.holdout.folds import hold_out
+from jaxtucker.completion.holdout.imitation import imitate
+from jaxtucker.completion.result.completion import Completion
+from jaxtucker.completion.result.fitted import FittedModel
+from jaxtucker.completion.scaling.scale import Scale, ScaledData
+from jaxtucker.completion.uncertainty.assessment import assess, still_outliers
 from jaxtucker.sampling.entries import Merge
 from jaxtucker.sampling.gathered import spans_processes
 from jaxtucker.sampling.observations import Observations
@@ -117,7 +117,7 @@ def complete(
     if max_seconds is not None and spans_processes(reading.obs):
         raise ValueError("max_seconds cannot be used across processes, whose clocks could disagree")
     checks.warn_emulated(reading.obs.dtype)
-    choices = check_options(reading.sample.shape, reading.completed(given))
+    options = check_options(reading.sample.shape, reading.completed(given))
     ended = threading.Event()
     with (
         on_devices(reading.obs),
@@ -126,50 +126,52 @@ def complete(
         # On a small array, several krigings at once would only wait for Python's lock.
         ThreadPoolExecutor(len(VARIANTS) if math.prod(reading.sample.shape) >= 2**15 else 1) as pool,
     ):
-        work = Work(
+        work = Resources(
             host_generator(key),
             pool,
             lambda: ended.is_set() or time.monotonic() >= deadline,
             lambda trial: advance(f"rank {trial.rank}, error {trial.error:.3g}"),
         )
         try:
-            fit = _run_stages(reading, choices, work)
+            fit = _run_stages(reading, options, work)
         finally:
             # After Ctrl-C, this ends the threads.
             ended.set()
             pool.shutdown(cancel_futures=True)
-    return fit if reading.labels is None else with_labels(fit, reading.labels)
+    return dataclasses.replace(fit, _labels=reading.labels)
 
 
-def _run_stages(reading: adapters.Reading, choices: Choices, work: Work) -> Completion:
+def _run_stages(reading: adapters.Reading, options: Options, work: Resources) -> Completion:
     sample, dtype = reading.sample, reading.obs.dtype
-    if choices.rank_is_fixed and not any(choices.penalty or ()):
-        checks.warn_too_few(int(np.count_nonzero(sample.weights)), sample.shape, choices.max_rank)
+    if options.rank_is_fixed and not any(options.penalty or ()):
+        checks.warn_too_few(int(np.count_nonzero(sample.weights)), sample.shape, options.max_rank)
 
-    variables, positions, outliers = describe(sample, reading.coordinates, choices)
+    variables, positions, outliers = describe(sample, reading.coordinates, options)
     inliers = sample.without(outliers)
     warn_undetermined(inliers, positions, reading.axes)
 
-    if choices.gaps is None:
-        holdout = imitate(inliers, positions, choices.validation, work.rng)
+    if options.gaps is None:
+        holdout = imitate(inliers, positions, options.validation, work.rng)
     else:
-        holdout = hold_out(inliers, choices.gaps, choices.validation, work.rng)
+        holdout = hold_out(inliers, options.gaps, options.validation, work.rng)
 
-    scale = Scale.of(inliers, variables, *choices.bounds(sample.shape, variables))
+    scale = Scale.of(inliers, variables, *options.bounds(sample.shape, variables))
     if not holdout.folds:
         model = scale.offsets(sample.shape).model().compressed()
-        return Completion(scale.tensor(model, dtype), None, (), holdout.gaps[0], False, sample, model, scale)
+        return Completion(
+            scale.tensor(model, dtype), None, (), holdout.gaps[0], False, FittedModel(sample, model, scale)
+        )
 
-    given = Given(scale.standard(inliers), positions, scale)
-    fitted = fit_blend(given, reading.obs, holdout, choices, work)
+    given = ScaledData(scale.standard(inliers), positions, scale)
+    fitted = fit_blend(given, reading.obs, holdout, options, work)
     timed_out = work.out_of_time()
-    model, scale, fitted = export(fitted, given, holdout, choices, work.pool)
+    model, scale, fitted = export(fitted, given, holdout, options, work.pool)
     mixture = fitted.mixture.with_model(model, len(scale.spread)) if fitted.is_blend else None
 
     held, error = fitted.held, fitted.held.error(fitted.predictions)
     outliers = still_outliers(sample, outliers, scale, model, error + held.floor)
-    assessment = assess(fitted, given, holdout, choices, np.flatnonzero(outliers), work.rng)
+    assessment = assess(fitted, given, holdout, options, np.flatnonzero(outliers), work.rng)
     error = (error / held.size) ** 0.5 if fitted.is_blend else fitted.low_rank.path[-1].error
     gaps = holdout.gaps[int(np.bincount(held.kinds, held.importance).argmax())]
     public = scale.tensor(model, dtype), error, fitted.low_rank.path, gaps, timed_out
-    return Completion(*public, sample, model, scale, assessment, mixture)
+    return Completion(*public, FittedModel(sample, model, scale, assessment, mixture))

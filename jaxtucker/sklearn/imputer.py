@@ -9,9 +9,9 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
 from jaxtucker._process import one_blas_thread
-from jaxtucker.completion.codes import find_codes
+from jaxtucker.completion.basics.options import parse_bounds
 from jaxtucker.completion.complete import complete
-from jaxtucker.completion.options import parse_bounds
+from jaxtucker.completion.description.codes import find_codes
 from jaxtucker.sampling.gaps import with_nan
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.sklearn.table import TableModel, Training
@@ -83,7 +83,7 @@ class TuckerImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             self.completion_ = fit = complete(array, key=seed, variables=-1, **options)
             filled, wild = fit.filled().astype(float), tuple(fit.wild.T)
             filled[wild], readings[wild] = fit.predict(fit.wild), np.nan
-            errors = errors if fit._assessment is None else fit._assessment.errors["model"]
+            errors = errors if fit._fitted.assessment is None else fit._fitted.assessment.errors["model"]
         with one_blas_thread():
             training = Training(readings, filled, errors, array * np.where(is_code, 1, np.nan))
             self.model_ = TableModel.of(training, (low, high), self.max_rank, np.random.default_rng(seed))

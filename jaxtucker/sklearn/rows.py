@@ -51,7 +51,8 @@ class Rows:
             for k, noise in enumerate(_NOISES):
                 fills = dataclasses.replace(others, noises=noise + unseen).filled(given)
                 squares[k] += np.sum(hidden * (fills - table[rows]) ** 2, axis=0)
-        # Each column counts by the share of its error that it gains, so that the noisiest do not decide alone.
+        # Each column counts by the share of its error that it gains, so that the noisiest do not decide
+        # alone.
         best = len(_NOISES) - 1 - np.argmin(np.log(squares + 1e-20).sum(axis=1)[::-1])
         errors = np.sqrt(np.where(counts > 0, squares[best] / counts.clip(1), 1))
         return dataclasses.replace(cls.of(table, rank), noises=_NOISES[best] + unseen, errors=errors)

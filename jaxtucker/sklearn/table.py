@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtucker.completion.candidate import Given
-from jaxtucker.completion.local.relations import Relations
-from jaxtucker.completion.scale import Scale
+from jaxtucker.completion.candidates.relations import Relations
+from jaxtucker.completion.scaling.scale import Scale, ScaledData
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.sklearn.rows import Rows
 
@@ -88,7 +87,7 @@ class TableModel:
         guess = Scale.of(Sample.of(training.readings), len(shape) - 1, *bounds)
         limits = by_column(guess.low, guess.high)
         is_guessed = np.isnan(by_column(*bounds)) & ((readings[None] == limits[:, None]).sum(axis=1) < 2)
-        relations = Relations.of(Given(scale.standard(sample), {}, scale))
+        relations = Relations.of(ScaledData(scale.standard(sample), {}, scale))
         found = {(column, codes[row, column]) for row, column in np.argwhere(~np.isnan(codes))}
         return cls(scale, rows, relations, is_used, ranges, limits, is_guessed, found)
 

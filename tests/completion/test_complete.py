@@ -10,7 +10,7 @@ import pytest
 import reference as ref
 
 import jaxtucker as jt
-from jaxtucker.completion.holdout import Gaps
+from jaxtucker.completion.basics.options import Gaps
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -8,7 +8,7 @@ import os
 import warnings
 from typing import Any
 
-from jaxtucker.completion.result import Completion
+from jaxtucker.completion.result.completion import Completion
 from jaxtucker.io.atomic import PathLike
 from jaxtucker.io.store import archive, completion_record, solution_record, state_record, tensor_record
 from jaxtucker.solvers.solution import Solution

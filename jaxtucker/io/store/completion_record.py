@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from jaxtucker.completion.assessment import Assessment
-from jaxtucker.completion.calibration import Calibration
-from jaxtucker.completion.draws import Dependence
-from jaxtucker.completion.holdout import Gaps
-from jaxtucker.completion.labelled import LabelledCompletion, with_labels
-from jaxtucker.completion.lowrank.trials import Trial
-from jaxtucker.completion.model import Model
-from jaxtucker.completion.offsets import Offsets
-from jaxtucker.completion.result import Completion
-from jaxtucker.completion.scale import Scale
-from jaxtucker.completion.uncertainty import ErrorModel
+from jaxtucker.completion.basics.host_tucker import HostTucker
+from jaxtucker.completion.basics.offsets import Offsets
+from jaxtucker.completion.basics.options import Gaps
+from jaxtucker.completion.candidates.base import Trial
+from jaxtucker.completion.result.completion import Completion
+from jaxtucker.completion.result.fitted import FittedModel
+from jaxtucker.completion.scaling.scale import Scale
+from jaxtucker.completion.uncertainty.assessment import Assessment
+from jaxtucker.completion.uncertainty.calibration import Calibration
+from jaxtucker.completion.uncertainty.dependence import Dependence
+from jaxtucker.completion.uncertainty.error_model import ErrorModel
 from jaxtucker.io.store import labels_record, mixture_record, tensor_record, value_record
 from jaxtucker.io.store.archive import Placer, Record
 from jaxtucker.sampling.sample import Sample
@@ -23,7 +23,7 @@ _SCALE = "mode", "centre", "spread", "low", "high"
 
 def write(fit: Completion) -> Record:
     """The stored fields of `fit`."""
-    sample, error = fit._sample, fit.validation_error
+    fitted, sample, error = fit._fitted, fit._fitted.sample, fit.validation_error
     return {
         "tensor": tensor_record.write(fit._tensor),
         "validation_error": None if error is None else _number(error),
@@ -31,11 +31,11 @@ def write(fit: Completion) -> Record:
         "gaps": {"kind": fit.gaps.kind, "mode": fit.gaps.mode, "length": fit.gaps.length},
         "timed_out": fit.timed_out,
         "entries": {"indices": sample.indices, "values": sample.values, "weights": sample.weights},
-        "model": {"core": fit._model.core, "factors": list(fit._model.factors)},
-        "scale": {name: getattr(fit._scale, name) for name in _SCALE},
-        "assessment": None if fit._assessment is None else _write_assessment(fit._assessment),
-        "mixture": fit._mixture and mixture_record.write(fit._mixture),
-        "labels": labels_record.write(fit._labels) if isinstance(fit, LabelledCompletion) else None,
+        "model": {"core": fitted.model.core, "factors": list(fitted.model.factors)},
+        "scale": {name: getattr(fitted.scale, name) for name in _SCALE},
+        "assessment": None if fitted.assessment is None else _write_assessment(fitted.assessment),
+        "mixture": fitted.mixture and mixture_record.write(fitted.mixture),
+        "labels": None if fit._labels is None else labels_record.write(fit._labels),
     }
 
 
@@ -46,24 +46,25 @@ def read(record: Record, place: Placer) -> Completion:
     indices = check_indices(entries["indices"], tensor.shape)
     sample = Sample(indices, entries["values"], entries["weights"], tensor.shape)
     record = record if "model" in record else _from_format_1(record, sample)
-    model = Model(record["model"]["core"], tuple(record["model"]["factors"]))
+    model = HostTucker(record["model"]["core"], tuple(record["model"]["factors"]))
     if model.shape != tensor.shape:
         raise ValueError(f"the model has shape {model.shape}, but its tensor {tensor.shape}")
-    fit = Completion(
+    fitted = FittedModel(
+        sample=sample,
+        model=model,
+        scale=Scale(*(record["scale"][name] for name in _SCALE)),
+        assessment=None if record["assessment"] is None else _read_assessment(record["assessment"]),
+        mixture=mixture_record.read(record["mixture"], model) if record.get("mixture") else None,
+    )
+    return Completion(
         _tensor=tensor,
         validation_error=None if error is None else float(error),
         path=tuple(map(_read_trial, record["path"])),
         gaps=Gaps(kind=gaps["kind"], mode=gaps["mode"], length=gaps["length"]),
         timed_out=record["timed_out"],
-        _sample=sample,
-        _model=model,
-        _scale=Scale(*(record["scale"][name] for name in _SCALE)),
-        _assessment=None if record["assessment"] is None else _read_assessment(record["assessment"]),
-        _mixture=mixture_record.read(record["mixture"], model) if record.get("mixture") else None,
+        _fitted=fitted,
+        _labels=None if record["labels"] is None else labels_record.read(record["labels"], tensor.shape),
     )
-    if record["labels"] is None:
-        return fit
-    return with_labels(fit, labels_record.read(record["labels"], tensor.shape))
 
 
 def _from_format_1(record: Record, sample: Sample) -> Record:

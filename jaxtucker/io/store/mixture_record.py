@@ -1,13 +1,13 @@
 """The candidates of a blend in a saved file. Its first part is the `Completion`'s model, stored there."""
 
-from jaxtucker.completion.candidate import Candidate, Lines, LowRank, Mean
-from jaxtucker.completion.local.covariance import Covariance, variances_of
-from jaxtucker.completion.local.grid import Grid
-from jaxtucker.completion.local.kriging import Kriging
-from jaxtucker.completion.local.regression import Regression
-from jaxtucker.completion.local.transform import Transform
-from jaxtucker.completion.mixture import Mixture
-from jaxtucker.completion.model import Model
+from jaxtucker.completion.basics.host_tucker import HostTucker
+from jaxtucker.completion.blending.mixture import Mixture
+from jaxtucker.completion.candidates.base import Candidate, Lines, LowRank, Mean
+from jaxtucker.completion.candidates.kriging.candidate import Kriging
+from jaxtucker.completion.candidates.kriging.covariance import Covariance, variances_of
+from jaxtucker.completion.candidates.kriging.grid import Grid
+from jaxtucker.completion.candidates.kriging.transform import Transform
+from jaxtucker.completion.candidates.regression import Regression
 from jaxtucker.io.store.archive import Record
 
 _TRANSFORM = "origin", "unit", "power", "centre", "spread", "low", "high"
@@ -19,7 +19,7 @@ def write(mixture: Mixture) -> Record:
     return {"parts": parts, "shares": mixture.shares, "exported": mixture.is_exported}
 
 
-def read(record: Record, model: Model) -> Mixture:
+def read(record: Record, model: HostTucker) -> Mixture:
     """The blend around `model`."""
     return Mixture((LowRank(model), *map(_read_part, record["parts"])), record["shares"], record["exported"])
 

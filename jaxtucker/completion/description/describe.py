@@ -1,0 +1,113 @@
+"""What kind of data these are: which mode holds variables, which are ordered, which readings are outliers."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtucker.adapters.coordinates import Coordinate
+from jaxtucker.completion.basics.by_group import groups_of
+from jaxtucker.completion.basics.neighbours import Positions, evenly
+from jaxtucker.completion.basics.options import Options
+from jaxtucker.completion.description import robust
+from jaxtucker.completion.description.codes import find_codes
+from jaxtucker.completion.description.order import FEWEST, looks_ordered, roughness
+from jaxtucker.completion.description.outliers import find_outliers
+from jaxtucker.sampling.sample import Sample
+
+# So many slices are unlikely to be variables that happen to be sorted by their level.
+_MANY = 30
+
+
+class Description(NamedTuple):
+    """The mode that holds variables, the positions along the ordered modes, and a mask of outliers."""
+
+    variables: int | None
+    positions: Positions
+    outliers: np.ndarray
+
+
+def describe(sample: Sample, coordinates: Mapping[int, Coordinate], options: Options) -> Description:
+    """Find the variables, the ordered modes and the outliers, as far as the caller has not named them."""
+    places = [
+        evenly(coordinates[k].places if k in coordinates else np.arange(n))
+        for k, n in enumerate(sample.shape)
+    ]
+    dated, ordered = [k for k, coordinate in coordinates.items() if coordinate.is_time], options.ordered
+    if options.variables is None:
+        modes = [k for k in range(len(places)) if k not in (*dated, *(ordered or ()))]
+        mode = _unlike_slices(_readings(sample.without(find_codes(sample, None))), modes, places)
+    else:
+        mode = options.variables[0] if options.variables else None
+    codes, given = find_codes(sample, mode), sample
+    sample = sample.without(codes)
+    standard = robust.standardized(known := _readings(sample), mode)
+    residuals = robust.residuals(standard)
+    if options.variables is None and mode is not None and _one_unit(known, mode, residuals):
+        return describe(given, coordinates, dataclasses.replace(options, variables=()))
+    if ordered is None:
+        modes = [k for k in range(len(places)) if k != mode]
+        ordered = tuple(k for k in modes if k in dated or looks_ordered(standard, k, places[k], residuals))
+    positions = {k: places[k] for k in ordered}
+    low, high = (bound[groups_of(sample, mode)[0]] for bound in options.bounds(sample.shape, mode))
+    # In the entries' own precision, where a reading at a bound equals it.
+    with np.errstate(over="ignore"):
+        outliers = (sample.values < low.astype(sample.values.dtype)) | (
+            sample.values > high.astype(sample.values.dtype)
+        )
+    outliers &= sample.weights > 0
+    if outliers.sum() > len(known.values) / 2:
+        raise ValueError(f"{outliers.sum():,} of the {len(known.values):,} entries are outside the bounds")
+    outliers[sample.weights > 0] |= find_outliers(known, standard, residuals, mode, positions)
+    return Description(mode, positions, outliers | codes)
+
+
+def _readings(sample: Sample) -> Sample:
+    """Return the known entries, scaled so that their squares cannot overflow."""
+    known = sample.known()
+    return known.with_values(known.values.astype(float) / known.size())
+
+
+def _disparity(known: Sample, mode: int) -> tuple[float, float]:
+    """Return how much the slices differ in spread and in level. Above 1, one unit does not explain it.
+
+    The more slices a mode has, the less likely they are to be variables, and the more it takes.
+    """
+    (medians, reaches), counts = (
+        robust.levels(known, mode),
+        np.bincount(known.indices[:, mode], None, known.shape[mode]),
+    )
+    if (telling := (counts >= FEWEST) & (reaches > 0)).sum() < 2:
+        return 0.0, 0.0
+    logs, usual = np.log(reaches[telling]), 0.2 + np.log(len(counts)) / 4
+    spread = np.sqrt(max(logs.var() - np.mean(1 / counts[telling]), 0))
+    level = np.log1p(medians[counts >= FEWEST].std() / np.exp(logs.mean())) / 1.5
+    return spread / usual, level / usual
+
+
+def _unlike_slices(known: Sample, modes: Sequence[int], places: Sequence[np.ndarray]) -> int | None:
+    """Return the mode whose slices differ most, unless they change gradually as a spectrum's bands do."""
+    for disparity, mode in sorted(((max(_disparity(known, k)), k) for k in modes), reverse=True):
+        if disparity <= 1:
+            break
+        medians, reaches = (a[np.argsort(places[mode])] for a in robust.levels(known, mode))
+        sizes = np.log(np.hypot(medians, reaches)[reaches > 0])
+        # Many slices of one spread whose level drifts are the steps of series that nearly agree.
+        drifts = (
+            len(sizes) >= _MANY and roughness(medians[reaches > 0]) < 0.5 and _disparity(known, mode)[0] <= 1
+        )
+        if not drifts and not (
+            roughness(sizes) < 0.5 and looks_ordered(robust.standardized(known, mode), mode, places[mode])
+        ):
+            return mode
+    return None
+
+
+def _one_unit(known: Sample, mode: int, residuals: np.ndarray) -> bool:
+    """Whether the slices differ only as a strong signal does from a weak one: their noise is alike."""
+    reaches, noise = robust.levels(known, mode)[1], robust.reach(residuals, *groups_of(known, mode))
+    if _disparity(known, mode)[1] > 1 or (varied := (reaches > 0) & (noise > 0)).sum() < 2:
+        return False
+    spread, noise = np.log(reaches[varied]), np.log((noise * reaches)[varied])
+    return bool(np.cov(spread, noise)[0, 1] < np.var(spread, ddof=1) / 2)

@@ -1,0 +1,1 @@
+"""Stage 3 holds out entries that are missing as the gaps are, and scores predictions of them."""

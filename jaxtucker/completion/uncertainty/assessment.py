@@ -1,0 +1,134 @@
+"""What the held-out entries say of the model: its errors beside the baselines', and its error bars."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxtucker._process import warn_user
+from jaxtucker.completion.basics.host_tucker import HostTucker
+from jaxtucker.completion.basics.neighbours import Positions, around, time_mode
+from jaxtucker.completion.basics.options import Options
+from jaxtucker.completion.blending.choice import ChosenBlend
+from jaxtucker.completion.candidates.base import Lines
+from jaxtucker.completion.description.outliers import FAR
+from jaxtucker.completion.holdout.folds import Holdout
+from jaxtucker.completion.scaling.scale import Scale, ScaledData
+from jaxtucker.completion.uncertainty.error_model import ErrorModel
+from jaxtucker.completion.uncertainty.errors import Errors
+from jaxtucker.sampling.sample import Sample
+from jaxtucker.tensor.checks import Shape
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Assessment:
+    """What a fit knows beyond its model.
+
+    Attributes:
+        positions: For each ordered mode, where its slices lie.
+        wild: The rows of the outliers.
+        shares: Each candidate's mean share in a blend. It is empty for a plain low-rank model.
+        errors: For the model and each baseline, each variable's held-out RMSE in its own units, or NaN.
+        model: That of the held-out errors.
+        keywords: What `Completion.settings` holds beyond the settings of the low-rank model.
+        notes: What else the summary has to say.
+        max_rank: The caller's limit on the rank, if there is one.
+    """
+
+    positions: Positions
+    wild: np.ndarray
+    shares: dict[str, float]
+    errors: dict[str, np.ndarray]
+    model: ErrorModel
+    keywords: dict[str, Any]
+    notes: Sequence[str]
+    max_rank: Shape | None
+
+
+def assess(
+    fitted: ChosenBlend,
+    given: ScaledData,
+    holdout: Holdout,
+    options: Options,
+    outliers: np.ndarray,
+    rng: np.random.Generator,
+) -> Assessment:
+    """Score the model and the baselines, and calibrate."""
+    (sample, positions, scale), held, predictions = given, fitted.held, fitted.predictions
+    guesses = {"model": predictions, "mean": np.zeros_like(held.values)}
+    if (time := time_mode(positions)) is not None:
+        guesses["interpolation"] = Lines(time).validated(given, holdout).held
+    errors = {name: scale.spread * np.sqrt(held.errors_by_variable(guess)) for name, guess in guesses.items()}
+    # A hopeless gap may hold any reading. The few that were held out may by chance have been mild ones.
+    readings = np.where(held.hopeless[held.kinds], rng.permutation(held.values), held.values)
+    pairs = np.split(
+        np.column_stack([predictions, readings]), np.cumsum([fold.sum() for fold in holdout.folds])
+    )
+    folds = [
+        Errors.of(given.without(f), sample.indices[f], *own.T)
+        for f, own in zip(holdout.folds, pairs, strict=False)
+    ]
+    folds = [own._replace(runs=own.runs + k * (max(sample.shape) + 1)) for k, own in enumerate(folds)]
+    # The kinds that have no say in choices still set their own widths, but not the quantiles.
+    weights = held.importance / held.weights + 1e-6 / len(readings)
+    found = Errors(*map(np.concatenate, zip(*folds, strict=True)))._replace(
+        weights=weights, pieces=held.pieces
+    )
+    model = ErrorModel.of(found.take(fitted.is_ordinary | ~fitted.is_ordinary.any()), given)
+    keywords, notes = _keywords(options, scale.mode, fitted.is_blend), _notes(fitted, given, holdout)
+    return Assessment(
+        positions, outliers, fitted.shares, errors, model, keywords, notes, options.max_blend_rank
+    )
+
+
+def _notes(fitted: ChosenBlend, given: ScaledData, holdout: Holdout) -> list[str]:
+    """Warn of hopeless gaps and of what was left out for its size, and say where the holdout falls short."""
+    notes, time = [], time_mode(given.positions)
+    for kind in np.flatnonzero(fitted.held.hopeless):
+        warn_user(
+            f"{holdout.shares[kind]:.0%} of the gaps ({holdout.gaps[kind]}) cannot be inferred from the "
+            "entries: their fills are hardly better than the mean"
+        )
+    if fitted.is_blend and not fitted.mixture.is_exported:
+        notes.append("the blend fits no array, so no Tucker tensor stands for it")
+    if time is None:
+        return notes
+    if fitted.lacks_kriging:
+        notes.append("kriging was left out, since the array is too large for the entries that are known")
+        if fitted.is_blend:
+            warn_user(f"{notes[-1]}; complete a smaller part of it for a better fill")
+    if (
+        1.5
+        < around(given.sample.known(), time, given.positions[time], fitted.held.indices).distances.min()
+        < np.inf
+    ):
+        notes.append(
+            f"no two entries are neighbours along mode {time}, so the held-out ones are harder to fill than "
+            "the gaps, and the error bars are wide"
+        )
+    return notes
+
+
+def _keywords(options: Options, variables: int | None, is_blend: bool) -> dict[str, Any]:
+    keywords: dict[str, Any] = {}
+    if variables is not None or options.variables is not None:
+        keywords["variables"] = False if variables is None else variables
+    if not np.isnan([options.low, options.high]).all():
+        sides = ([None if np.isnan(b) else b for b in side.tolist()] for side in (options.low, options.high))
+        keywords["bounds"] = tuple(side[0] if len(side) == 1 else side for side in sides)
+    return keywords | ({"blend": True} if is_blend else {})
+
+
+def still_outliers(
+    sample: Sample, outliers: np.ndarray, scale: Scale, model: HostTucker, error: float
+) -> np.ndarray:
+    """Return the outliers that the final model, which has this mean squared `error`, misses too."""
+    suspects, confirmed = sample.take(outliers), outliers.copy()
+    which = scale.variable(suspects.indices)
+    off = (
+        np.abs(suspects.values - scale.entries(model, suspects.indices))
+        > FAR * error**0.5 * scale.spread[which]
+    )
+    confirmed[outliers] = off | (suspects.values < scale.low[which]) | (suspects.values > scale.high[which])
+    return confirmed

@@ -1,0 +1,51 @@
+"""Data that need more than a low rank: seasons, repeated columns, exact relations and late starts."""
+
+import numpy as np
+import pytest
+from fixtures.tables import SHAPE, coverage, rmse, walks
+
+import jaxtucker as jt
+
+pytestmark = pytest.mark.filterwarnings("ignore:slice")
+
+
+@pytest.mark.parametrize("steps", [12, 40])
+def test_a_forecast_finds_a_jagged_week_despite_a_holiday(steps, rng):
+    days = np.where(np.arange(30) % 7 < 5, 0, 1)
+    days[2] = 1
+    clean = rng.standard_normal((2, 12, 10))[days].reshape(SHAPE)
+    truth, gaps = clean + 0.1 * rng.standard_normal(SHAPE), np.indices(SHAPE)[0] >= 360 - steps
+    fit = jt.complete(np.where(gaps, np.nan, truth))
+    assert rmse(fit.filled(), truth, gaps) < 1.1 * rmse(np.roll(truth, 84, axis=0), truth, gaps)
+    assert "seasons" in fit.summary()
+
+
+def test_a_column_that_repeats_another_is_filled_from_it(rng):
+    truth, gaps = rng.standard_normal(SHAPE), rng.random(SHAPE) < 0.25
+    truth[:, 3] = 100 - 7 * truth[:, 8]
+    filled = jt.complete(np.where(gaps, np.nan, truth)).filled()
+    assert rmse(filled[:, 8], truth[:, 8], gaps[:, 8] & ~gaps[:, 3]) < 0.05
+
+
+def test_series_that_start_late_are_filled_to_the_noise(rng):
+    for _ in range(3):
+        truth = 3 + rng.standard_normal((28, 2)) @ rng.standard_normal((2, 22))
+        gaps = np.arange(22) < np.r_[np.zeros(6), rng.integers(14, size=22)][:, None]
+        data = np.where(gaps, np.nan, truth + 0.05 * rng.standard_normal(truth.shape))
+        assert rmse(jt.complete(data).filled(), truth, gaps) < 0.1
+
+
+@pytest.mark.parametrize("is_series", [False, True])
+def test_a_total_and_its_parts_determine_each_other(is_series, rng):
+    truth, gaps = (
+        walks(rng) if is_series else rng.normal(size=SHAPE) * np.arange(1, 11),
+        rng.random(SHAPE) < 0.15,
+    )
+    truth[:, 3] = truth[:, :3].sum(axis=1) + 7
+    fit = jt.complete(np.where(gaps, np.nan, truth))
+    is_alone = gaps & (np.arange(10) < 4) & (gaps[:, :4].sum(axis=1, keepdims=True) == 1)
+    assert (
+        rmse(fit.filled(), truth, is_alone) < 1e-9
+        and np.ptp(fit.interval(0.9), axis=0)[is_alone].max() < 1e-8
+    )
+    assert coverage(fit, truth, gaps & ~is_alone) > 0.84
