@@ -51,7 +51,7 @@ def describe(sample: Sample, coordinates: Mapping[int, Coordinate], options: Opt
         ordered = tuple(k for k in modes if k in dated or looks_ordered(standard, k, places[k], residuals))
     positions = {k: places[k] for k in ordered}
     low, high = (bound[groups_of(sample, mode)[0]] for bound in options.bounds(sample.shape, mode))
-    # In the entries' own precision, where a reading at a bound equals it.
+    # The bounds are compared in the entries' own precision, in which a reading at a bound equals it.
     with np.errstate(over="ignore"):
         outliers = (sample.values < low.astype(sample.values.dtype)) | (
             sample.values > high.astype(sample.values.dtype)

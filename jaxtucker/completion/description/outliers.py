@@ -69,7 +69,7 @@ def _unsupported(
     support += [(*_nearby(known, sizes, far, k, places), 0) for k, places in positions.items()]
     height, alone = np.abs(sizes[far]), np.ones(len(far), bool)
     while True:
-        # How common outliers of this size are. It falls as entries are cleared.
+        # The rate says how common outliers of this size are. It falls as suspects are cleared.
         rate = (1 + alone.sum() - np.searchsorted(np.sort(height[alone]), height / FAR)) / (1 + len(sizes))
         chance = np.min(
             [_tail(hits, trials, np.maximum(rate, least)) for hits, trials, least in support], axis=0

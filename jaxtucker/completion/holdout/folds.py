@@ -5,20 +5,16 @@ that are held out must look like the gaps.
 """
 
 import dataclasses
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from jaxtucker.completion.basics.neighbours import fibre_keys
 from jaxtucker.completion.basics.options import Gaps
-from jaxtucker.sampling.entries import group_rows
 from jaxtucker.sampling.sample import Sample
-from jaxtucker.tensor.checks import others
 
 # The fraction to hold out, if it is not given.
 SCATTERED, IN_PIECES = 0.1, 0.15
-# Below this density, gaps count as sparse sampling, and not as outages.
-THIN = 0.25
 # Small data are validated several times over, in up to `_MOST_FOLDS` folds, to hold out `_ENOUGH` pieces.
 _ENOUGH, _MOST_FOLDS, _SMALL = 600, 5, 20_000
 
@@ -60,53 +56,13 @@ def fold_count(entries: int, pieces: int) -> int:
     return max(1, min(round(_ENOUGH / pieces), most))
 
 
-def empty_by_chance(empty: int, fibres: int, length: int, fill: float) -> bool:
-    """Whether scattered gaps could leave `empty` of the fibres empty, with the share `fill` known."""
-    # The margin is for slices that differ in how full they are. It is on the rarer of the two counts.
-    expected = fibres * (1 - fill) ** length
-    return empty <= expected + min(expected, (fibres - expected) / 3) + 2
-
-
-def _fibres(sample: Sample, mode: int) -> np.ndarray:
-    """Return for each entry a number for its fibre along `mode`."""
-    return group_rows(
-        np.delete(sample.indices, mode, axis=1), sample.shape[:mode] + sample.shape[mode + 1 :]
-    )[1]
-
-
-def find_gaps(sample: Sample) -> Gaps:
-    """Return the pattern that accounts for most of the missing entries. Empty slices are left aside."""
-    sample = sample.known()
-    used = [int(np.count_nonzero(sample.counts(k))) for k in range(len(sample.shape))]
-    count, missing = len(sample.values), math.prod(used) - len(sample.values)
-    found = [(0.0, Gaps("scattered"))]
-    for mode, n in enumerate(used):
-        fibre = _fibres(sample, mode)
-        fibres = int(fibre.max()) + 1
-        fill = count / (fibres * n)
-        if missing == 0 or fill < THIN or n < 3:
-            continue
-        empty = others(used, mode) - fibres
-        if empty * n > missing / 2 and not empty_by_chance(
-            empty, others(used, mode), n, count / math.prod(used)
-        ):
-            found.append((n * empty * n / missing, Gaps("fibres", mode, n)))
-        position = (np.cumsum(sample.counts(mode) > 0) - 1)[sample.indices[:, mode]]
-        steps = np.diff(np.sort(fibre * (n + 1) + position + 1), prepend=0, append=fibres * (n + 1)) - 1
-        # The length of the gap that the median missing entry lies in. By chance it is about 1.7/fill.
-        holes = np.sort(np.minimum(steps[steps > 0], n))
-        length = int(holes[np.searchsorted(np.cumsum(holes), holes.sum() / 2)]) if holes.size else 0
-        if length > 3 / fill:
-            found.append((length, Gaps("runs", mode, min(length, max(n // 2, 1)))))
-    return max(found, key=lambda pair: pair[0])[1]
-
-
 def hold_out(sample: Sample, gaps: Gaps, fraction: float | None, rng: np.random.Generator) -> Holdout:
     """Hold out about `fraction` of the entries in each fold, in whole pieces. One entry gives no fold."""
     usable = sample.weights > 0
     unit = np.arange(len(usable))
     if gaps.kind != "scattered":
-        unit, n = _fibres(sample, gaps.mode), sample.shape[gaps.mode]
+        n = sample.shape[gaps.mode]
+        unit = np.unique(fibre_keys(sample.indices, sample.shape, gaps.mode) // n, return_inverse=True)[1]
         if gaps.kind == "runs":
             shift = rng.integers(gaps.length, size=unit.max() + 1)
             unit = unit * (2 * n) + (sample.indices[:, gaps.mode] + shift[unit]) // gaps.length

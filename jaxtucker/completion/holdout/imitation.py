@@ -17,15 +17,7 @@ from scipy import fft
 
 from jaxtucker.completion.basics.neighbours import Positions, beyond, fibre_keys, time_mode
 from jaxtucker.completion.basics.options import Gaps
-from jaxtucker.completion.holdout.folds import (
-    IN_PIECES,
-    THIN,
-    Holdout,
-    empty_by_chance,
-    find_gaps,
-    fold_count,
-    hold_out,
-)
+from jaxtucker.completion.holdout.folds import IN_PIECES, Holdout, fold_count, hold_out
 from jaxtucker.sampling.sample import Sample
 
 # A kind with less than the share `_RARE` of the gaps counts as inner. One with more gets at least the share
@@ -34,6 +26,10 @@ _RARE, _LEAST = 0.05, 0.25
 # Copies are cut into blocks of `_BLOCK` times the gaps' own extent, which leaves most gaps whole.
 _BLOCK = 3
 _MOST_COPIES = 20
+# Below this density, gaps count as sparse sampling, and not as outages.
+_THIN = 0.25
+# Of data that fit no array, a corner of at most this many cells shows the kinds of gap.
+_CORNER = 2**20
 # For each step that is held out at the end, at least this many are known.
 _PAST_PER_STEP = 4
 
@@ -50,26 +46,34 @@ class _Kind(NamedTuple):
 def imitate(
     sample: Sample, positions: Positions, fraction: float | None, rng: np.random.Generator
 ) -> Holdout:
-    """Hold out copies of the gaps. Data that fit no array get the one pattern that `find_gaps` sees."""
-    if not sample.fits_array or np.count_nonzero(sample.weights) < 2:
-        return hold_out(sample, find_gaps(sample), fraction, rng)
+    """Hold out copies of the gaps. Data that fit no array get the main kind of gap of a corner that does."""
     # Ordered slices are put in order, and empty ones of other modes are left out: they cannot be filled.
     slices = [
         np.argsort(positions[k]) if k in positions else np.flatnonzero(sample.counts(k))
         for k in range(len(sample.shape))
     ]
-    seen = sample.mask()[np.ix_(*slices)]
+    while not sample.fits_array and math.prod(lengths := list(map(len, slices))) > _CORNER:
+        longest = int(np.argmax(lengths))
+        slices[longest] = slices[longest][: max(lengths) // 2]
+    places = np.full_like(sample.indices, -1)
+    for k, (kept, n) in enumerate(zip(slices, sample.shape, strict=True)):
+        places[:, k] = np.bincount(kept, 1 + np.arange(len(kept)), n)[sample.indices[:, k]] - 1
+    seen, free = (
+        np.zeros(list(map(len, slices)), bool),
+        np.flatnonzero((sample.weights > 0) & (places >= 0).all(axis=1)),
+    )
+    seen[tuple(places[free].T)] = True
+    if len(free) < 2:
+        return hold_out(sample, Gaps("scattered"), fraction, rng)
     kinds = _kinds(seen, time_mode(positions))
-    if len(kinds) == 1 and kinds[0].gaps.kind == "scattered":
-        return hold_out(sample, kinds[0].gaps, fraction, rng)
+    main = max(kinds, key=lambda kind: -1 if kind.is_forecast else kind.cells.sum()).gaps
+    if not sample.fits_array or (len(kinds) == 1 and main.kind == "scattered"):
+        main = main._replace(length=sample.shape[main.mode]) if main.kind == "fibres" else main
+        return hold_out(sample, main, fraction, rng)
 
     shares = np.array([kind.cells.sum() for kind in kinds]) / np.count_nonzero(~seen)
     wanted = np.maximum(shares, _LEAST)
     wanted *= (fraction or IN_PIECES) * seen.sum() / wanted.sum()
-    free = np.flatnonzero(sample.weights > 0)
-    places = np.zeros_like(sample.indices)
-    for k, (kept, n) in enumerate(zip(slices, sample.shape, strict=True)):
-        places[:, k] = np.bincount(kept, np.arange(len(kept)), n)[sample.indices[:, k]]
     pieces, numbers = np.zeros(len(places), int), np.zeros(len(places), np.int8)
     folds: list[np.ndarray] = []
     while not folds or len(folds) < fold_count(len(places), len(np.unique(pieces[folds[0]]))):
@@ -127,7 +131,7 @@ def _kinds(seen: np.ndarray, time: int | None) -> list[_Kind]:
         cells = rest & ~occupied
         if (
             cells.sum() > least
-            and seen.sum() >= THIN * n * occupied.sum()
+            and seen.sum() >= _THIN * n * occupied.sum()
             and not empty_by_chance(cells.sum() // n, occupied.size, n, seen.sum() / (seen | rest).sum())
         ):
             kinds.append(_Kind(cells, _extent(cells, everywhere), Gaps("fibres", mode, n)))
@@ -136,17 +140,24 @@ def _kinds(seen: np.ndarray, time: int | None) -> list[_Kind]:
         cells = rest & beyond(seen, time, np.arange(seen.shape[time]))
         fill = seen.sum() / (seen | rest).sum()
         # Scattered gaps leave 1/fill − 1 cells at each end of a series.
-        if cells.sum() > max(least, 4 * (1 / fill - 1) * seen.any(axis=time).sum()) and fill >= THIN:
+        if cells.sum() > max(least, 4 * (1 / fill - 1) * seen.any(axis=time).sum()) and fill >= _THIN:
             extent = _extent(cells, everywhere)
             kinds.append(_Kind(cells, extent, Gaps("runs", time, extent[time]), time))
             rest = rest & ~cells
-    extent = _extent(rest, seen | rest) if seen.sum() >= THIN * (seen | rest).sum() else (1,) * seen.ndim
+    extent = _extent(rest, seen | rest) if seen.sum() >= _THIN * (seen | rest).sum() else (1,) * seen.ndim
     mode = int(np.argmax(extent))
     return [
         _Kind(rest, extent, Gaps("runs", mode, extent[mode]) if extent[mode] > 1 else Gaps("scattered")),
         *kinds,
         *forecast,
     ]
+
+
+def empty_by_chance(empty: int, fibres: int, length: int, fill: float) -> bool:
+    """Whether scattered gaps could leave `empty` of the fibres empty, with the share `fill` known."""
+    # The margin is for slices that differ in how full they are. It is on the rarer of the two counts.
+    expected = fibres * (1 - fill) ** length
+    return empty <= expected + min(expected, (fibres - expected) / 3) + 2
 
 
 def _forecast(seen: np.ndarray, time: int) -> list[_Kind]:

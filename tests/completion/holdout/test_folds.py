@@ -5,8 +5,8 @@ import pytest
 from fixtures.stages import sample
 
 from jaxtucker.completion.basics.options import Gaps
-from jaxtucker.completion.holdout.folds import empty_by_chance, find_gaps, hold_out
-from jaxtucker.completion.holdout.imitation import imitate
+from jaxtucker.completion.holdout.folds import hold_out
+from jaxtucker.completion.holdout.imitation import empty_by_chance, imitate
 from jaxtucker.sampling.sample import Sample
 
 
@@ -30,13 +30,18 @@ def held_cells(known, rows):
         ((20, 24, 60), Gaps("scattered")),
         ((20, 24, 1), Gaps("fibres", 2, 60)),
         ((1, 24, 60), Gaps("fibres", 0, 20)),
-        ((20, 24, 6), Gaps("runs", 2, pytest.approx(15, abs=5))),
+        # Blocks of 10 steps follow each other with a chance of 0.3, so a run has 14 on average.
+        ((20, 24, 6), Gaps("runs", 2, pytest.approx(14, abs=5))),
     ],
 )
-def test_gaps_are_recognized(draws, expected, rng):
+@pytest.mark.parametrize("fits_array", [True, False])
+def test_gaps_are_recognized(fits_array, draws, expected, rng, monkeypatch):
+    if not fits_array:
+        monkeypatch.setattr("jaxtucker.sampling.sample._LARGEST_ARRAY", 1000)
+        monkeypatch.setattr("jaxtucker.completion.holdout.imitation._CORNER", 15_000)
     known = sample(np.ones((20, 24, 60)), blocky(rng, *draws))
     holdout = imitate(known, {}, None, rng)
-    assert find_gaps(known) == expected == holdout.gaps[np.argmax(holdout.shares)]
+    assert holdout.gaps[np.argmax(holdout.shares)] == expected
 
 
 @pytest.mark.parametrize("gaps", [Gaps("scattered"), Gaps("fibres", 1, 24), Gaps("runs", 2, 10)], ids=str)

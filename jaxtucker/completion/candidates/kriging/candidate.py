@@ -59,7 +59,7 @@ class Kriging(Candidate):
         known = Sample(grid.moved(nodes, start), values, known.weights, grid.shape).take(inside)
         array, gaps = known.array(0).astype(np.float32), ~known.mask()
         if inside.any():
-            # Straight lines in time, and offsets where a series has no entry.
+            # The guess is straight lines in time, and offsets where a series has no entry.
             cells = np.argwhere(gaps)
             guess = fit_offsets(known).at(cells)
             if grid.ordered:

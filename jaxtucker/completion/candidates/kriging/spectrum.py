@@ -24,7 +24,7 @@ def smoothed(squares: np.ndarray, weights: np.ndarray, counts: np.ndarray, serie
     half = np.minimum(place // 2, np.ceil(_WIDTH * place + _COEFFICIENTS / 2 / series)).astype(int)
     own, peaks = squares / weights, np.zeros(len(place), bool)
     for _ in range(_PASSES):
-        # Not quite 0, for a window of nothing but peaks.
+        # The weight of a peak is not quite 0, since a window may hold nothing but peaks.
         kept = np.where(peaks, 1e-9, 1)
         background = _window_sums(kept * squares, half) / _window_sums(kept * weights, half)
         ratio = np.maximum(own / background, 1)
@@ -37,6 +37,6 @@ def smoothed(squares: np.ndarray, weights: np.ndarray, counts: np.ndarray, serie
 
 def _window_sums(values: np.ndarray, half: np.ndarray) -> np.ndarray:
     place = np.arange(len(values))
-    # Summed from the high frequencies, so that their small variances are not lost in rounding.
+    # The sums start at the high frequencies, so that their small variances are not lost in rounding.
     tails = np.append(np.cumsum(values[::-1])[::-1], 0)
     return np.maximum(tails[place - half] - tails[np.minimum(place + half + 1, len(values))], values)

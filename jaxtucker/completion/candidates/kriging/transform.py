@@ -9,7 +9,7 @@ from jaxtucker.completion.basics.by_group import groups_of
 from jaxtucker.completion.scaling.scale import Scale
 from jaxtucker.sampling.sample import Sample
 
-# The last stands in for the logarithm.
+# These powers are tried. The last one stands in for the logarithm.
 _POWERS = np.array([1, 0.5, 0.01])
 
 

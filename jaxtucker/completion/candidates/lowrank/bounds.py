@@ -75,7 +75,7 @@ def resized(x: HostTucker, bound: Shape, dtype: np.dtype, rng: np.random.Generat
     present = np.abs(core[core != 0])
     faint = 0.0
     if present.size:
-        # Well below the weakest component, and well above what counts as rounding.
+        # New components lie well below the weakest one, and well above what counts as rounding.
         weakest = 0.01 * np.median(present) * present.size**0.5
         faint = (weakest + 1e3 * np.finfo(dtype).eps * present.max()) / math.prod(bound) ** 0.5
     core = np.pad(core, [(0, b - r) for b, r in zip(bound, core.shape, strict=True)])
