@@ -149,10 +149,8 @@ def _read_start(x0: Any, max_rank: Any, least: int) -> tuple[list[Any], Layout]:
             )
         checks.check_finite(check_single(x), "x0")
         checks.warn_emulated(x.dtype)
-    shapes, precision = (
-        tuple(x.shape for x in start),
-        np.result_type(*(np.finfo(x.dtype).dtype for x in start)),
-    )
+    shapes = tuple(x.shape for x in start)
+    precision = np.result_type(*(np.finfo(x.dtype).dtype for x in start))
     bounds = (
         checks.cap_rank(r, n, n, "max_rank") for r, n in zip(spread_bound(x0, max_rank), shapes, strict=True)
     )

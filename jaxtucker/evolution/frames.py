@@ -28,11 +28,9 @@ from jaxtucker.tensor.tucker import TuckerTensor, contract
 
 def framed(x: TuckerTensor, rank: jax.Array, probe: TuckerTensor) -> TuckerTensor:
     """`x` of this `rank`, with its padding taken from the `probe`. That is an HOSVD, or it is 0."""
-    probe, limits, factors = (
-        probe.replace(core=divide(probe.core, safe_norm(probe.core))),
-        jnp.finfo(x.dtype),
-        [],
-    )
+    probe = probe.replace(core=divide(probe.core, safe_norm(probe.core)))
+    limits = jnp.finfo(x.dtype)
+    factors = []
     for mode, (u, v) in enumerate(zip(x.factors, probe.factors, strict=True)):
         used, width = leading_columns(u, rank[mode]), u.shape[1]
         weighted = times(v, jnp.linalg.norm(unfold(probe.core, mode), axis=1)[None, :])

@@ -142,10 +142,8 @@ class _Linearized(Pytree):
             ]
             for a, b in zip(found, moved, strict=True)
         ]
-        inputs, count = (
-            (absolute(equation.origin, time), is_coarse, xs, taps(zeros)),
-            len(jax.tree.leaves(xs)),
-        )
+        inputs = (absolute(equation.origin, time), is_coarse, xs, taps(zeros))
+        count = len(jax.tree.leaves(xs))
         is_moving = (
             [slot >= 0 for slot in equation.closure.slots] + [False] * 2 + [True] * count + [False] * count
         )

@@ -83,10 +83,8 @@ def _relation(table: np.ndarray, column: int, precision: np.ndarray) -> tuple[np
 
     The strongest in its row of the `precision` come first.
     """
-    others, is_known = (
-        [k for k in np.argsort(-np.abs(precision)) if k != column and precision[k]],
-        ~np.isnan(table),
-    )
+    others = [k for k in np.argsort(-np.abs(precision)) if k != column and precision[k]]
+    is_known = ~np.isnan(table)
     # A column that the normal model cannot predict well is in no relation.
     for count in range(1, 1 + len(others) * int(precision[column] > 4)):
         used = others[:count]

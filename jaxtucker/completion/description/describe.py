@@ -74,10 +74,8 @@ def _disparity(known: Sample, mode: int) -> tuple[float, float]:
 
     The more slices a mode has, the less likely they are to be variables, and the more it takes.
     """
-    (medians, reaches), counts = (
-        robust.levels(known, mode),
-        np.bincount(known.indices[:, mode], None, known.shape[mode]),
-    )
+    (medians, reaches) = robust.levels(known, mode)
+    counts = np.bincount(known.indices[:, mode], None, known.shape[mode])
     if (telling := (counts >= FEWEST) & (reaches > 0)).sum() < 2:
         return 0.0, 0.0
     logs, usual = np.log(reaches[telling]), 0.2 + np.log(len(counts)) / 4

@@ -58,10 +58,8 @@ def imitate(
     places = np.full_like(sample.indices, -1)
     for k, (kept, n) in enumerate(zip(slices, sample.shape, strict=True)):
         places[:, k] = np.bincount(kept, 1 + np.arange(len(kept)), n)[sample.indices[:, k]] - 1
-    seen, free = (
-        np.zeros(list(map(len, slices)), bool),
-        np.flatnonzero((sample.weights > 0) & (places >= 0).all(axis=1)),
-    )
+    seen = np.zeros(list(map(len, slices)), bool)
+    free = np.flatnonzero((sample.weights > 0) & (places >= 0).all(axis=1))
     seen[tuple(places[free].T)] = True
     if len(free) < 2:
         return hold_out(sample, Gaps("scattered"), fraction, rng)
@@ -90,11 +88,9 @@ def imitate(
                 continue
             else:
                 rows, blocks = _last_steps(kind, places[free])
-            fold[free[rows]], numbers[free[rows]], pieces[free[rows]] = (
-                True,
-                number,
-                pieces.max() + 1 + blocks,
-            )
+            fold[free[rows]] = True
+            numbers[free[rows]] = number
+            pieces[free[rows]] = pieces.max() + 1 + blocks
             free = np.delete(free, rows)
         if not fold.any():
             break

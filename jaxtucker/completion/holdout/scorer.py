@@ -42,11 +42,9 @@ class Scorer:
 
         The `guesses`, the mean's first, show how hard each kind of gap is.
         """
-        entries, kinds, count = (
-            given.sample.take(holdout.rows),
-            holdout.kinds[holdout.rows],
-            len(holdout.shares),
-        )
+        entries = given.sample.take(holdout.rows)
+        kinds = holdout.kinds[holdout.rows]
+        count = len(holdout.shares)
         sizes = np.bincount(kinds, entries.weights, count)
         counted, hopeless = sizes > 0, np.zeros(count, bool)
         if guesses and holdout.shares[0] and sizes[0]:

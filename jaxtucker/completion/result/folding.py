@@ -83,10 +83,8 @@ def fold_in(old: FittedModel, new: Sample, mode: int, noise: float, places: np.n
         array[tuple(cells.T)] = means + scale.levels[scale.variable(cells)]
         model = scale.fold(array, 0.0)
     errors = {k: np.r_[e, np.full(len(scale.spread) - len(e), np.nan)] for k, e in assessment.errors.items()}
-    wild, error_model = (
-        np.r_[assessment.wild, np.flatnonzero(is_wild)],
-        assessment.model._replace(calibration=calibration),
-    )
+    wild = np.r_[assessment.wild, np.flatnonzero(is_wild)]
+    error_model = assessment.model._replace(calibration=calibration)
     grown = dataclasses.replace(assessment, positions=positions, wild=wild, errors=errors, model=error_model)
     return FittedModel(sample, model, scale, grown, mixture and mixture.with_model(model, len(scale.spread)))
 

@@ -45,10 +45,8 @@ class Scale:
         known = sample.known()
         groups, count = groups_of(known, mode)
         least, most = by_group.extremes(known, mode)
-        size, counts = (
-            np.where((least < 0) | (most > 0), np.maximum(-least, most), 1),
-            np.bincount(groups, None, count),
-        )
+        size = np.where((least < 0) | (most > 0), np.maximum(-least, most), 1)
+        counts = np.bincount(groups, None, count)
         centre, spread = by_group.moments(known.values / size[groups], groups, count, known.weights)
         # A constant has no spread beyond its rounding, and a variable with no entry takes that of the others.
         constant = (spread <= 4 * np.finfo(known.values.dtype).eps) & ((mode is not None) | (spread <= 1e-15))

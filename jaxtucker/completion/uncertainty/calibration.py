@@ -150,8 +150,8 @@ def _quantiles(errors: Errors, scores: np.ndarray) -> np.ndarray:
     """Return the quantiles of the `scores` at the levels of `DEVIATES`, with a normal tail past the last."""
     order, weights, totals = np.argsort(scores), errors.weights, np.bincount(errors.pieces, errors.weights)
     # Conformal prediction allows for more draws than there are, and a whole run or fibre may be only one
-    # draw. All levels are raised by the factor that this asks of the 90% bars. Their number is judged by how
-    # much the pieces differ in the share of errors that such bars miss.
+    # draw. The number of draws is judged by how much the pieces differ in the share of errors that 90% bars
+    # miss. All levels are then raised by the factor that those bars need.
     misses = scores > np.quantile(scores, 0.9)
     excess = (
         np.bincount(errors.pieces, weights * (misses - np.average(misses, weights=weights))) / totals.sum()

@@ -136,14 +136,10 @@ def backtested(
     def forecast(origin: int) -> np.ndarray:
         return scale.bounded(past.forecast(origin, length)[ahead, series], cells)
 
-    offsets, count = (
-        scale.standard_values(fills(cells), cells) - forecast(past.steps),
-        np.clip(_ENOUGH // len(cells), *_ORIGINS),
-    )
-    first, last = (
-        max(past.steps // 3, past.steps - count * length, 1),
-        past.steps - min(length, past.steps // 4 + 1),
-    )
+    offsets = scale.standard_values(fills(cells), cells) - forecast(past.steps)
+    count = np.clip(_ENOUGH // len(cells), *_ORIGINS)
+    first = max(past.steps // 3, past.steps - count * length, 1)
+    last = past.steps - min(length, past.steps // 4 + 1)
     origins = np.unique(np.linspace(first, max(first, last), count).astype(int))
     readings = past.table[origins[:, None] + ahead, series]
     number, place = np.nonzero(~np.isnan(readings))

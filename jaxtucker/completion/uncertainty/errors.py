@@ -65,11 +65,9 @@ def features(given: ScaledData, cells: np.ndarray, fills: np.ndarray) -> np.ndar
 
     Counts are relative to their mean, which is lower for the training entries than for all.
     """
-    known, positions, low = (
-        given.sample.known(),
-        given.positions,
-        given.scale.limits()[0][given.scale.variable(cells)],
-    )
+    known = given.sample.known()
+    positions = given.positions
+    low = given.scale.limits()[0][given.scale.variable(cells)]
     # A fill's height is its distance from its lower bound, or else from the mean.
     heights = np.where(np.isfinite(low), (fills - low) / (1 + np.abs(np.nan_to_num(low))), np.abs(fills))
     heights, count = np.maximum(heights, 0), len(known.values)

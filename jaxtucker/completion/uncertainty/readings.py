@@ -38,11 +38,9 @@ class Readings:
 
         One that ends within a step of the lower bound goes down to it, as the draws do.
         """
-        low, high, half = (
-            self.scale.low[self.which],
-            self.scale.high[self.which],
-            self.margins.half_widths(level),
-        )
+        low = self.scale.low[self.which]
+        high = self.scale.high[self.which]
+        half = self.margins.half_widths(level)
         reaches = self.means - half < low + self._resolution[1][self.which]
         return np.where(reaches, low, self.means - half), np.minimum(self.means + half, high)
 

@@ -66,16 +66,12 @@ def fit_low_rank(
             predictions[rest] = LowRank(search.repeated(fit, fold)).mean(given, sample.indices[rest])
 
     def refit() -> LowRank:
-        whole, x = (
-            PenalizedProblem.build(given, search.obs, fit.problems[0].form, np.zeros_like(selecting)),
-            fit.tensors[0],
-        )
+        whole = PenalizedProblem.build(given, search.obs, fit.problems[0].form, np.zeros_like(selecting))
+        x = fit.tensors[0]
         return LowRank(whole.restore(whole.solve(x, fit.penalties, x.dtype, tolerance=1e-7)))
 
-    validated, is_exact = (
-        OutOfFold(LowRank, predictions[holdout.rows], refit),
-        search.held.is_exact(fit.predictions),
-    )
+    validated = OutOfFold(LowRank, predictions[holdout.rows], refit)
+    is_exact = search.held.is_exact(fit.predictions)
     return LowRankChoice(validated, tuple(search.path), is_exact, fit.has_clear_rank)
 
 

@@ -156,10 +156,8 @@ class PenalizedProblem:
 
     def restore(self, y: HostTucker) -> HostTucker:
         """Return the model X for an iterate Y, by undoing the gains and adding the offsets."""
-        sample, used = (
-            self.given.sample,
-            [np.flatnonzero(y.energies(k)).max(initial=0) + 1 for k in range(len(y.shape))],
-        )
+        sample = self.given.sample
+        used = [np.flatnonzero(y.energies(k)).max(initial=0) + 1 for k in range(len(y.shape))]
         factors = [u[:, :r] / g[:, None] for u, r, g in zip(y.factors, used, self.gains, strict=True)]
         factors = [np.broadcast_to(u, (n, u.shape[1])) for u, n in zip(factors, sample.shape, strict=True)]
         model = HostTucker(y.core[tuple(map(slice, used))].astype(float), tuple(factors))

@@ -135,10 +135,8 @@ class PathSearch:
 
     def repeated(self, fit: SearchPoint, fold: np.ndarray) -> HostTucker:
         """Fit another fold with the settings of `fit`, from a new start and by a short path."""
-        problem, levels = (
-            PenalizedProblem.build(self.given, self.obs, fit.problems[0].form, fold),
-            fit.penalties.levels,
-        )
+        problem = PenalizedProblem.build(self.given, self.obs, fit.problems[0].form, fold)
+        levels = fit.penalties.levels
         x = bounds.resized(problem.start(), fit.bound, fit.tensors[0].dtype, self.work.rng)
         for level in np.geomspace(_FIRST_LEVEL, np.clip(levels, 1e-6, _FIRST_LEVEL), 3):
             x = problem.solve(x, fit.penalties._replace(levels=tuple(np.maximum(levels, level))), x.dtype)
