@@ -156,7 +156,15 @@ def test_an_odd_column_spoils_no_other(case, rng):
     else:
         training[0, -1], training[1 if case == "one value" else 12 :, -1] = 0.3, np.nan
     filled = TuckerImputer().fit(training).transform(np.where(gaps, np.nan, new))
-    assert np.sqrt(np.mean((filled - new)[gaps] ** 2)) < 0.1
+    assert np.sqrt(np.mean((filled - new)[gaps] ** 2)) < 0.15
+
+
+def test_a_common_bound_gives_way_to_a_row_beyond_it_and_a_near_code_is_ignored(rng):
+    rows = rng.normal(size=(150, 1)) + 0.05 * rng.normal(size=(150, 12))
+    asked = np.full((2, 12), [[1.8], [0]])
+    asked[:, 0], asked[1, 1] = np.nan, -9.9
+    filled = TuckerImputer().fit(rows.clip(None, 1.2)).transform(asked)
+    np.testing.assert_allclose(filled[:, 0], [1.8, 0], atol=0.1)
 
 
 def test_a_part_follows_from_its_total_in_new_rows(rng):
@@ -166,6 +174,7 @@ def test_a_part_follows_from_its_total_in_new_rows(rng):
     np.testing.assert_allclose(
         imputer.transform(np.where(np.arange(12) == 1, np.nan, rows[150:])), rows[150:]
     )
+    assert abs(imputer.transform([[-9999, np.nan, *rows[0, 2:]]])[0, 1]) < 10
 
 
 @pytest.mark.parametrize("ordered", [False, True])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtucker.completion.candidates.relations import Relations
+from jaxtucker.completion.description.codes import is_customary
 from jaxtucker.completion.scaling.scale import Scale, ScaledData
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.sklearn.rows import Rows
@@ -19,6 +20,7 @@ _FEWEST = 10
 # A column is followed beyond its range if the other columns predict at least this share of its variance.
 _PREDICTED = 0.5
 # In standard deviations: a reading beyond `_FAULTY` is ignored, unless most of its row is beyond `_UNUSUAL`.
+# One that looks like an error code is ignored from twice `_UNUSUAL` on.
 _FAULTY, _UNUSUAL = 30, 4
 # A fill that crosses a guessed bound by this many times its column's error shows that the guess was wrong.
 _CLEARLY = 3
@@ -47,9 +49,10 @@ class TableModel:
     Attributes:
         scale: The units in which `rows` and `relations` work.
         is_used: Whether a column had enough readings to fill others from.
-        ranges: The lowest and the highest value that a reading is taken at.
+        ranges: The lowest and the highest reading that other columns are filled from.
         bounds: The lowest and the highest fill.
-        is_guessed: Which of those bounds no reading has touched, and the caller has not given.
+        is_guessed: Which of those bounds the caller has not given.
+        is_common: Which of them many readings have equalled, as on dry days.
         codes: Pairs of a column and one of its error codes.
     """
 
@@ -60,6 +63,7 @@ class TableModel:
     ranges: np.ndarray
     bounds: np.ndarray
     is_guessed: np.ndarray
+    is_common: np.ndarray
     codes: set[tuple[int, float]]
 
     @classmethod
@@ -86,23 +90,30 @@ class TableModel:
         ranges = np.where(is_followed, [[-np.inf], [np.inf]], [filled.min(axis=0), filled.max(axis=0)])
         guess = Scale.of(Sample.of(training.readings), len(shape) - 1, *bounds)
         limits = by_column(guess.low, guess.high)
-        is_guessed = np.isnan(by_column(*bounds)) & ((readings[None] == limits[:, None]).sum(axis=1) < 2)
+        is_guessed, is_common = (
+            np.isnan(by_column(*bounds)),
+            (readings[None] == limits[:, None]).sum(axis=1) > 1,
+        )
         relations = Relations.of(ScaledData(scale.standard(sample), {}, scale))
         found = {(column, codes[row, column]) for row, column in np.argwhere(~np.isnan(codes))}
-        return cls(scale, rows, relations, is_used, ranges, limits, is_guessed, found)
+        return cls(scale, rows, relations, is_used, ranges, limits, is_guessed, is_common, found)
 
     def trusted(self, table: np.ndarray) -> np.ndarray:
         """Return the rows as other columns are filled from them, with NaN in place of misleading readings."""
-        table = self._readings(table).clip(*self.ranges)
-        sizes = np.abs(table - self.scale.centre) / self.scale.spread
-        is_unusual = 2 * np.sum(sizes > _UNUSUAL, axis=1) > np.sum(~np.isnan(table), axis=1)
-        return np.where((sizes > _FAULTY) & ~is_unusual[:, None], np.nan, table)
+        table = self._readings(table)
+        return np.where((table < self.ranges[0]) | (table > self.ranges[1]), np.nan, table)
 
     def _readings(self, table: np.ndarray) -> np.ndarray:
+        """Return the rows without codes, faulty readings, and the columns that are not used."""
         table = np.where(self.is_used, table, np.nan).astype(float)
         for column, code in self.codes:
             table[table[:, column] == code, column] = np.nan
-        return table
+        sizes = np.abs(table - self.scale.centre) / self.scale.spread
+        is_unusual = 2 * np.sum(sizes > _UNUSUAL, axis=1) > np.sum(~np.isnan(table), axis=1)
+        is_code = np.isin(table, list(filter(is_customary, np.unique(table[sizes > 2 * _UNUSUAL]))))
+        return np.where(
+            (sizes > np.where(is_code, 2 * _UNUSUAL, _FAULTY)) & ~is_unusual[:, None], np.nan, table
+        )
 
     def filled(self, table: np.ndarray) -> np.ndarray:
         """Return the fill for each gap of the rows, which does not depend on the other rows."""
@@ -112,11 +123,10 @@ class TableModel:
             sample, gaps = Sample.of((self._readings(table) - centre) / spread), np.isnan(table)
             standard[gaps] = self.relations.deduced(sample, np.argwhere(gaps))[0]
         fills, (low, high) = centre + spread * self.rows.filled(standard), self.bounds
-        margin = _CLEARLY * self.rows.errors * spread
-        has_crossed = ((trusted < low) & self.is_guessed[0] | (trusted > high) & self.is_guessed[1]).any(
-            axis=1
-        )
-        is_free = has_crossed[:, None] | (fills < low - margin) | (fills > high + margin)
-        return fills.clip(
-            *np.where(self.is_guessed[:, None] & is_free, [[[-np.inf]], [[np.inf]]], self.bounds[:, None])
-        )
+        margin, readings = _CLEARLY * self.rows.errors * spread, self._readings(table)
+        crossed = np.stack([readings < low, readings > high]) & self.is_guessed[:, None]
+        is_doubted = crossed.any(axis=(0, 2))[:, None] | (fills < low - margin) | (fills > high + margin)
+        # A bound that readings have often equalled gives way only if the row crosses another such bound.
+        is_refuted = (crossed & self.is_common[:, None]).any(axis=(0, 2))[:, None]
+        is_free = self.is_guessed[:, None] & np.where(self.is_common[:, None], is_refuted, is_doubted)
+        return fills.clip(*np.where(is_free, [[[-np.inf]], [[np.inf]]], self.bounds[:, None]))

@@ -13,8 +13,9 @@ from jaxtucker.completion.candidates.regression import MOST_WORK, normal_fit
 from jaxtucker.completion.scaling.scale import ScaledData
 from jaxtucker.sampling.sample import Sample
 
-# A relation is exact if its residual is below this share of a column's spread, which allows for rounded data.
-_EXACT = 1e-3
+# A relation is exact if its residual is below this share of a column's spread. If the readings are
+# rounded, it may be as large as that explains, up to the second share.
+_EXACT, _ROUNDED = 1e-3, 0.03
 # A relation must hold in this many more rows than it has terms, so that it does not hold by chance.
 _SPARE_ROWS = 8
 # A normal model proposes the relations. It gets this many rounds of EM, on at most this many rows.
@@ -63,7 +64,10 @@ class Relations(Candidate):
         # A gap that one relation has filled can leave a single gap in another, so each has two turns.
         for weights, error in 2 * list(zip(self.weights, self.errors, strict=True)):
             # Solving for a term of a small weight would magnify the error.
-            gaps, is_sharp = np.isnan(table) & (weights[:-1] != 0), _EXACT * np.abs(weights[:-1]) > error
+            gaps, is_sharp = (
+                np.isnan(table) & (weights[:-1] != 0),
+                np.abs(weights[:-1]) > min(error / _EXACT, 0.2),
+            )
             rows, columns = np.nonzero(gaps & (gaps.sum(axis=1, keepdims=True) == 1) & is_sharp)
             table[rows, columns] = (
                 -(np.nan_to_num(table[rows]) @ weights[:-1] + weights[-1]) / weights[columns]
@@ -96,7 +100,9 @@ def _relation(table: np.ndarray, column: int, precision: np.ndarray) -> tuple[np
             break
         weights[[*used, -1]] = np.linalg.lstsq(design, target)[0]
         error = np.linalg.norm(design @ weights[[*used, -1]] - target) / (len(rows) - count - 1) ** 0.5
-        if error < _EXACT * target.std():
+        steps = [np.diff(np.unique(rows[:, k])).min(initial=1) for k in (column, *used)]
+        rounding = np.linalg.norm(np.r_[1, weights[used]] * steps) / 2
+        if error < np.clip(rounding, _EXACT * target.std(), _ROUNDED * target.std()):
             is_needless = np.abs(weights[:-1]) <= error + 1e-12
             is_needless[column] = False
             if is_needless[used].any():

@@ -1,8 +1,11 @@
 """Error codes, such as −9999, which a logger writes in place of a reading.
 
 A code can be more common than the readings, so it is not found by its residual as other outliers are. It is a
-number that repeats, at one end of the range, and far from all other numbers.
+number that repeats, at one end of the range, and apart from the other numbers. So is the power of a heater
+that is on, however. A code must therefore also look like one.
 """
+
+import re
 
 import numpy as np
 
@@ -11,11 +14,10 @@ from jaxtucker.sampling.sample import Sample
 
 # Up to this many different codes are found at each end of the range.
 _MOST_CODES = 3
-# The gap before a code is at least this many times as wide as the tenth of the other numbers next to it.
-_GAP = 4
-# That tenth has at least this many numbers. With fewer in all the gap must be wider, as doses also leave
-# gaps.
-_FEWEST = 10
+# Customary codes are nines, a repeated digit, or the limit of an integer type.
+_CUSTOMARY = re.compile(r"-?(9\.?9[9.]*[08]*|(\d)\2{2,}|3276[78]|65535)")
+# Any number counts as a code if it lies this many times the range of the others beyond them.
+_ABSURD = 1e4
 
 
 def find_codes(sample: Sample, variables: int | None) -> np.ndarray:
@@ -25,21 +27,35 @@ def find_codes(sample: Sample, variables: int | None) -> np.ndarray:
     known, is_code = known[np.argsort(groups[known], kind="stable")], np.zeros(len(groups), bool)
     for rows in np.split(known, np.cumsum(np.bincount(groups[known], minlength=count))[:-1]):
         values = sample.values[rows].astype(float)
-        codes = np.r_[_lowest_codes(values), -_lowest_codes(-values)]
+        codes = np.r_[_codes_at_end(values, 1), _codes_at_end(values, -1)]
         is_code[rows] = np.isin(values, codes)
         for found in (rows[values == code] for code in codes if variables is None):
             is_code[found] = not _is_a_variable(sample, found, np.isin(sample.values, codes))
     return is_code
 
 
-def _lowest_codes(values: np.ndarray) -> np.ndarray:
-    """Return the codes at the low end of `values`. A 0 is never one, since it more often means "none"."""
-    numbers, counts = np.unique(values, return_counts=True)
+def is_customary(number: float) -> bool:
+    """Whether a number is one that loggers commonly use as a code."""
+    return bool(_CUSTOMARY.fullmatch(f"{number:.7g}"))
+
+
+def _codes_at_end(values: np.ndarray, sign: int) -> np.ndarray:
+    """Return the codes at the low end of `values`, or with a `sign` of −1 those at the high end."""
+    numbers, counts = np.unique(sign * values, return_counts=True)
     for cut in range(min(_MOST_CODES, len(numbers) - 2), 0, -1):
-        others = numbers[cut:]
-        width = others[min(max(len(others) // 10, _FEWEST), len(others) - 1)] - others[0]
-        if others[0] - numbers[cut - 1] > _GAP * (1 + _FEWEST / len(others)) * width:
-            return numbers[:cut][(counts[:cut] > 1) & (numbers[:cut] != 0)]
+        suspects, others = sign * numbers[:cut][counts[:cut] > 1], numbers[cut:]
+        gap, width, spacing = others[0] - numbers[cut - 1], np.ptp(others), np.median(np.diff(others))
+        # Few numbers leave wide gaps by themselves, as prices of 19, 49 and 99 do.
+        is_apart = gap > max(width / 4, 10 * spacing)
+        look_so = all(map(is_customary, suspects))
+        # A negative number is impossible among readings that never are, as −1 is among concentrations.
+        is_impossible = sign > 0 and numbers[cut - 1] < 0 <= others[0] and gap > 3 * spacing
+        if (
+            suspects.size
+            and suspects.all()
+            and ((is_apart and look_so) or is_impossible or gap > _ABSURD * width)
+        ):
+            return suspects
     return numbers[:0]
 
 

@@ -12,12 +12,12 @@ from jaxtucker.completion.basics.neighbours import Positions, evenly
 from jaxtucker.completion.basics.options import Options
 from jaxtucker.completion.description import robust
 from jaxtucker.completion.description.codes import find_codes
-from jaxtucker.completion.description.order import FEWEST, looks_ordered, roughness
+from jaxtucker.completion.description.order import FEWEST, looks_ordered, neighbours_are_alike, roughness
 from jaxtucker.completion.description.outliers import find_outliers
 from jaxtucker.sampling.sample import Sample
 
 # So many slices are unlikely to be variables that happen to be sorted by their level.
-_MANY = 30
+_MANY = 20
 
 
 class Description(NamedTuple):
@@ -35,9 +35,12 @@ def describe(sample: Sample, coordinates: Mapping[int, Coordinate], options: Opt
         for k, n in enumerate(sample.shape)
     ]
     dated, ordered = [k for k, coordinate in coordinates.items() if coordinate.is_time], options.ordered
+    modes = [k for k in range(len(places)) if k not in (*dated, *(ordered or ()))]
+    readings = sample.without(find_codes(sample, None)) if options.variables is None else sample
+    if options.variables is None and (mixed := [k for k in modes if _has_yes_or_no(readings.known(), k)]):
+        options = dataclasses.replace(options, variables=(min(mixed, key=sample.shape.__getitem__),))
     if options.variables is None:
-        modes = [k for k in range(len(places)) if k not in (*dated, *(ordered or ()))]
-        mode = _unlike_slices(_readings(sample.without(find_codes(sample, None))), modes, places)
+        mode = _unlike_slices(_readings(readings), modes, places)
     else:
         mode = options.variables[0] if options.variables else None
     codes, given = find_codes(sample, mode), sample
@@ -91,15 +94,25 @@ def _unlike_slices(known: Sample, modes: Sequence[int], places: Sequence[np.ndar
             break
         medians, reaches = (a[np.argsort(places[mode])] for a in robust.levels(known, mode))
         sizes = np.log(np.hypot(medians, reaches)[reaches > 0])
-        # Many slices of one spread whose level drifts are the steps of series that nearly agree.
-        drifts = (
-            len(sizes) >= _MANY and roughness(medians[reaches > 0]) < 0.5 and _disparity(known, mode)[0] <= 1
-        )
-        if not drifts and not (
-            roughness(sizes) < 0.5 and looks_ordered(robust.standardized(known, mode), mode, places[mode])
-        ):
+        if roughness(sizes) < 0.5 and looks_ordered(robust.standardized(known, mode), mode, places[mode]):
+            continue
+        # Many slices of about one spread, each like the next, are steps in time or the columns of an image.
+        may_drift = len(sizes) >= _MANY and _disparity(known, mode)[0] < 1.5
+        if not (may_drift and neighbours_are_alike(robust.standardized(known, None), mode, places[mode])):
             return mode
     return None
+
+
+def _has_yes_or_no(known: Sample, mode: int) -> bool:
+    """Whether some slices hold only 0s and 1s, and others fractions. They cannot be of one unit."""
+    groups, count = groups_of(known, mode)
+    zeros, ones, fractions = (
+        np.bincount(groups, a, count) for a in (known.values == 0, known.values == 1, known.values % 1 != 0)
+    )
+    return bool(
+        fractions.any()
+        and ((zeros + ones == np.bincount(groups, None, count)) & (np.minimum(zeros, ones) >= FEWEST)).any()
+    )
 
 
 def _one_unit(known: Sample, mode: int, residuals: np.ndarray) -> bool:

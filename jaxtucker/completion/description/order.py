@@ -49,10 +49,10 @@ def looks_ordered(
     if min(ratios) < 1 - np.clip(2.5 / n**0.5, 0.2, 0.8):
         return True
     views = () if residuals is None else (standard, standard.with_values(residuals))
-    return any(_neighbours_are_alike(view, mode, places) for view in views)
+    return any(neighbours_are_alike(view, mode, places) for view in views)
 
 
-def _neighbours_are_alike(known: Sample, mode: int, places: np.ndarray) -> bool:
+def neighbours_are_alike(known: Sample, mode: int, places: np.ndarray) -> bool:
     """Whether successive entries of a fibre differ less than they do when the slices are shuffled.
 
     This permutation test needs no patterns, so it also works on a few pixels of a small image.

@@ -90,6 +90,11 @@ class Scorer:
         """Whether the error is within ten times that of rounding."""
         return self.error(predictions) <= 10**2 * self.floor
 
+    def is_biased(self, predictions: np.ndarray) -> bool:
+        """Whether the errors add up to more than three standard errors, so that totals would be wrong."""
+        sums = np.bincount(self.pieces, self.importance * (predictions - self.values))
+        return bool(abs(sums.sum()) > 3 * np.linalg.norm(sums))
+
     def better(self, new: np.ndarray, old: np.ndarray, clearly: bool = False) -> bool:
         """Whether the predictions `new` beat `old` by one standard error, or if `clearly` by two.
 

@@ -49,3 +49,16 @@ def test_a_total_and_its_parts_determine_each_other(is_series, rng):
         and np.ptp(fit.interval(0.9), axis=0)[is_alone].max() < 1e-8
     )
     assert coverage(fit, truth, gaps & ~is_alone) > 0.84
+
+
+def test_rounded_shares_are_filled_to_their_rounding(rng):
+    truth, gaps = (100 * rng.dirichlet(np.ones(10), SHAPE[0])).round(1), rng.random(SHAPE) < 0.1
+    is_alone = gaps & (gaps.sum(axis=1, keepdims=True) == 1)
+    assert rmse(jt.complete(np.where(gaps, np.nan, truth)).filled(), truth, is_alone) < 0.12
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_penalty_does_not_shrink_the_level_of_rare_counts(seed):
+    rng = np.random.default_rng(seed)
+    truth, gaps = 1.0 * rng.poisson(0.3, SHAPE), rng.random(SHAPE) < 0.2
+    assert jt.complete(np.where(gaps, np.nan, truth)).filled()[gaps].mean() == pytest.approx(0.3, rel=0.15)

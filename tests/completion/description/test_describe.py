@@ -7,6 +7,7 @@ from fixtures.stages import choices, sample
 from scipy.ndimage import gaussian_filter
 
 from jaxtucker.completion.basics.host_tucker import HostTucker
+from jaxtucker.completion.description.codes import find_codes
 from jaxtucker.completion.description.describe import describe
 from jaxtucker.completion.description.undetermined import undetermined, warn_undetermined
 
@@ -140,3 +141,21 @@ def test_the_steps_of_series_that_nearly_agree_are_no_variables(rng):
     table = rng.normal(size=(200, 1)).cumsum(axis=0) + 0.1 * rng.normal(size=(200, 12))
     found = describe(sample(table), {}, choices(table.shape))
     assert found.variables is None and 0 in found.positions
+
+
+@pytest.mark.parametrize(
+    ("code", "is_code"),
+    [(999, True), (-1, True), (-99.9, True), (32767, True), (1e9, True), (2000, False), (230, False)],
+)
+def test_a_code_must_look_like_one(code, is_code, rng):
+    """A voltage of 230 or a heater's 2000 is a state, though it is as far from the other readings."""
+    table, is_set = rng.uniform(5, 20, size=(100, 6)), rng.random((100, 6)) < 0.4
+    found = find_codes(sample(np.where(is_set, code, table).astype(np.float32)), None)
+    np.testing.assert_array_equal(found, is_set.ravel() & is_code)
+
+
+def test_a_column_of_yes_or_no_among_measurements_makes_them_variables(rng):
+    table = rng.normal(size=(200, 1)) + 0.4 * rng.normal(size=(200, 8))
+    assert describe(sample(table), {}, choices(table.shape)).variables is None
+    table[:, 0] = table[:, 0] > 0
+    assert describe(sample(table), {}, choices(table.shape)).variables == 1

@@ -106,9 +106,12 @@ class PathSearch:
         for form in forms[1:]:
             if self._should_stop(fit, 1 / 2 if is_telling else None) or fit.has_clear_rank:
                 break
-            if self._better(other := self._start(form), start):
+            # The penalty shrinks the level too. On skewed data `better` forgives that, as it favours the
+            # median.
+            is_biased = self.held.is_biased(fit.predictions)
+            if self._better(other := self._start(form), start) or is_biased:
                 other = self._cut(self._descend(other))
-                fit = other if self._better(other, fit) else fit
+                fit = other if self._better(other, fit) or (is_biased and other.error < fit.error) else fit
         if not self._should_stop(fit, 1 / 2):
             fit = self._tune(fit)
         first = fit.bound
