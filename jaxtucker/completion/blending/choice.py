@@ -23,6 +23,7 @@ from jaxtucker.completion.candidates.kriging.candidate import VARIANTS, fit_krig
 from jaxtucker.completion.candidates.kriging.grid import WINDOW, Grid
 from jaxtucker.completion.candidates.lowrank.candidate import LowRankChoice, fit_low_rank, warm_up
 from jaxtucker.completion.candidates.regression import Regression
+from jaxtucker.completion.candidates.relations import Relations
 from jaxtucker.completion.holdout.folds import Holdout
 from jaxtucker.completion.holdout.scorer import Scorer
 from jaxtucker.completion.scaling.scale import ScaledData
@@ -82,7 +83,7 @@ def fit_blend(
 
     # 3. Blend. Skip it if no mode is ordered, the gaps are of one kind, and the data are clearly low-rank.
     chosen, alone = [low_rank.candidate], held.bounded(low_rank.candidate.held)
-    shares, predictions = np.ones(1), alone
+    shares, predictions, applied = np.ones(1), alone, list[OutOfFold]()
     is_overridden = not low_rank.is_exact and blender.overrides_win(held, alone)
     if may_blend and (given.positions or has_kinds or is_overridden or not low_rank.has_clear_rank):
         blender.start_kriging(_ALWAYS)
@@ -93,19 +94,24 @@ def fit_blend(
             blender.start_kriging(_AT_MOST)
         blend = blender.stacked(held, everyone := chosen + blender.candidates())
         if is_overridden or held.better_somewhere(blend[1], alone):
-            chosen, (shares, predictions) = everyone, blend
+            chosen, (shares, predictions, applied) = everyone, blend
 
     # 4. Refit those with a share. The low-rank model is also needed where the blend may not be exported.
     used = [k for k in range(1, len(chosen)) if shares[..., k].any()]
     refits = [work.pool.submit(chosen[k].refit) for k in used]
     first = chosen[0].refit() if shares[..., 0].any() or options.max_blend_rank or not is_dense else Mean()
-    mixture = Mixture((first, *(refit.result() for refit in refits)), shares[..., [0, *used]], is_dense)
-    by_name = blender.mean_shares(held, chosen, shares) if len(chosen) > 1 else {}
+    mixture = Mixture(
+        (first, *(refit.result() for refit in refits)),
+        shares[..., [0, *used]],
+        is_dense,
+        any(c.kind is Relations for c in applied),
+    )
+    by_name = blender.mean_shares(held, chosen, shares, applied) if len(chosen) > 1 else {}
     return ChosenBlend(
         mixture,
         held,
         predictions,
-        blender.is_ordinary(is_blend=len(chosen) > 1),
+        np.all([blender.groups[0] != FORECAST, *(np.isnan(c.held) for c in applied)], axis=0),
         by_name,
         low_rank,
         may_blend and not (blender.krigings or work.out_of_time()),
@@ -154,10 +160,6 @@ class _Blender:
             rows.any() and held.take(rows).better(own[rows], predictions[rows], True) for own, rows in parts
         )
 
-    def is_ordinary(self, is_blend: bool) -> np.ndarray:
-        masks = [np.isnan(override.held) for override in self._overrides] if is_blend else []
-        return np.all([self.groups[0] != FORECAST, *masks], axis=0)
-
     def candidates(self) -> list[OutOfFold]:
         return self._quick + [job.result() for job in self.krigings]
 
@@ -165,20 +167,28 @@ class _Blender:
         guesses = [c.held for c in self.candidates()]
         return guesses + [overridden(guesses[0], c.held) for c in self._overrides]
 
-    def stacked(self, held: Scorer, candidates: Sequence[OutOfFold]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the shares of the candidates in each group, and the blend's predictions."""
+    def stacked(
+        self, held: Scorer, candidates: Sequence[OutOfFold]
+    ) -> tuple[np.ndarray, np.ndarray, list[OutOfFold]]:
+        """Return the shares in each group, the blend's predictions, and the overrides in them."""
         priorities = np.array([c.kind.priority for c in candidates])
         predictions = np.column_stack([held.bounded(c.held) for c in candidates])
         counts = len(PLACES), len(self.holdout.shares), len(self.given.scale.spread)
         default = priorities == max(*priorities, 1)
         shares, blend = stacking.blend(held, predictions, self.groups, counts, default)
+        applied: list[OutOfFold] = []
         for override in self._overrides:
-            blend = overridden(blend, held.bounded(override.held))
-        return shares, blend
+            # Smooth series nearly obey many relations, which must not replace a blend that is better still.
+            new = overridden(blend, held.bounded(override.held))
+            if override.kind is not Relations or held.error(new) <= held.error(blend):
+                blend, applied = new, [*applied, override]
+        return shares, blend, applied
 
-    def mean_shares(self, held: Scorer, chosen: Sequence[OutOfFold], shares: np.ndarray) -> dict[str, float]:
+    def mean_shares(
+        self, held: Scorer, chosen: Sequence[OutOfFold], shares: np.ndarray, applied: Sequence[OutOfFold]
+    ) -> dict[str, float]:
         weights, totals = held.importance / held.importance.sum(), {}
-        for override in reversed(self._overrides):
+        for override in reversed(applied):
             totals[override.kind.name] = float(weights @ ~np.isnan(override.held))
             weights = weights * np.isnan(override.held)
         for candidate, share in zip(chosen, weights @ shares[*self.groups], strict=True):

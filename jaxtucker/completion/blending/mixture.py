@@ -27,13 +27,13 @@ def blend_groups(given: ScaledData, cells: np.ndarray, kinds: np.ndarray | int =
     return np.stack(np.broadcast_arrays(places, kinds, given.scale.variable(cells)))
 
 
-def overrides(given: ScaledData) -> list[Candidate]:
+def overrides(given: ScaledData, has_relations: bool = True) -> list[Candidate]:
     """Return the candidates that take the place of the blend wherever their mean is not NaN.
 
     Seasons are fitted to all past steps, which say more than the one end that can be held out. Relations are
     exact.
     """
-    return [candidate for kind in (Seasons, Relations) if (candidate := kind.of(given))]
+    return [candidate for kind in (Seasons, Relations)[: 1 + has_relations] if (candidate := kind.of(given))]
 
 
 def overridden(means: np.ndarray, override: np.ndarray) -> np.ndarray:
@@ -49,11 +49,13 @@ class Mixture(Candidate):
         shares: The weights, of shape (places in time, kinds of gap, variables, parts).
         is_exported: Whether the data fit an array. The blend's mean is then exported to one Tucker tensor,
             which serves all later fills, and takes the place of the first part.
+        has_relations: Whether exact relations between the columns proved better than the blend.
     """
 
     parts: tuple[Candidate, ...]
     shares: np.ndarray
     is_exported: bool = False
+    has_relations: bool = False
 
     def mean(
         self,
@@ -66,11 +68,11 @@ class Mixture(Candidate):
         means = each(lambda part: given.scale.bounded(part.mean(given, cells), cells), self.parts)
         groups = blend_groups(given, cells, kinds)
         total = sum((self.shares[*groups, k] * mean for k, mean in enumerate(means)), np.zeros(len(cells)))
-        for override in overrides(given):
+        for override in overrides(given, self.has_relations):
             total = overridden(total, given.scale.bounded(override.mean(given, cells), cells))
         return total
 
     def with_model(self, model: HostTucker, variables: int) -> "Mixture":
         """Return the blend with another low-rank model. Further variables get the mean of the weights."""
         shares = np.pad(self.shares, [(0, 0), (0, 0), (0, variables - self.shares.shape[2]), (0, 0)], "mean")
-        return Mixture((LowRank(model), *self.parts[1:]), shares, self.is_exported)
+        return Mixture((LowRank(model), *self.parts[1:]), shares, self.is_exported, self.has_relations)

@@ -13,9 +13,10 @@ from jaxtucker.completion.candidates.regression import MOST_WORK, normal_fit
 from jaxtucker.completion.scaling.scale import ScaledData
 from jaxtucker.sampling.sample import Sample
 
-# A relation is exact if its residual is below this share of a column's spread. If the readings are
-# rounded, it may be as large as that explains, up to the second share.
-_EXACT, _ROUNDED = 1e-3, 0.03
+# A relation is exact if its residual is below this share of a column's spread, which allows for float32.
+_EXACT = 1e-4
+# The rounding of the readings may explain a residual up to this share, given this many rows for each term.
+_ROUNDED, _ROWS_PER_TERM = 0.03, 5
 # A relation must hold in this many more rows than it has terms, so that it does not hold by chance.
 _SPARE_ROWS = 8
 # A normal model proposes the relations. It gets this many rounds of EM, on at most this many rows.
@@ -50,7 +51,10 @@ class Relations(Candidate):
             return None
         fullest = np.argsort(np.isnan(table).sum(axis=1), kind="stable")[:rows]
         precision = np.linalg.inv(normal_fit(table[fullest], _ROUNDS)[1])
-        found = list(filter(None, (_relation(table, column, row) for column, row in enumerate(precision))))
+        steps = np.array([np.diff(np.unique(a[~np.isnan(a)])).min(initial=1) for a in table.T])
+        found = list(
+            filter(None, (_relation(table, column, row, steps) for column, row in enumerate(precision)))
+        )
         return cls(mode, *map(np.array, zip(*found, strict=True))) if found else None
 
     def mean(self, given: ScaledData, cells: np.ndarray) -> np.ndarray:
@@ -63,11 +67,9 @@ class Relations(Candidate):
         errors = np.full(table.shape, np.nan)
         # A gap that one relation has filled can leave a single gap in another, so each has two turns.
         for weights, error in 2 * list(zip(self.weights, self.errors, strict=True)):
+            gaps = np.isnan(table) & (weights[:-1] != 0)
             # Solving for a term of a small weight would magnify the error.
-            gaps, is_sharp = (
-                np.isnan(table) & (weights[:-1] != 0),
-                np.abs(weights[:-1]) > min(error / _EXACT, 0.2),
-            )
+            is_sharp = np.abs(weights[:-1]) > min(error / (10 * _EXACT), 0.2)
             rows, columns = np.nonzero(gaps & (gaps.sum(axis=1, keepdims=True) == 1) & is_sharp)
             table[rows, columns] = (
                 -(np.nan_to_num(table[rows]) @ weights[:-1] + weights[-1]) / weights[columns]
@@ -82,10 +84,12 @@ def _table(sample: Sample, mode: int) -> np.ndarray:
     return np.moveaxis(sample.array(), mode, -1).reshape(-1, sample.shape[mode])
 
 
-def _relation(table: np.ndarray, column: int, precision: np.ndarray) -> tuple[np.ndarray, float] | None:
+def _relation(
+    table: np.ndarray, column: int, precision: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, float] | None:
     """Regress `column` on ever more others until it fits.
 
-    The strongest in its row of the `precision` come first.
+    The strongest in its row of the `precision` come first. `steps` is the resolution of each column.
     """
     others = [k for k in np.argsort(-np.abs(precision)) if k != column and precision[k]]
     is_known = ~np.isnan(table)
@@ -100,13 +104,15 @@ def _relation(table: np.ndarray, column: int, precision: np.ndarray) -> tuple[np
             break
         weights[[*used, -1]] = np.linalg.lstsq(design, target)[0]
         error = np.linalg.norm(design @ weights[[*used, -1]] - target) / (len(rows) - count - 1) ** 0.5
-        steps = [np.diff(np.unique(rows[:, k])).min(initial=1) for k in (column, *used)]
-        rounding = np.linalg.norm(np.r_[1, weights[used]] * steps) / 2
-        if error < np.clip(rounding, _EXACT * target.std(), _ROUNDED * target.std()):
+        tolerance = np.clip(
+            np.linalg.norm(weights[used] * steps[used]) / 2 + steps[column] / 2, 0, _ROUNDED * target.std()
+        )
+        # Smooth series nearly obey many relations on a few rows, so rounding is an excuse only on many.
+        if error < max(tolerance * (len(rows) > _ROWS_PER_TERM * (count + 1)), _EXACT * target.std()):
             is_needless = np.abs(weights[:-1]) <= error + 1e-12
             is_needless[column] = False
             if is_needless[used].any():
-                return _relation(table, column, np.where(is_needless, 0, precision))
+                return _relation(table, column, np.where(is_needless, 0, precision), steps)
             weights[column] = -1
             return weights, float(error)
     return None

@@ -70,8 +70,7 @@ def assess(
         for f, own in zip(holdout.folds, pairs, strict=False)
     ]
     folds = [own._replace(runs=own.runs + k * (max(sample.shape) + 1)) for k, own in enumerate(folds)]
-    # The kinds that have no say in choices still set their own widths, but not the quantiles.
-    weights = held.importance / held.weights + 1e-6 / len(readings)
+    weights = held.importance / held.weights
     found = Errors(*map(np.concatenate, zip(*folds, strict=True)))._replace(
         weights=weights, pieces=held.pieces
     )

@@ -142,8 +142,21 @@ def _classes(errors: Errors, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     count = int(np.clip(len(sizes) // _CLASS_SIZE, 1, _CLASSES))
     parts = np.array_split(np.argsort(sizes), count)
     parts += parts[-1:] * (_CLASSES - count)
-    quantiles = [_quantiles(errors.take(part), errors.values[part] / sizes[part]) for part in parts]
+    quantiles = [
+        _quantiles(*_counted(errors.take(part), errors.values[part] / sizes[part])) for part in parts
+    ]
     return np.array(quantiles), np.array([sizes[part[0]] for part in parts[1:]])
+
+
+def _counted(errors: Errors, scores: np.ndarray) -> tuple[Errors, np.ndarray]:
+    """Return the errors and the scores that set the quantiles of a class.
+
+    A kind of gap that is far harder than the others has the weight 0, so that it does not widen their bars.
+    It needs bars too, so it counts in a class that it makes up most of.
+    """
+    if np.median(errors.weights) == 0:
+        return errors._replace(weights=np.ones(len(scores))), scores
+    return errors.take(errors.weights > 0), scores[errors.weights > 0]
 
 
 def _quantiles(errors: Errors, scores: np.ndarray) -> np.ndarray:

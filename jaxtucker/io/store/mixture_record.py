@@ -16,12 +16,18 @@ _TRANSFORM = "origin", "unit", "power", "centre", "spread", "low", "high"
 def write(mixture: Mixture) -> Record:
     """The stored fields of `mixture`."""
     parts = [{"name": part.name} | _write_part(part) for part in mixture.parts[1:]]
-    return {"parts": parts, "shares": mixture.shares, "exported": mixture.is_exported}
+    return {
+        "parts": parts,
+        "shares": mixture.shares,
+        "exported": mixture.is_exported,
+        "relations": mixture.has_relations,
+    }
 
 
 def read(record: Record, model: HostTucker) -> Mixture:
     """The blend around `model`."""
-    return Mixture((LowRank(model), *map(_read_part, record["parts"])), record["shares"], record["exported"])
+    parts = LowRank(model), *map(_read_part, record["parts"])
+    return Mixture(parts, record["shares"], record["exported"], record.get("relations", False))
 
 
 def _write_part(part: Candidate) -> Record:

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from fixtures.tables import SHAPE, coverage, rmse, walks
+from fixtures.tables import SHAPE, coverage, rmse, smooth, walks
 
 import jaxtucker as jt
+from jaxtucker.completion.candidates.relations import Relations
 
 pytestmark = pytest.mark.filterwarnings("ignore:slice")
 
@@ -62,3 +63,12 @@ def test_the_penalty_does_not_shrink_the_level_of_rare_counts(seed):
     rng = np.random.default_rng(seed)
     truth, gaps = 1.0 * rng.poisson(0.3, SHAPE), rng.random(SHAPE) < 0.2
     assert jt.complete(np.where(gaps, np.nan, truth)).filled()[gaps].mean() == pytest.approx(0.3, rel=0.15)
+
+
+def test_relations_that_smooth_series_nearly_obey_do_not_replace_a_better_blend(rng, monkeypatch):
+    truth, gaps = smooth(rng, 5), rng.random(SHAPE) < 0.2
+    truth[:, 3] = truth[:, 0] + 0.3 * rng.normal(size=SHAPE[0])
+    rough = Relations(1, np.array([[1.0, 0, 0, -1, 0, 0, 0, 0, 0, 0, 0]]), np.array([1e-3]))
+    monkeypatch.setattr(Relations, "of", lambda given: rough)
+    fit = jt.complete(np.where(gaps, np.nan, truth))
+    assert "relations" not in fit.summary() and rmse(fit.filled()[:, 0], truth[:, 0], gaps[:, 0]) < 0.05
