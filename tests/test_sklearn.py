@@ -177,7 +177,7 @@ def test_a_part_follows_from_its_total_in_new_rows(rng):
     assert abs(imputer.transform([[-9999, np.nan, *rows[0, 2:]]])[0, 1]) < 10
 
 
-@pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.parametrize("ordered", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_temperatures_are_followed_below_zero_but_rain_is_not(ordered, rng):
     rows = (17 - 0.11 * np.arange(190))[:, None] + 0.1 * np.arange(12) + 0.05 * rng.normal(size=(190, 12))
     rows[:, -1], gaps = (rows[:, -1] - 5).clip(0), rng.random((40, 12)) < 0.3

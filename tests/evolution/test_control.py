@@ -130,6 +130,7 @@ def test_the_bound_is_on_the_rank_of_the_solution(bound, status):
     assert not path.success or error(path[-1], B + (X - B) * np.exp(-1)) < 1e-4
 
 
+@pytest.mark.slow
 def test_landau_damping_finishes_under_a_bound_close_to_its_rank():
     """It needs rank 4, but the terms of a step need more than twice as many columns."""
     x, v = np.arange(64) * np.pi / 16, np.arange(256) / 16 - 8

@@ -39,6 +39,7 @@ def test_a_jump_at_a_fixed_time_has_a_derivative():
     assert error(forward, exact) < 1e-4 and backward == pytest.approx(np.sum(WEIGHTS * exact), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_derivative_in_a_switching_time_is_nan_from_then_on():
     def at(place):
         return in_both_modes(lambda on: supplied(1e-6, on, times=(0, 0.2, 1))[place], 0.4)

@@ -51,6 +51,7 @@ def test_new_slices_keep_the_limit_on_the_rank_also_after_saving(mode, rng, tmp_
     assert max(grown.rank) <= max(fit.rank) <= 4
 
 
+@pytest.mark.slow
 def test_a_code_among_new_steps_is_set_aside(rng):
     truth, gaps = walks(rng), rng.random(SHAPE) < 0.2
     data, is_new = np.where(gaps, np.nan, truth), np.indices(SHAPE)[0] >= 240

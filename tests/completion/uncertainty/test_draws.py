@@ -103,7 +103,9 @@ def test_draws_of_rain_have_the_size_of_the_errors_and_stay_within_reach(ceiling
 
 
 @pytest.mark.parametrize("seasons", [0, 2])
-@pytest.mark.parametrize("way", ["end", "start", "fold_in"])
+@pytest.mark.parametrize(
+    "way", ["end", *(pytest.param(way, marks=pytest.mark.slow) for way in ("start", "fold_in"))]
+)
 def test_a_forecast_has_the_error_that_a_trend_gives_all_series(way, seasons, rng):
     steps = np.indices(SHAPE)[0]
     truth = 0.05 * steps - 9 + seasons * np.sin(steps * np.pi / 12) + 0.1 * rng.normal(size=SHAPE)
