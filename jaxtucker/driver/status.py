@@ -52,6 +52,11 @@ def is_running(status: Any) -> Any:
     return (np if is_plain(status) else jnp).asarray(status) == np.int32(Status.RUNNING)
 
 
+def first_failure(status: jax.Array, other: Status | jax.Array, applies: Any = True) -> jax.Array:
+    """`status`, unless that is still `RUNNING` and the `other` one `applies`."""
+    return jnp.where((status == Status.RUNNING) & applies, code(other), status)
+
+
 def is_success(status: jax.Array) -> jax.Array:
     """Whether a tolerance or the limit of the precision was reached."""
     converged = (status >= Status.SMALL_ERROR) & (status <= Status.PRECISION_LIMIT)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker.driver.history import row_of
-from jaxtucker.driver.status import Status, code, is_running
+from jaxtucker.driver.status import Status, code, first_failure, is_running
 from jaxtucker.evolution.control import Accounts, Control
 from jaxtucker.evolution.frames import gradient_parts
 from jaxtucker.evolution.position import Position, Totals
@@ -153,9 +153,7 @@ def _reopened(status: jax.Array) -> tuple[jax.Array, jax.Array]:
     return status == Status.RUNNING, status
 
 
-@stage
-def _first_failure(status: jax.Array, other: jax.Array) -> jax.Array:
-    return jnp.where(status == Status.RUNNING, other, status)
+_first_failure = stage(first_failure)
 
 
 @stage

@@ -16,7 +16,7 @@ from jaxtucker._pytree import Pytree, static
 from jaxtucker.driver import history
 from jaxtucker.driver.listener import Listener
 from jaxtucker.driver.run import run
-from jaxtucker.driver.status import Status, code
+from jaxtucker.driver.status import Status, code, first_failure
 from jaxtucker.evolution.equation import absolute
 from jaxtucker.evolution.position import Position
 from jaxtucker.evolution.stepper import Move, Stepper
@@ -226,8 +226,7 @@ def _begun(clock: _Clock, failure: jax.Array, fits: jax.Array, *, is_widest: boo
     outgrown = (failure == Status.RANK_LIMIT) & (not is_widest)
     # Traced times could not be checked on the host.
     is_rising = jnp.isfinite(clock.elapsed).all() & (jnp.diff(clock.elapsed) > 0).all()
-    failure = jnp.where((failure == Status.RUNNING) & ~fits, code(Status.RANK_LIMIT), failure)
-    failure = jnp.where(is_rising, failure, code(Status.NON_FINITE))
+    failure = jnp.where(is_rising, first_failure(failure, Status.RANK_LIMIT, ~fits), code(Status.NON_FINITE))
     steps, reached = jnp.int32(0), jnp.int32(1)
     return {
         "steps": steps,
@@ -252,7 +251,7 @@ def _targets(clock: _Clock, reached: jax.Array) -> tuple[jax.Array, jax.Array]:
 @stage
 def _checked(status: jax.Array, fits: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Whether a step is taken, and the status."""
-    status = jnp.where((status == Status.RUNNING) & ~fits, code(Status.RANK_LIMIT), status)
+    status = first_failure(status, Status.RANK_LIMIT, ~fits)
     return status == Status.RUNNING, status
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker._pytree import Pytree, static
-from jaxtucker.driver.status import Status, code
+from jaxtucker.driver.status import Status, first_failure
 from jaxtucker.evolution import method
 from jaxtucker.evolution.control import Control
 from jaxtucker.evolution.method import Field, Setting, Start
@@ -186,8 +186,7 @@ _fitted = stage(Control.fitted)
 
 @stage
 def _status(failure: jax.Array, is_resolved: jax.Array, time: jax.Array, target: jax.Array) -> jax.Array:
-    is_overdue = (failure == Status.RUNNING) & ~is_resolved & (target <= time)
-    return jnp.where(is_overdue, code(Status.STEP_TOO_SMALL), failure)
+    return first_failure(failure, Status.STEP_TOO_SMALL, ~is_resolved & (target <= time))
 
 
 @stage
