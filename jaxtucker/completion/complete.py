@@ -133,12 +133,12 @@ def complete(
             lambda trial: advance(f"rank {trial.rank}, error {trial.error:.3g}"),
         )
         try:
-            fit = _run_stages(reading, options, work)
+            completion = _run_stages(reading, options, work)
         finally:
             # After Ctrl-C, this ends the threads.
             ended.set()
             pool.shutdown(cancel_futures=True)
-    return dataclasses.replace(fit, _labels=reading.labels)
+    return dataclasses.replace(completion, _labels=reading.labels)
 
 
 def _run_stages(reading: adapters.Reading, options: Options, work: Resources) -> Completion:
@@ -163,15 +163,15 @@ def _run_stages(reading: adapters.Reading, options: Options, work: Resources) ->
         )
 
     given = ScaledData(scale.standard(inliers), positions, scale)
-    fitted = fit_blend(given, reading.obs, holdout, options, work)
+    chosen = fit_blend(given, reading.obs, holdout, options, work)
     timed_out = work.out_of_time()
-    model, scale, fitted = export(fitted, given, holdout, options, work.pool)
-    mixture = fitted.mixture.with_model(model, len(scale.spread)) if fitted.is_blend else None
+    model, scale, chosen = export(chosen, given, holdout, options, work.pool)
+    mixture = chosen.mixture.with_model(model, len(scale.spread)) if chosen.is_blend else None
 
-    held, error = fitted.held, fitted.held.error(fitted.predictions)
-    outliers = still_outliers(sample, outliers, scale, model, error + held.floor)
-    assessment = assess(fitted, given, holdout, options, np.flatnonzero(outliers), work.rng)
-    error = (error / held.size) ** 0.5 if fitted.is_blend else fitted.low_rank.path[-1].error
-    gaps = holdout.gaps[int(np.bincount(held.kinds, held.importance).argmax())]
-    public = scale.tensor(model, dtype), error, fitted.low_rank.path, gaps, timed_out
+    scorer, error = chosen.scorer, chosen.scorer.error(chosen.predictions)
+    outliers = still_outliers(sample, outliers, scale, model, error + scorer.floor)
+    assessment = assess(chosen, given, holdout, options, np.flatnonzero(outliers), work.rng)
+    error = (error / scorer.size) ** 0.5 if chosen.is_blend else chosen.low_rank.path[-1].error
+    gaps = holdout.gaps[int(np.bincount(scorer.kinds, scorer.importance).argmax())]
+    public = scale.tensor(model, dtype), error, chosen.low_rank.path, gaps, timed_out
     return Completion(*public, FittedModel(sample, model, scale, assessment, mixture))

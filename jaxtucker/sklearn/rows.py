@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-# The noise variances that are tried, as shares of a column's variance.
+# These noise variances are tried, as shares of a column's variance.
 _NOISES = 10.0 ** np.r_[-12:-4:2, -4:1.1:0.5]
-# The folds of the cross-validation, and the rows that are filled in each.
+# The cross-validation has `_FOLDS` folds, and fills `_TRIALS` rows in each.
 _FOLDS, _TRIALS = 4, 100
 
 

@@ -7,9 +7,11 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Array = TypeVar("Array", jax.Array, np.ndarray)
 
 # By default float32 products round their inputs to TF32 on GPU and to bfloat16 on TPU.
 matmul = functools.partial(jnp.matmul, precision="highest")
@@ -41,7 +43,7 @@ def fold(matrix: jax.Array, mode: int, shape: Sequence[int]) -> jax.Array:
     return jnp.moveaxis(matrix.reshape(matrix.shape[0], *rest), 0, mode)
 
 
-def along(vector: jax.Array, mode: int, order: int) -> jax.Array:
+def along(vector: Array, mode: int, order: int) -> Array:
     """`vector`, shaped to broadcast along one mode."""
     return vector.reshape([-1 if k == mode else 1 for k in range(order)])
 

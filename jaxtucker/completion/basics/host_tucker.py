@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtucker.tensor.checks import Shape, check_dense_size
 
+# Entries are read in chunks whose largest array has about this size.
 _CHUNK = 2**20
 # Reading an entry costs about this many times as much for each multiplication as forming the array.
 _READING_COST = 4

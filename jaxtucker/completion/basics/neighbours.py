@@ -8,6 +8,7 @@ import numpy as np
 from jaxtucker.sampling.entries import row_keys
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor.checks import Shape
+from jaxtucker.tensor.modes import along
 
 # For each ordered mode, where its slices lie, in units of the usual step.
 Positions = Mapping[int, np.ndarray]
@@ -63,9 +64,7 @@ def interpolate(known: Sample, mode: int, positions: np.ndarray, cells: np.ndarr
 
 def beyond(seen: np.ndarray, mode: int, positions: np.ndarray) -> np.ndarray:
     """Return a mask of the cells that lie before the first entry of their fibre or after its last."""
-    places = np.broadcast_to(
-        positions.reshape([-1 if k == mode else 1 for k in range(seen.ndim)]), seen.shape
-    )
+    places = np.broadcast_to(along(positions, mode, seen.ndim), seen.shape)
     first = places.min(mode, where=seen, initial=positions.max() + 1, keepdims=True)
     return (places < first) | (places > places.max(mode, where=seen, initial=positions.min(), keepdims=True))
 

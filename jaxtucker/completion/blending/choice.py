@@ -38,14 +38,14 @@ class ChosenBlend(NamedTuple):
     """The blend that was chosen, which may be the low-rank model alone.
 
     Attributes:
-        predictions: The blend's, for the `held`-out entries.
+        predictions: The blend's, for the held-out entries.
         shares: Each kind of candidate's mean share in a blend, by name. It is empty if there is none.
         is_ordinary: Which of those are neither a forecast nor given by a relation.
         lacks_kriging: Whether the data's size kept kriging out.
     """
 
     mixture: Mixture
-    held: Scorer
+    scorer: Scorer
     predictions: np.ndarray
     is_ordinary: np.ndarray
     shares: dict[str, float]
@@ -74,26 +74,26 @@ def fit_blend(
     if has_kinds and blender.krigings:
         # Their errors must show which kinds count before the search can begin.
         warm_up(given, obs, options)
-    held = Scorer.of(given, holdout, obs.dtype, blender.guesses() if has_kinds else [])
+    scorer = Scorer.of(given, holdout, obs.dtype, blender.guesses() if has_kinds else [])
 
     # 2. The low-rank search ends early if their blend is clearly ahead.
-    rival = functools.cache(lambda: blender.stacked(held, blender.candidates())[1])
+    rival = functools.cache(lambda: blender.stacked(scorer, blender.candidates())[1])
     races = may_blend and given.positions and not options.max_blend_rank
-    low_rank = fit_low_rank(given, obs, holdout, held, options, work, rival if races else None)
+    low_rank = fit_low_rank(given, obs, holdout, scorer, options, work, rival if races else None)
 
     # 3. Blend. Skip it if no mode is ordered, the gaps are of one kind, and the data are clearly low-rank.
-    chosen, alone = [low_rank.candidate], held.bounded(low_rank.candidate.held)
+    chosen, alone = [low_rank.candidate], scorer.bounded(low_rank.candidate.predictions)
     shares, predictions, applied = np.ones(1), alone, list[OutOfFold]()
-    is_overridden = not low_rank.is_exact and blender.overrides_win(held, alone)
+    is_overridden = not low_rank.is_exact and blender.overrides_win(scorer, alone)
     if may_blend and (given.positions or has_kinds or is_overridden or not low_rank.has_clear_rank):
         blender.start_kriging(_ALWAYS)
         is_postponed = given.positions and not blender.krigings
-        if is_postponed and held.better_somewhere(
-            blender.stacked(held, chosen + blender.candidates())[1], alone
+        if is_postponed and scorer.better_somewhere(
+            blender.stacked(scorer, chosen + blender.candidates())[1], alone
         ):
             blender.start_kriging(_AT_MOST)
-        blend = blender.stacked(held, everyone := chosen + blender.candidates())
-        if is_overridden or held.better_somewhere(blend[1], alone):
+        blend = blender.stacked(scorer, everyone := chosen + blender.candidates())
+        if is_overridden or scorer.better_somewhere(blend[1], alone):
             chosen, (shares, predictions, applied) = everyone, blend
 
     # 4. Refit those with a share. The low-rank model is also needed where the blend may not be exported.
@@ -106,12 +106,12 @@ def fit_blend(
         is_dense,
         any(c.kind is Relations for c in applied),
     )
-    by_name = blender.mean_shares(held, chosen, shares, applied) if len(chosen) > 1 else {}
+    by_name = blender.mean_shares(scorer, chosen, shares, applied) if len(chosen) > 1 else {}
     return ChosenBlend(
         mixture,
-        held,
+        scorer,
         predictions,
-        np.all([blender.groups[0] != FORECAST, *(np.isnan(c.held) for c in applied)], axis=0),
+        np.all([blender.groups[0] != FORECAST, *(np.isnan(c.predictions) for c in applied)], axis=0),
         by_name,
         low_rank,
         may_blend and not (blender.krigings or work.out_of_time()),
@@ -127,7 +127,8 @@ class _Blender:
 
     @functools.cached_property
     def _overrides(self) -> list[OutOfFold]:
-        return [c.validated(self.given, self.holdout) for c in overrides(self.given) if self.is_wanted]
+        found = overrides(self.given) if self.is_wanted else []
+        return [candidate.validated(self.given, self.holdout) for candidate in found]
 
     def start_kriging(self, cells_per_entry: int) -> None:
         given, sample, work = self.given, self.given.sample, self.work
@@ -154,43 +155,42 @@ class _Blender:
         given, kinds, folds = self.given, self.holdout.kinds, self.holdout.folds
         return np.hstack([blend_groups(given.without(f), given.sample.indices[f], kinds[f]) for f in folds])
 
-    def overrides_win(self, held: Scorer, predictions: np.ndarray) -> bool:
-        parts = ((c.held, ~np.isnan(c.held) & (held.importance > 0)) for c in self._overrides)
+    def overrides_win(self, scorer: Scorer, predictions: np.ndarray) -> bool:
+        parts = ((c.predictions, ~np.isnan(c.predictions) & (scorer.importance > 0)) for c in self._overrides)
         return any(
-            rows.any() and held.take(rows).better(own[rows], predictions[rows], True) for own, rows in parts
+            rows.any() and scorer.take(rows).better(own[rows], predictions[rows], True) for own, rows in parts
         )
 
     def candidates(self) -> list[OutOfFold]:
         return self._quick + [job.result() for job in self.krigings]
 
     def guesses(self) -> list[np.ndarray]:
-        guesses = [c.held for c in self.candidates()]
-        return guesses + [overridden(guesses[0], c.held) for c in self._overrides]
+        guesses = [c.predictions for c in self.candidates()]
+        return guesses + [overridden(guesses[0], c.predictions) for c in self._overrides]
 
     def stacked(
-        self, held: Scorer, candidates: Sequence[OutOfFold]
+        self, scorer: Scorer, candidates: Sequence[OutOfFold]
     ) -> tuple[np.ndarray, np.ndarray, list[OutOfFold]]:
         """Return the shares in each group, the blend's predictions, and the overrides in them."""
         priorities = np.array([c.kind.priority for c in candidates])
-        predictions = np.column_stack([held.bounded(c.held) for c in candidates])
+        predictions = np.column_stack([scorer.bounded(c.predictions) for c in candidates])
         counts = len(PLACES), len(self.holdout.shares), len(self.given.scale.spread)
         default = priorities == max(*priorities, 1)
-        shares, blend = stacking.blend(held, predictions, self.groups, counts, default)
+        shares, blend = stacking.blend(scorer, predictions, self.groups, counts, default)
         applied: list[OutOfFold] = []
         for override in self._overrides:
-            # Smooth series nearly obey many relations, which must not replace a blend that is better still.
-            new = overridden(blend, held.bounded(override.held))
-            if override.kind is not Relations or held.error(new) <= held.error(blend):
+            new = overridden(blend, scorer.bounded(override.predictions))
+            if not override.kind.must_win or scorer.error(new) <= scorer.error(blend):
                 blend, applied = new, [*applied, override]
         return shares, blend, applied
 
     def mean_shares(
-        self, held: Scorer, chosen: Sequence[OutOfFold], shares: np.ndarray, applied: Sequence[OutOfFold]
+        self, scorer: Scorer, chosen: Sequence[OutOfFold], shares: np.ndarray, applied: Sequence[OutOfFold]
     ) -> dict[str, float]:
-        weights, totals = held.importance / held.importance.sum(), {}
+        weights, totals = scorer.importance / scorer.importance.sum(), {}
         for override in reversed(applied):
-            totals[override.kind.name] = float(weights @ ~np.isnan(override.held))
-            weights = weights * np.isnan(override.held)
+            totals[override.kind.name] = float(weights @ ~np.isnan(override.predictions))
+            weights = weights * np.isnan(override.predictions)
         for candidate, share in zip(chosen, weights @ shares[*self.groups], strict=True):
             totals[candidate.kind.name] = totals.get(candidate.kind.name, 0) + float(share)
         return totals

@@ -9,29 +9,28 @@ from jaxtucker.completion.basics.host_tucker import HostTucker
 from jaxtucker.completion.basics.options import Options
 from jaxtucker.completion.blending.choice import ChosenBlend
 from jaxtucker.completion.candidates.base import LowRank
-from jaxtucker.completion.candidates.relations import Relations
 from jaxtucker.completion.description.undetermined import fill_empty
 from jaxtucker.completion.holdout.folds import Holdout
 from jaxtucker.completion.scaling.scale import Scale, ScaledData
 
 
 def export(
-    fitted: ChosenBlend, given: ScaledData, holdout: Holdout, options: Options, pool: Executor
+    chosen: ChosenBlend, given: ScaledData, holdout: Holdout, options: Options, pool: Executor
 ) -> tuple[HostTucker, Scale, ChosenBlend]:
     """Return the tensor, its scale, and the blend with any error that a limit on the rank adds.
 
     A blend of data that fit no array cannot be exported, so there this is its low-rank part.
     """
-    (sample, positions, scale), held, first = given, fitted.held, fitted.mixture.parts[0]
+    (sample, positions, scale), scorer, first = given, chosen.scorer, chosen.mixture.parts[0]
     # Compressing a blend may add 0.1% to the squared error of the variable that is predicted best, and
     # nothing to the cells that a relation determines.
-    error = np.nanmin(held.errors_by_variable(fitted.predictions)) / len(scale.spread)
-    error = 0 if Relations.name in fitted.shares else error
-    rounding = math.sqrt(10 * held.floor * math.prod(sample.shape))
+    error = np.nanmin(scorer.errors_by_variable(chosen.predictions)) / len(scale.spread)
+    error = 0 if chosen.mixture.has_relations else error
+    rounding = math.sqrt(10 * scorer.floor * math.prod(sample.shape))
     tolerance = math.hypot(math.sqrt(1e-3 * error * math.prod(sample.shape)), rounding)
-    if fitted.is_blend and sample.fits_array:
+    if chosen.is_blend and sample.fits_array:
         cells = np.indices(sample.shape, np.int32).reshape(len(sample.shape), -1).T
-        means = fitted.mixture.mean(
+        means = chosen.mixture.mean(
             given, cells, 0 if holdout.cells is None else holdout.cells.ravel(), pool.map
         )
         array = (means + scale.levels[scale.variable(cells)]).reshape(sample.shape)
@@ -42,20 +41,21 @@ def export(
         )
         if options.max_blend_rank:
             lost = np.mean((model.dense() - array) ** 2, where=~sample.mask() | sample.mask().all())
-            growth = math.sqrt(1 + lost / (held.error(fitted.predictions) or math.inf))
-            fitted = fitted._replace(predictions=held.values + growth * (fitted.predictions - held.values))
-        alone = held.bounded(fitted.low_rank.candidate.held)
-        if not options.max_blend_rank or held.error(fitted.predictions) < held.error(alone):
-            return fill_empty(model, sample, positions, ordered=False), scale, fitted
-        fitted = fitted._replace(predictions=alone, shares={})
+            growth = math.sqrt(1 + lost / (scorer.error(chosen.predictions) or math.inf))
+            errors = growth * (chosen.predictions - scorer.values)
+            chosen = chosen._replace(predictions=scorer.values + errors)
+        alone = scorer.bounded(chosen.low_rank.candidate.predictions)
+        if not options.max_blend_rank or scorer.error(chosen.predictions) < scorer.error(alone):
+            return fill_empty(model, sample, positions, ordered=False), scale, chosen
+        chosen = chosen._replace(predictions=alone, shares={})
     assert isinstance(first, LowRank)
     model = first.model if options.rank_is_fixed else first.model.compressed(rounding)
     if sample.fits_array:
         # An exact model knows better than the entries whether a gap lies beyond their range.
-        if fitted.low_rank.is_exact:
+        if chosen.low_rank.is_exact:
             array, others = model.dense(), tuple(k for k in range(len(model.shape)) if k != scale.mode)
             extremes = scale.spread * array.min(others), scale.spread * array.max(others)
             scale = scale.allowing(*extremes, (options.low, options.high))
         if not (options.max_blend_rank or options.rank_is_fixed or scale.admits(model)):
             model = scale.fold(model.dense(), 0.0)
-    return model, scale, fitted
+    return model, scale, chosen

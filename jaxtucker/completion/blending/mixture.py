@@ -13,7 +13,7 @@ from jaxtucker.completion.candidates.relations import Relations
 from jaxtucker.completion.candidates.seasons import Seasons, horizon
 from jaxtucker.completion.scaling.scale import ScaledData
 
-# Where a cell lies in time: between entries of its series, outside them, or after the entries of all series.
+# In time, a cell lies between entries of its series, outside them, or after the entries of all series.
 INSIDE, OUTSIDE, FORECAST = PLACES = range(3)
 
 
@@ -31,9 +31,9 @@ def overrides(given: ScaledData, has_relations: bool = True) -> list[Candidate]:
     """Return the candidates that take the place of the blend wherever their mean is not NaN.
 
     Seasons are fitted to all past steps, which say more than the one end that can be held out. Relations are
-    exact.
+    exact. Both are found anew from the `given` entries, so they follow `fold_in` and need not be stored.
     """
-    return [candidate for kind in (Seasons, Relations)[: 1 + has_relations] if (candidate := kind.of(given))]
+    return [c for c in (Seasons.of(given), Relations.of(given) if has_relations else None) if c]
 
 
 def overridden(means: np.ndarray, override: np.ndarray) -> np.ndarray:

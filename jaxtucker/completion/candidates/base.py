@@ -57,10 +57,12 @@ class Candidate:
     Attributes:
         name: What the summary calls it.
         priority: Those with the highest one, if it is above 0, share the default weights of a blend.
+        must_win: Whether it overrides a blend only if its held-out error is lower.
     """
 
     name: ClassVar[str]
     priority: ClassVar[int] = 0
+    must_win: ClassVar[bool] = False
 
     def mean(self, given: ScaledData, cells: np.ndarray) -> np.ndarray:
         """Return the expected standard reading at each of `cells`."""
@@ -71,15 +73,15 @@ class Candidate:
 
         This suits a model that learns nothing ahead of `mean`.
         """
-        held = [self.mean(given.without(fold), given.sample.indices[fold]) for fold in holdout.folds]
-        return OutOfFold(type(self), np.concatenate(held), lambda: self)
+        predictions = [self.mean(given.without(fold), given.sample.indices[fold]) for fold in holdout.folds]
+        return OutOfFold(type(self), np.concatenate(predictions), lambda: self)
 
 
 class OutOfFold(NamedTuple):
-    """A candidate's out-of-fold predictions for the `held`-out entries, and its `refit` on all."""
+    """A candidate's out-of-fold predictions for the held-out entries, and its `refit` on all."""
 
     kind: type[Candidate]
-    held: np.ndarray
+    predictions: np.ndarray
     refit: Callable[[], Candidate]
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtucker.completion.candidates.base import Candidate
 from jaxtucker.completion.scaling.scale import ScaledData
 
-# The rounds of expectation maximization, and the most work for one: the rows times the cube of the columns.
+# EM takes `_ROUNDS` rounds. The work of one, rows × columns³, may be at most `MOST_WORK`.
 _ROUNDS, MOST_WORK = 40, 5e7
 
 

@@ -32,7 +32,8 @@ class Relations(Candidate):
         errors: The root mean square by which each product misses 0.
     """
 
-    name = "relations"
+    # Smooth series nearly obey many relations, which must not replace a blend that is better still.
+    name, must_win = "relations", True
     mode: int
     weights: np.ndarray
     errors: np.ndarray

@@ -1,6 +1,5 @@
 """What kind of data these are: which mode holds variables, which are ordered, which readings are outliers."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -16,8 +15,9 @@ from jaxtucker.completion.description.order import FEWEST, looks_ordered, neighb
 from jaxtucker.completion.description.outliers import find_outliers
 from jaxtucker.sampling.sample import Sample
 
-# So many slices are unlikely to be variables that happen to be sorted by their level.
-_MANY = 20
+# So many slices are unlikely to be variables that happen to be sorted by their level, unless their
+# `_disparity` in spread reaches `_UNLIKE`.
+_MANY, _UNLIKE = 20, 1.5
 
 
 class Description(NamedTuple):
@@ -35,41 +35,45 @@ def describe(sample: Sample, coordinates: Mapping[int, Coordinate], options: Opt
         for k, n in enumerate(sample.shape)
     ]
     dated, ordered = [k for k, coordinate in coordinates.items() if coordinate.is_time], options.ordered
-    modes = [k for k in range(len(places)) if k not in (*dated, *(ordered or ()))]
-    readings = sample.without(find_codes(sample, None)) if options.variables is None else sample
-    if options.variables is None and (mixed := [k for k in modes if _has_yes_or_no(readings.known(), k)]):
-        options = dataclasses.replace(options, variables=(min(mixed, key=sample.shape.__getitem__),))
     if options.variables is None:
-        mode = _unlike_slices(_readings(readings), modes, places)
+        modes = [k for k in range(len(places)) if k not in (*dated, *(ordered or ()))]
+        rough = _find_variables(sample, modes, places)
     else:
-        mode = options.variables[0] if options.variables else None
-    codes, given = find_codes(sample, mode), sample
-    sample = sample.without(codes)
-    standard = robust.standardized(known := _readings(sample), mode)
-    residuals = robust.residuals(standard)
-    if options.variables is None and mode is not None and _one_unit(known, mode, residuals):
-        return describe(given, coordinates, dataclasses.replace(options, variables=()))
+        rough = _with_variables(sample, options.variables[0] if options.variables else None)
     if ordered is None:
-        modes = [k for k in range(len(places)) if k != mode]
-        ordered = tuple(k for k in modes if k in dated or looks_ordered(standard, k, places[k], residuals))
-    positions = {k: places[k] for k in ordered}
-    low, high = (bound[groups_of(sample, mode)[0]] for bound in options.bounds(sample.shape, mode))
-    # The bounds are compared in the entries' own precision, in which a reading at a bound equals it.
-    with np.errstate(over="ignore"):
-        outliers = (sample.values < low.astype(sample.values.dtype)) | (
-            sample.values > high.astype(sample.values.dtype)
+        modes = [k for k in range(len(places)) if k != rough.variables]
+        ordered = tuple(
+            k for k in modes if k in dated or looks_ordered(rough.standard, k, places[k], rough.residuals)
         )
-    outliers &= sample.weights > 0
-    if outliers.sum() > len(known.values) / 2:
-        raise ValueError(f"{outliers.sum():,} of the {len(known.values):,} entries are outside the bounds")
-    outliers[sample.weights > 0] |= find_outliers(known, standard, residuals, mode, positions)
-    return Description(mode, positions, outliers | codes)
+    positions, is_reading = {k: places[k] for k in ordered}, (sample.weights > 0) & ~rough.codes
+    outliers = is_reading & _out_of_bounds(sample, rough.variables, options)
+    if outliers.sum() > is_reading.sum() / 2:
+        raise ValueError(f"{outliers.sum():,} of the {is_reading.sum():,} entries are outside the bounds")
+    outliers[is_reading] |= find_outliers(rough, positions)
+    return Description(rough.variables, positions, outliers | rough.codes)
 
 
-def _readings(sample: Sample) -> Sample:
-    """Return the known entries, scaled so that their squares cannot overflow."""
-    known = sample.known()
-    return known.with_values(known.values.astype(float) / known.size())
+def _out_of_bounds(sample: Sample, variables: int | None, options: Options) -> np.ndarray:
+    """Compare the entries with the bounds in their own precision, in which a reading at a bound equals it."""
+    groups, bounds = groups_of(sample, variables)[0], options.bounds(sample.shape, variables)
+    with np.errstate(over="ignore"):
+        low, high = (bound.astype(sample.values.dtype)[groups] for bound in bounds)
+    return (sample.values < low) | (sample.values > high)
+
+
+def _with_variables(sample: Sample, mode: int | None) -> robust.RoughFit:
+    return robust.RoughFit.of(sample, mode, find_codes(sample, mode))
+
+
+def _find_variables(sample: Sample, modes: Sequence[int], places: Sequence[np.ndarray]) -> robust.RoughFit:
+    """Return the rough fit with variables along one of the `modes`, or with one unit for all entries."""
+    readings = sample.without(codes := find_codes(sample, None))
+    if mixed := [k for k in modes if _has_yes_or_no(readings.known(), k)]:
+        return _with_variables(sample, min(mixed, key=sample.shape.__getitem__))
+    mode = _unlike_slices(robust.readings(readings), modes, places)
+    if mode is not None and not _one_unit(rough := _with_variables(sample, mode), mode):
+        return rough
+    return robust.RoughFit.of(sample, None, codes)
 
 
 def _disparity(known: Sample, mode: int) -> tuple[float, float]:
@@ -77,7 +81,7 @@ def _disparity(known: Sample, mode: int) -> tuple[float, float]:
 
     The more slices a mode has, the less likely they are to be variables, and the more it takes.
     """
-    (medians, reaches) = robust.levels(known, mode)
+    medians, reaches = robust.levels(known, mode)
     counts = np.bincount(known.indices[:, mode], None, known.shape[mode])
     if (telling := (counts >= FEWEST) & (reaches > 0)).sum() < 2:
         return 0.0, 0.0
@@ -97,7 +101,7 @@ def _unlike_slices(known: Sample, modes: Sequence[int], places: Sequence[np.ndar
         if roughness(sizes) < 0.5 and looks_ordered(robust.standardized(known, mode), mode, places[mode]):
             continue
         # Many slices of about one spread, each like the next, are steps in time or the columns of an image.
-        may_drift = len(sizes) >= _MANY and _disparity(known, mode)[0] < 1.5
+        may_drift = len(sizes) >= _MANY and _disparity(known, mode)[0] < _UNLIKE
         if not (may_drift and neighbours_are_alike(robust.standardized(known, None), mode, places[mode])):
             return mode
     return None
@@ -115,10 +119,11 @@ def _has_yes_or_no(known: Sample, mode: int) -> bool:
     )
 
 
-def _one_unit(known: Sample, mode: int, residuals: np.ndarray) -> bool:
+def _one_unit(rough: robust.RoughFit, mode: int) -> bool:
     """Whether the slices differ only as a strong signal does from a weak one: their noise is alike."""
-    reaches, noise = robust.levels(known, mode)[1], robust.reach(residuals, *groups_of(known, mode))
-    if _disparity(known, mode)[1] > 1 or (varied := (reaches > 0) & (noise > 0)).sum() < 2:
+    reaches = robust.levels(rough.known, mode)[1]
+    noise = robust.reach(rough.residuals, *groups_of(rough.known, mode))
+    if _disparity(rough.known, mode)[1] > 1 or (varied := (reaches > 0) & (noise > 0)).sum() < 2:
         return False
     spread, noise = np.log(reaches[varied]), np.log((noise * reaches)[varied])
     return bool(np.cov(spread, noise)[0, 1] < np.var(spread, ddof=1) / 2)

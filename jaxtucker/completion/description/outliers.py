@@ -18,7 +18,7 @@ from jaxtucker.sampling.sample import Sample
 FAR = 4.0
 # Along an ordered mode, the `_NEAR` entries on each side count as neighbours.
 _NEAR = 3
-# The length of the running median.
+# The course of a series is its running median over this many entries.
 _WINDOW = 21
 # Distant entries of its series support a suspect only if more than this share of them are as far out.
 _RESTLESS = 0.02
@@ -28,10 +28,9 @@ _LEAST_REACH = 0.02
 _FEWEST = 20
 
 
-def find_outliers(
-    known: Sample, standard: Sample, residuals: np.ndarray, variables: int | None, positions: Positions
-) -> np.ndarray:
-    """Return a mask of the entries that are far from a rough fit, or from the course of their own series."""
+def find_outliers(rough: robust.RoughFit, positions: Positions) -> np.ndarray:
+    """Return a mask of the entries that are far from the fit, or from the course of their own series."""
+    variables, _, known, standard, residuals = rough
     # Zeros are told apart, since many of them in one place are more often a holiday than a code.
     codes = known.with_values(
         np.where(known.values == 0, 2 * known.size() + np.arange(len(residuals)), known.values)

@@ -1,14 +1,46 @@
 """Quick estimates that outliers cannot move. They serve to describe the data, not to fill them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxtucker.completion.basics import by_group
 from jaxtucker.completion.basics.by_group import groups_of
 from jaxtucker.sampling.sample import Sample
 
+# The rough fit has up to `_MOST_TERMS` terms, as far as the entries allow. Each term is fitted by
+# `_FIRST_SWEEPS` sweeps over the modes at first, and by one more in each later pass.
 _MOST_TERMS, _ENTRIES_PER_PARAMETER, _FIRST_SWEEPS, _PASSES = 6, 4, 3, 3
-# The share of the entries that is trusted not to be outliers.
+# This share of the entries is trusted not to be outliers.
 _INLIERS = 0.95
+
+
+class RoughFit(NamedTuple):
+    """A robust fit to the readings, under one choice of the mode that holds `variables`.
+
+    Attributes:
+        codes: A mask of the entries that hold an error code.
+        known: The other entries, as `readings` gives them.
+        standard: The same entries, `standardized` for each variable.
+    """
+
+    variables: int | None
+    codes: np.ndarray
+    known: Sample
+    standard: Sample
+    residuals: np.ndarray
+
+    @classmethod
+    def of(cls, sample: Sample, variables: int | None, codes: np.ndarray) -> "RoughFit":
+        """Fit the entries that are not `codes`."""
+        standard = standardized(known := readings(sample.without(codes)), variables)
+        return cls(variables, codes, known, standard, _residuals(standard))
+
+
+def readings(sample: Sample) -> Sample:
+    """Return the known entries, scaled so that their squares cannot overflow."""
+    known = sample.known()
+    return known.with_values(known.values.astype(float) / known.size())
 
 
 def reach(deviations: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
@@ -36,7 +68,7 @@ def standardized(sample: Sample, mode: int | None) -> Sample:
     return sample.with_values((sample.values - medians[groups]) / np.where(reaches > 0, reaches, 1)[groups])
 
 
-def residuals(sample: Sample) -> np.ndarray:
+def _residuals(sample: Sample) -> np.ndarray:
     """Return the residuals of a robust fit to standardized entries: terms of rank 1 under Cauchy's loss."""
     count = min(_MOST_TERMS, len(sample.values) // (_ENTRIES_PER_PARAMETER * sum(sample.shape)))
     columns = [np.ascontiguousarray(column, np.intp) for column in sample.indices.T]

@@ -13,7 +13,7 @@ from jaxtucker.completion.basics.neighbours import fibre_keys
 from jaxtucker.completion.basics.options import Gaps
 from jaxtucker.sampling.sample import Sample
 
-# The fraction to hold out, if it is not given.
+# By default these fractions are held out, of scattered entries and of runs or fibres.
 SCATTERED, IN_PIECES = 0.1, 0.15
 # Small data are validated several times over, in up to `_MOST_FOLDS` folds, to hold out `_ENOUGH` pieces.
 _ENOUGH, _MOST_FOLDS, _SMALL = 600, 5, 20_000

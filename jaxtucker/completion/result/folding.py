@@ -31,11 +31,11 @@ def fold_in(old: FittedModel, new: Sample, mode: int, noise: float, places: np.n
     sample, inliers = old.sample.appended(new, mode), old.inliers.appended(new, mode)
     is_wild = find_codes(sample, old.scale.mode) & (sample.indices[:, mode] >= count)
     inliers, scale = inliers.without(is_wild), old.scale
+    bounds = parse_bounds(old.assessment and old.assessment.keywords.get("bounds"))
     if mode == scale.mode:
-        scale = scale.extended(new.without(is_wild[len(old.sample.values) :]))
+        scale = scale.extended(new.without(is_wild[len(old.sample.values) :]), bounds)
     elif old.assessment is not None:
         # New readings know better than the old ones' range where a variable can go.
-        bounds = parse_bounds(old.assessment.keywords.get("bounds"))
         least, most = by_group.extremes(inliers.known(), scale.mode)
         scale = scale.allowing(least, most, [np.resize(side, len(least)) for side in bounds])
     if mode in positions:

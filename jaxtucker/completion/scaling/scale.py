@@ -12,9 +12,10 @@ from jaxtucker.completion.basics.neighbours import Positions
 from jaxtucker.completion.basics.offsets import Offsets
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor import checks
+from jaxtucker.tensor.modes import along
 from jaxtucker.tensor.tucker import TuckerTensor
 
-# In spreads.
+# A model may cross a bound by this many spreads, which is the rounding of float32.
 _ROUNDING = 1e-5
 # A variable counts as constant once it has this number of entries, all equal.
 _STEADY = 10
@@ -63,22 +64,15 @@ class Scale:
             low, high = np.where(constant, least, low), np.where(constant, most, high)
         return cls(mode, size * centre, spread, low, np.broadcast_to(high, count))
 
-    def extended(self, new: Sample) -> "Scale":
-        """Add the `new` variables. They get a bound that all others share, or else one that is guessed."""
-        low, high = (
-            b[0] if (b == b[0]).all() and 0 < abs(b[0]) < np.inf else np.nan for b in (self.low, self.high)
-        )
-        own = Scale.of(new, self.mode, low, high)
+    def extended(self, new: Sample, bounds: Any) -> "Scale":
+        """Add the `new` variables. Of the caller's `bounds`, they get those that hold for all others."""
+        own = Scale.of(new, self.mode, *(side[0] if (side == side[0]).all() else np.nan for side in bounds))
         names = "centre", "spread", "low", "high"
         return Scale(self.mode, *(np.r_[getattr(self, name), getattr(own, name)] for name in names))
 
     def variable(self, indices: np.ndarray) -> Any:
         """Return the variable of each entry."""
         return np.zeros(len(indices), np.int32) if self.mode is None else indices[:, self.mode]
-
-    def along(self, numbers: np.ndarray, order: int) -> np.ndarray:
-        """Shape one number for each variable to broadcast against the array."""
-        return numbers.reshape([-1 if k == self.mode else 1 for k in range(order)])
 
     def standard(self, sample: Sample) -> Sample:
         """Return the entries with each variable at mean 0 and spread 1, in float64."""
@@ -110,8 +104,8 @@ class Scale:
 
     def array(self, model: HostTucker) -> np.ndarray:
         """Return a model's whole array in the data's units, within the bounds."""
-        spread, low, high = (self.along(a, len(model.shape)) for a in (self.spread, self.low, self.high))
         array = model.dense()
+        spread, low, high = (along(a, self.mode or 0, array.ndim) for a in (self.spread, self.low, self.high))
         array *= spread
         return array.clip(low, high, out=array)
 
@@ -121,7 +115,8 @@ class Scale:
         return (model.at(indices) * self.spread[which]).clip(self.low[which], self.high[which])
 
     def _clipped(self, array: np.ndarray) -> np.ndarray:
-        return array.clip(*(self.along(bound / self.spread, array.ndim) for bound in (self.low, self.high)))
+        bounds = self.low / self.spread, self.high / self.spread
+        return array.clip(*(along(bound, self.mode or 0, array.ndim) for bound in bounds))
 
     def admits(self, model: HostTucker) -> bool:
         """Whether a model is within the bounds, up to the rounding of float32."""

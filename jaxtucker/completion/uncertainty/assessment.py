@@ -47,7 +47,7 @@ class Assessment:
 
 
 def assess(
-    fitted: ChosenBlend,
+    chosen: ChosenBlend,
     given: ScaledData,
     holdout: Holdout,
     options: Options,
@@ -55,53 +55,50 @@ def assess(
     rng: np.random.Generator,
 ) -> Assessment:
     """Score the model and the baselines, and calibrate."""
-    (sample, positions, scale), held, predictions = given, fitted.held, fitted.predictions
-    guesses = {"model": predictions, "mean": np.zeros_like(held.values)}
+    (_, positions, scale), scorer, predictions = given, chosen.scorer, chosen.predictions
+    guesses = {"model": predictions, "mean": np.zeros_like(scorer.values)}
     if (time := time_mode(positions)) is not None:
-        guesses["interpolation"] = Lines(time).validated(given, holdout).held
-    errors = {name: scale.spread * np.sqrt(held.errors_by_variable(guess)) for name, guess in guesses.items()}
+        guesses["interpolation"] = Lines(time).validated(given, holdout).predictions
+    errors = {name: scale.spread * np.sqrt(scorer.errors_by_variable(g)) for name, g in guesses.items()}
     # A hopeless gap may hold any reading. The few that were held out may by chance have been mild ones.
-    readings = np.where(held.hopeless[held.kinds], rng.permutation(held.values), held.values)
-    pairs = np.split(
-        np.column_stack([predictions, readings]), np.cumsum([fold.sum() for fold in holdout.folds])
-    )
-    folds = [
-        Errors.of(given.without(f), sample.indices[f], *own.T)
-        for f, own in zip(holdout.folds, pairs, strict=False)
-    ]
-    folds = [own._replace(runs=own.runs + k * (max(sample.shape) + 1)) for k, own in enumerate(folds)]
-    weights = held.importance / held.weights
-    found = Errors(*map(np.concatenate, zip(*folds, strict=True)))._replace(
-        weights=weights, pieces=held.pieces
-    )
-    model = ErrorModel.of(found.take(fitted.is_ordinary | ~fitted.is_ordinary.any()), given)
-    keywords, notes = _keywords(options, scale.mode, fitted.is_blend), _notes(fitted, given, holdout)
+    readings = np.where(scorer.hopeless[scorer.kinds], rng.permutation(scorer.values), scorer.values)
+    found = _out_of_fold(given, holdout, predictions, readings)
+    found = found._replace(weights=scorer.importance / scorer.weights, pieces=scorer.pieces)
+    model = ErrorModel.of(found.take(chosen.is_ordinary | ~chosen.is_ordinary.any()), given)
+    keywords, notes = _keywords(options, scale.mode, chosen.is_blend), _notes(chosen, given, holdout)
     return Assessment(
-        positions, outliers, fitted.shares, errors, model, keywords, notes, options.max_blend_rank
+        positions, outliers, chosen.shares, errors, model, keywords, notes, options.max_blend_rank
     )
 
 
-def _notes(fitted: ChosenBlend, given: ScaledData, holdout: Holdout) -> list[str]:
+def _out_of_fold(given: ScaledData, holdout: Holdout, fills: np.ndarray, readings: np.ndarray) -> Errors:
+    """Return the errors of all folds, each with the features that it had in its own fold."""
+    parts, start = [], 0
+    for number, fold in enumerate(holdout.folds):
+        rows = slice(start, start := start + fold.sum())
+        own = Errors.of(given.without(fold), given.sample.indices[fold], fills[rows], readings[rows])
+        parts.append(own._replace(runs=own.runs + number * (max(given.sample.shape) + 1)))
+    return Errors(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _notes(chosen: ChosenBlend, given: ScaledData, holdout: Holdout) -> list[str]:
     """Warn of hopeless gaps and of what was left out for its size, and say where the holdout falls short."""
     notes, time = [], time_mode(given.positions)
-    for kind in np.flatnonzero(fitted.held.hopeless):
+    for kind in np.flatnonzero(chosen.scorer.hopeless):
         warn_user(
             f"{holdout.shares[kind]:.0%} of the gaps ({holdout.gaps[kind]}) cannot be inferred from the "
             "entries: their fills are hardly better than the mean"
         )
-    if fitted.is_blend and not fitted.mixture.is_exported:
+    if chosen.is_blend and not chosen.mixture.is_exported:
         notes.append("the blend fits no array, so no Tucker tensor stands for it")
     if time is None:
         return notes
-    if fitted.lacks_kriging:
+    if chosen.lacks_kriging:
         notes.append("kriging was left out, since the array is too large for the entries that are known")
-        if fitted.is_blend:
+        if chosen.is_blend:
             warn_user(f"{notes[-1]}; complete a smaller part of it for a better fill")
-    if (
-        1.5
-        < around(given.sample.known(), time, given.positions[time], fitted.held.indices).distances.min()
-        < np.inf
-    ):
+    nearest = around(given.sample.known(), time, given.positions[time], chosen.scorer.indices).distances.min()
+    if 1.5 < nearest < np.inf:
         notes.append(
             f"no two entries are neighbours along mode {time}, so the held-out ones are harder to fill than "
             "the gaps, and the error bars are wide"

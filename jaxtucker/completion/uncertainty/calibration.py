@@ -19,9 +19,9 @@ from jaxtucker.completion.scaling.scale import ScaledData
 from jaxtucker.completion.uncertainty.errors import Errors, features
 from jaxtucker.sampling.sample import Sample
 
-# The levels whose quantiles are kept, as normal deviates.
+# Quantiles are kept at the levels of these normal deviates.
 DEVIATES = np.linspace(0, 4, 81)
-# The rounds of backfitting, the folds that cross-validate it, and the ridge on its slopes.
+# The sizes are fitted in `_ROUNDS` rounds, with `_RIDGE` on the slopes, and cross-validated in `_PARTS`.
 _ROUNDS, _PARTS, _RIDGE = 8, 3, 3.0
 # A variable with `_ENOUGH` held-out entries has quantiles of its own. More than `_PLENTY` in all add nothing.
 _ENOUGH, _PLENTY = 300, 50_000

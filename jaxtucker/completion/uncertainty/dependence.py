@@ -17,7 +17,7 @@ from scipy.optimize import nnls
 from jaxtucker.completion.basics.neighbours import Positions, time_mode
 from jaxtucker.sampling.entries import group_rows
 
-# The sides of a block along an ordered mode, besides one step and the whole mode. Each divides the next.
+# Along an ordered mode, a block spans one step, all steps, or one of these lengths. Each divides the next.
 _SIDES = (4, 16, 64, 256)
 # The draws take turns among this many placements of the blocks, so that no border is always there.
 _PLACEMENTS = 8

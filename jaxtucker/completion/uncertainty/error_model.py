@@ -21,7 +21,7 @@ from jaxtucker.completion.uncertainty.errors import Errors, runs
 from jaxtucker.completion.uncertainty.readings import Readings
 from jaxtucker.sampling.sample import Sample
 
-# A forecast is repeated from this many earlier steps, and within that range until it has this many errors.
+# A forecast is repeated from enough earlier steps to give `_ENOUGH` errors, within the range `_ORIGINS`.
 _ORIGINS, _ENOUGH = (4, 40), 100_000
 # In the estimate of the dependence, an error counts up to its quantile at this level, and a cell up to this
 # many times as much as one of the usual size.
@@ -45,8 +45,7 @@ class ErrorModel(NamedTuple):
         weights = np.minimum(
             sizes / by_group.quantiles(sizes, which, which.max() + 1, 0.5)[which], _MOST_WEIGHT
         )
-        # Skewed errors mostly have one sign, which does not make them dependent. In a forecast, it is a
-        # trend.
+        # Skewed errors mostly have one sign without being dependent. In a forecast, one sign is a trend.
         deviates -= 0 if is_forecast else by_group.means(deviates, which)[which]
         cells = np.column_stack([errors.cells, errors.runs])
         return cls(calibration, Dependence.of(cells, deviates, weights, given.positions, is_forecast))

@@ -8,7 +8,7 @@ from jaxtucker.completion.basics.neighbours import around, time_mode
 from jaxtucker.completion.scaling.scale import ScaledData
 from jaxtucker.tensor.checks import others
 
-# The logarithm of the most that having no neighbour at all can multiply an error by.
+# Having no neighbour at all can multiply an error by at most exp(`_JUMP`).
 _JUMP = 10.0
 
 

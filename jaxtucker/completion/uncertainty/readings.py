@@ -68,10 +68,8 @@ class Readings:
         """
         groups, count = groups_of(self.known, self.scale.mode)
         heights = self.known.values - self.scale.low[groups]
-        at_bound = np.bincount(groups, heights <= 0, count) / (
-            sizes := np.bincount(groups, minlength=count)
-        ).clip(1)
-        whole = (np.bincount(groups, self.known.values % 1 != 0, count) == 0) & (sizes > 0)
+        at_bound = by_group.means(heights <= 0, groups, count)
+        whole = by_group.means(self.known.values % 1 == 0, groups, count) == 1
         step = by_group.quantiles(heights[heights > 0], groups[heights > 0], count, at_bound / 3)
         return whole, np.where(at_bound > COMMON, np.where(whole, 0.5, step), 0)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from fixtures.stages import held_zeros
+from fixtures.stages import scorer_of_zeros
 
 
 @pytest.mark.parametrize(
@@ -17,11 +17,11 @@ from fixtures.stages import held_zeros
     ids=["too small to matter", "small", "clear", "large on one piece", "diverged"],
 )
 def test_what_counts_as_better(ratio, pieces, verdicts, rng):
-    held, old = held_zeros(np.arange(1000) % pieces), rng.normal(size=1000)
-    assert tuple(held.better(ratio * old, old, clearly) for clearly in (False, True)) == verdicts
-    assert held.better(old, ratio * old) == np.isnan(ratio)
+    scorer, old = scorer_of_zeros(np.arange(1000) % pieces), rng.normal(size=1000)
+    assert tuple(scorer.better(ratio * old, old, clearly) for clearly in (False, True)) == verdicts
+    assert scorer.better(old, ratio * old) == np.isnan(ratio)
 
 
 def test_chance_is_seldom_clearly_better(rng):
-    held = held_zeros(np.arange(1000))
-    assert np.mean([held.better(*rng.normal(size=(2, 1000)), True) for _ in range(300)]) < 0.05
+    scorer = scorer_of_zeros(np.arange(1000))
+    assert np.mean([scorer.better(*rng.normal(size=(2, 1000)), True) for _ in range(300)]) < 0.05

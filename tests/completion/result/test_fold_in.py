@@ -58,3 +58,15 @@ def test_a_code_among_new_steps_is_set_aside(rng):
     is_code = is_new & ~gaps & (rng.random(SHAPE) < 0.2)
     grown = jt.complete(data[:240]).fold_in(np.where(is_code, -9999, data)[240:], 0)
     assert len(grown.wild) == is_code.sum() and rmse(grown.filled(), truth, gaps & is_new) < 0.6
+
+
+@pytest.mark.parametrize("bounds", [None, (None, 4.5)])
+def test_a_new_variable_takes_a_bound_that_was_given_but_none_that_was_guessed(bounds, rng):
+    level = smooth(rng, 3)[:, :1]
+    data = 1 + np.minimum(level - 1 + 0.05 * rng.normal(size=SHAPE), 0)
+    fit = jt.complete(np.where(rng.random(SHAPE) < 0.2, np.nan, data), variables=1, bounds=bounds)
+    assert (fit._fitted.scale.high == (4.5 if bounds else 1)).all()
+    new, gaps = 3 + level[:, 0].clip(max=1) + 0.05 * rng.normal(size=SHAPE[0]), rng.random(SHAPE[0]) < 0.2
+    grown = fit.fold_in(np.where(gaps, np.nan, new), 1)
+    assert rmse(grown.filled()[:, -1], new, gaps) < new.std() / 2
+    assert grown._fitted.scale.high[-1] == (4.5 if bounds else np.inf)

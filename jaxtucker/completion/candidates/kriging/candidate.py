@@ -17,7 +17,7 @@ from jaxtucker.completion.holdout.folds import Holdout
 from jaxtucker.completion.scaling.scale import ScaledData
 from jaxtucker.sampling.sample import Sample
 
-# Pairs of the transform's strength and the covariance's levelling. Their errors show which suits the data.
+# Each variant has a strength of the transform and a levelling of the covariance, which suit different data.
 VARIANTS = ((0.5, 1.0), (1.0, 0.0), (0.0, 0.5))
 
 
@@ -88,11 +88,11 @@ def fit_kriging(
         chain = em.learn(chain, array, gaps, levelling, rng, out_of_time)
         return dataclasses.replace(blank, covariances=chain.covariances), chain
 
-    held = []
+    predictions = []
     for fold in holdout.folds:
         model, chain = learned(given.without(fold), None)
-        held.append(model._transformed(given.without(fold), sample.indices[fold]))
-    found, which = np.concatenate(held), given.scale.variable(sample.indices[holdout.rows])
+        predictions.append(model._transformed(given.without(fold), sample.indices[fold]))
+    found, which = np.concatenate(predictions), given.scale.variable(sample.indices[holdout.rows])
     squares = (blank.transform.forward(sample.values[holdout.rows], which) - found) ** 2
     errors = np.sqrt(by_group.means(squares, which, len(given.scale.spread)))
     return OutOfFold(

@@ -14,14 +14,16 @@ import numpy as np
 from scipy import fft
 
 from jaxtucker.completion.candidates.kriging.spectrum import smoothed
+from jaxtucker.tensor.modes import along
 
-# The outer products, and the sweeps that fit them in one round. A longer mode has no learned basis.
+# The variances have `_TERMS` outer products, which a round of EM fits by `_SWEEPS` sweeps. A mode with more
+# than `_LARGEST_BASIS` slices has no learned basis.
 _TERMS, _SWEEPS, _LARGEST_BASIS = 4, 4, 1024
 # Each variance is estimated as if `_PRIOR` more coefficients had agreed with its last estimate.
 _PRIOR = 1.0
 # Variances along a mode of n slices are evened out as if by `_SHRINKAGE` × n further fibres.
 _SHRINKAGE = 3.0
-# The smallest variance, relative to the mean, that float32 can still solve for.
+# Variances stay above this share of their mean, so that float32 can still solve for the gaps.
 _FLOOR = 1e-7
 
 
@@ -175,7 +177,7 @@ def _product(vectors: list[np.ndarray]) -> np.ndarray:
 def _sums(x: np.ndarray, mode: int) -> np.ndarray:
     """Return the sum of each slice, shaped to broadcast."""
     sums = np.einsum("aib->i", x.reshape(math.prod(x.shape[:mode]), x.shape[mode], -1))
-    return sums.astype(float).reshape([-1 if k == mode else 1 for k in range(x.ndim)])
+    return along(sums.astype(float), mode, x.ndim)
 
 
 def _spectrum(squares: np.ndarray, mode: int) -> np.ndarray:

@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxtucker.completion.candidates.kriging.covariance import Covariance, estimate, first_guess, power_law
 
-# The most steps of conjugate gradients, and the gain for each gap, in variances, that ends them early.
+# Conjugate gradients end after this many steps, or once a step gains less than this variance for each gap.
 _DRAW, _MEAN, _NEXT_MEAN = (10, 1e-3), (150, 1e-6), (20, 1e-5)
-# The rounds of one run, and how many of the last covariances are kept.
+# A run of EM has `_ROUNDS` rounds, and keeps the covariances of the last `_KEPT`.
 _ROUNDS, _KEPT = 14, 4
 # The middle of a long gap, which converges last, is pinned down by about this share of the usual precision.
 _PINNED = 0.1

@@ -9,9 +9,10 @@ from jaxtucker.completion.basics.host_tucker import HostTucker
 from jaxtucker.sampling import dense, fibres
 from jaxtucker.tensor.checks import Shape, dimension, others, possible_rank
 
+# A bound grows by at most this factor at a time.
 _GROWTH = 4
-# The most work for one step, in the unit of `step_cost`: at the first bound, at one that is not
-# worth narrowing, and at any.
+# The `step_cost` may reach `_FIRST_COST` at the first bound, and `_MOST_COST` at any. Below `_EASY_COST`, a
+# narrower bound would not repay its compiling.
 _FIRST_COST, _EASY_COST, _MOST_COST = 25e6, 60e6, 200e6
 
 

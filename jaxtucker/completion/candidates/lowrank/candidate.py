@@ -31,7 +31,7 @@ def fit_low_rank(
     given: ScaledData,
     obs: Observations,
     holdout: Holdout,
-    held: Scorer,
+    scorer: Scorer,
     options: Options,
     work: Resources,
     rival: Callable[[], np.ndarray] | None,
@@ -50,14 +50,14 @@ def fit_low_rank(
         np.all([training.counts(k)[column] > 0 for k, column in enumerate(cells.T)], axis=0)
         for training, cells in holdout.splits(sample)
     ]
-    selects = (held.importance > 0) & (
-        np.concatenate(trained) | (held.importance @ np.concatenate(trained) == 0)
+    selects = (scorer.importance > 0) & (
+        np.concatenate(trained) | (scorer.importance @ np.concatenate(trained) == 0)
     )
     # Entries that do not count stay in the training set of the search, and get fits of their own.
     selecting = np.isin(np.arange(len(sample.values)), holdout.rows[selects])
     folds = [fold & selecting for fold in holdout.folds if (fold & selecting).any()]
     search = PathSearch(
-        given, padded(obs), folds, held.take(selects), options, work, rival and (lambda: rival()[selects])
+        given, padded(obs), folds, scorer.take(selects), options, work, rival and (lambda: rival()[selects])
     )
     fit, predictions = search.run(forms), np.zeros(len(selecting))
     predictions[holdout.rows[selects]] = fit.predictions
@@ -71,7 +71,7 @@ def fit_low_rank(
         return LowRank(whole.restore(whole.solve(x, fit.penalties, x.dtype, tolerance=1e-7)))
 
     validated = OutOfFold(LowRank, predictions[holdout.rows], refit)
-    is_exact = search.held.is_exact(fit.predictions)
+    is_exact = search.scorer.is_exact(fit.predictions)
     return LowRankChoice(validated, tuple(search.path), is_exact, fit.has_clear_rank)
 
 

@@ -18,6 +18,7 @@ from jaxtucker.solvers.rcg import RCG
 from jaxtucker.solvers.state import State
 from jaxtucker.tensor.tucker import TuckerTensor
 
+# Each fit starts from the last one, so it needs few steps.
 _MOST_STEPS = 25
 
 

@@ -29,7 +29,7 @@ from jaxtucker.sampling.spectral import leading_subspace
 from jaxtucker.tensor.checks import Shape, others
 from jaxtucker.tensor.tucker import TuckerTensor
 
-# The ridge on the smallest singular values, in units of the sampling rate.
+# The ridge on the smallest singular values is this many times the sampling rate.
 _RIDGE = 2.0
 
 
@@ -72,9 +72,9 @@ class PenalizedProblem:
     rate: float
 
     @classmethod
-    def build(cls, given: ScaledData, obs: Observations, form: Form, held: np.ndarray) -> "PenalizedProblem":
-        """Train on the entries that are not `held` out. `obs` has the layout of all."""
-        all_weights, given = given.sample.weights, given.without(held)
+    def build(cls, given: ScaledData, obs: Observations, form: Form, fold: np.ndarray) -> "PenalizedProblem":
+        """Train on the entries outside the `fold`. `obs` has the layout of all."""
+        all_weights, given = given.sample.weights, given.without(fold)
         sample, levels = given.sample, given.scale.offsets(given.sample.shape)
         indices, offsets, values = sample.indices, None, sample.values + levels.at(sample.indices)
         if form.offsets:

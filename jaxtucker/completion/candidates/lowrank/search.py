@@ -22,9 +22,9 @@ from jaxtucker.completion.scaling.scale import ScaledData
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.tensor.checks import Shape, possible_rank
 
-# The first penalty, as a share of the variance. It lets the components appear in the order of their size.
+# The first penalty is this share of the variance, so that components appear in the order of their size.
 _FIRST_LEVEL = 0.25
-# Ratios of neighbouring singular values: one that may be the edge of the noise, and a clear gap.
+# A ratio of `_NARROW` between neighbouring singular values may be the edge of the noise. `_WIDE` is a gap.
 _NARROW, _WIDE = 1.25, 3.0
 # A component is negligible below this share of the squared error. A fit is nearly exact below this error.
 _NEGLIGIBLE, _NEARLY_EXACT = 0.002, 1e-3
@@ -88,27 +88,23 @@ class PathSearch:
     given: ScaledData
     obs: Observations
     folds: Sequence[np.ndarray]
-    held: Scorer
+    scorer: Scorer
     options: Options
     work: Resources
     rival: Callable[[], np.ndarray] | None
     path: list[Trial] = dataclasses.field(default_factory=list)
 
     def run(self, forms: Sequence[Form]) -> SearchPoint:
-        """Return the best fit.
-
-        A later one of the `forms` is followed only if it starts better than the first.
-        """
+        """Return the best fit. The `forms` after the first are followed only if they start better."""
         start = self._start(forms[0])
         fit = self._cut(self._descend(start))
         # A start that does not beat the mean may only lack offsets, so the rival's lead on it shows nothing.
-        is_telling = self.held.better(start.predictions, np.zeros_like(start.predictions), clearly=True)
+        is_telling = self.scorer.better(start.predictions, np.zeros_like(start.predictions), clearly=True)
         for form in forms[1:]:
             if self._should_stop(fit, 1 / 2 if is_telling else None) or fit.has_clear_rank:
                 break
-            # The penalty shrinks the level too. On skewed data `better` forgives that, as it favours the
-            # median.
-            is_biased = self.held.is_biased(fit.predictions)
+            # The penalty shrinks the level too. `better` misses that on skewed data: it favours the median.
+            is_biased = self.scorer.is_biased(fit.predictions)
             if self._better(other := self._start(form), start) or is_biased:
                 other = self._cut(self._descend(other))
                 fit = other if self._better(other, fit) or (is_biased and other.error < fit.error) else fit
@@ -129,10 +125,8 @@ class PathSearch:
         ):
             for mode in (*range(len(fit.bound)), None):
                 fit = self._walk("penalty", fit, functools.partial(self._scaled, mode=mode), [1 / 3, 3])
-        fit = self._truncated(
-            fit,
-            fit.rank if self.options.rank_is_fixed else fit.needed(_NEGLIGIBLE * fit.error + self.held.floor),
-        )
+        negligible = 0 if self.options.rank_is_fixed else _NEGLIGIBLE * fit.error + self.scorer.floor
+        fit = self._truncated(fit, fit.needed(negligible))
         self._record("choice", fit)
         return fit
 
@@ -164,7 +158,7 @@ class PathSearch:
             best = fit = self._solved(fit.problems, fit.tensors, fit.penalties._replace(levels=levels))
             self._record("penalty", fit)
         first = best
-        while best.error > self.held.floor and not self.work.out_of_time():
+        while best.error > self.scorer.floor and not self.work.out_of_time():
             # The best level is a fraction of the error, so a level above that can jump.
             level, last = max(fit.penalties.levels), fit
             weaker = self._scaled(fit.penalties, min(1 / 3, fit.error / 2 / level)) if fixed is None else None
@@ -207,10 +201,10 @@ class PathSearch:
         """Cut at the last narrow gap if that is no worse, and at the widest one unless clearly worse."""
         for gap in () if self.options.rank_is_fixed else (_NARROW, _WIDE):
             # Near an exact fit, spurious components are as large as the error, and up to 100 times rounding.
-            loss = (1 if fit.error < _NEARLY_EXACT else 0.15) * fit.error + 100**2 * self.held.floor
+            loss = (1 if fit.error < _NEARLY_EXACT else 0.15) * fit.error + 100**2 * self.scorer.floor
             rank = fit.at_gaps(loss, gap)
             if rank != fit.rank and (
-                self.held.is_exact(fit.predictions) or not self._should_stop(fit, 1 / 2)
+                self.scorer.is_exact(fit.predictions) or not self._should_stop(fit, 1 / 2)
             ):
                 cut = self._solved(fit.problems, [x.truncated(rank) for x in fit.tensors], fit.penalties)
                 if self._record("rank", cut, not self._better(fit, cut, clearly=gap == _WIDE)):
@@ -290,34 +284,34 @@ class PathSearch:
     ) -> SearchPoint:
         cells = (self.given.sample.indices[fold] for fold in self.folds)
         parts = [p.restore(x).at(c) for p, x, c in zip(problems, tensors, cells, strict=True)]
-        predictions = np.concatenate(parts) - self.given.scale.levels[self.held.variables]
-        return SearchPoint(problems, tensors, penalties, predictions, self.held.error(predictions))
+        predictions = np.concatenate(parts) - self.given.scale.levels[self.scorer.variables]
+        return SearchPoint(problems, tensors, penalties, predictions, self.scorer.error(predictions))
 
     def _better(self, new: SearchPoint, old: SearchPoint, clearly: bool = False) -> bool:
-        return self.held.better(new.predictions, old.predictions, clearly)
+        return self.scorer.better(new.predictions, old.predictions, clearly)
 
     def _should_stop(self, fit: SearchPoint, residual_factor: float | None = None) -> bool:
         """Whether time is up, or `fit` is exact, or the rival is out of reach.
 
         That is if it would be clearly better even once later moves had scaled the residuals by this factor.
         """
-        if self.work.out_of_time() or self.held.is_exact(fit.predictions):
+        if self.work.out_of_time() or self.scorer.is_exact(fit.predictions):
             return True
         # A rival that is nearly exact may only show that the data are, and that the path should go on.
         if (
             residual_factor is None
             or self.rival is None
-            or self.held.error(rival := self.rival()) < _NEARLY_EXACT
+            or self.scorer.error(rival := self.rival()) < _NEARLY_EXACT
         ):
             return False
-        return self.held.better(
-            rival, self.held.values + residual_factor * (fit.predictions - self.held.values), True
+        return self.scorer.better(
+            rival, self.scorer.values + residual_factor * (fit.predictions - self.scorer.values), True
         )
 
     def _record(self, stage: str, fit: SearchPoint, accepted: bool = True) -> bool:
         """Add `fit` to the path, and return `accepted`."""
         (levels, smoothness, power), form = fit.penalties, fit.problems[0].form
-        error = math.sqrt(fit.error / self.held.size)
+        error = math.sqrt(fit.error / self.scorer.size)
         self.path.append(
             Trial(stage, fit.bound, fit.rank, levels, dict(smoothness), power, *form, error, accepted)
         )
