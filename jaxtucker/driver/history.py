@@ -40,6 +40,16 @@ def row_of(table: Any, place: Any) -> Any:
     return jax.tree.map(read, table)
 
 
+def padded(table: Any, like: Any) -> Any:
+    """`table` with zeros appended along each axis, up to the shapes of the table `like`."""
+    library: Any = np if is_plain((table, like)) else jnp
+
+    def pad(old: Any, new: Any) -> Any:
+        return library.pad(old, [(0, n - m) for m, n in zip(old.shape, new.shape, strict=True)])
+
+    return jax.tree.map(pad, table, like)
+
+
 def continued(past: Any, table: Any) -> Any:
     """`table` with the rows of `past` at its top, in the fields that both have."""
     library: Any = np if is_plain((past, table)) else jnp

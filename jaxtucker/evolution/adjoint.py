@@ -85,7 +85,8 @@ def gradient(variation: Variation, probe: Probe, cotangents: Any) -> list[jax.Ar
         if replay is None or not is_plain(replay.status) or not is_running(replay.status):
             forward = problem.stepper(flows, rung, control)
             start = tuple((as_terms(x),) for x in problem.start)
-            replay = Replay.of(forward, *forward.first(start, problem.atol))
+            wider = Replay.of(forward, *forward.first(start, problem.atol))
+            replay = wider if replay is None else wider.continuing(replay)
         stepper, (goes_on, status) = backward_at(rung, forward), _reopened(state.status)
         replay = when(goes_on, functools.partial(stepper.field.prepared, state.position.time), replay)
         state = state._replace(

@@ -131,6 +131,7 @@ class _Plan(NamedTuple):
     is_first: jax.Array
     is_later: jax.Array
     moves: jax.Array
+    is_fitted: jax.Array
     slope: jax.Array
     prediction: jax.Array
     supply: jax.Array
@@ -233,9 +234,12 @@ def _absorbed(
         integral, missed = source.integral(setting.flow or (), setting.polynomials, h, polynomial, rtol)
         return work._replace(predicted=polynomial, integral=integral, missed=missed)
 
+    def fitted(work: _Work) -> _Work:
+        return work._replace(change=with_field(work.change, plan.fit))
+
     def learned(work: _Work) -> _Work:
         work = when(plan.is_first, predicted, work)
-        return work._replace(change=with_field(work.change, plan.fit)) if learns else work
+        return when(plan.is_fitted, fitted, work) if learns else work
 
     new = [Addend(part, plan.slope) for part in parts]
     if setting.flow is not None:
@@ -263,6 +267,7 @@ def _plan(number: Any, time: jax.Array, h: jax.Array, count: Any) -> _Plan:
         is_first=number == 0,
         is_later=number > 0,
         moves=moves,
+        is_fitted=jnp.asarray((_FITTED > 0) | (np.arange(len(NODES)) == 0))[number],
         slope=h * places[number + 1],
         prediction=jnp.where(number > 0, -places[number + 1] * source.shift(node)[:1], 0),
         supply=places[0] * source.shift(node - 0.25)[:1],

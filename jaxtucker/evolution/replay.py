@@ -15,7 +15,7 @@ from jaxtucker.driver.status import Status, code, is_running
 from jaxtucker.evolution.method import Start
 from jaxtucker.evolution.position import Position
 from jaxtucker.evolution.stepper import Stepper
-from jaxtucker.programs.flow import loop, when
+from jaxtucker.programs.flow import choose, loop, when
 from jaxtucker.programs.stage import stage
 
 # The number of steps that are stored, and of those after the time in question, to which a retry may return.
@@ -66,6 +66,11 @@ class Replay(NamedTuple):
         table, never = history.repeated(first, SLOTS), zeros[0] - 1
         return cls(table, index, stepper.start(first), never, never, first.tensors, status)
 
+    def continuing(self, narrower: "Replay") -> "Replay":
+        """This new replay, with the steps that one of a smaller width has stored, if there are any."""
+        stored = self._replace(table=history.padded(narrower.table, self.table), index=narrower.index)
+        return choose(_has_steps(narrower.index), stored, self)
+
     def at(self, stepper: Stepper, time: jax.Array) -> "Replay":
         """The replay with the `tensors` at this time."""
 
@@ -102,6 +107,11 @@ class Replay(NamedTuple):
 
 
 @stage
+def _has_steps(index: _Index) -> jax.Array:
+    return index.ends.max() >= 0
+
+
+@stage
 def _compared(time: Any, last: Any, begin: Any, end: Any, status: Any) -> tuple[jax.Array, jax.Array]:
     return (time != last) & (status == Status.RUNNING), (time < begin) | (time > end)
 
@@ -135,13 +145,12 @@ def _stored(
         [is_used & (index.begins == begin), ~is_used | is_spent, is_later], [-2, -1, jnp.inf], worth
     )
     slot = worth.argmin()
-    index = _Index(
-        *(column.at[slot].set(new) for column, new in zip(index, (begin, end, number), strict=True))
-    )
     # A path that has had room once counts as having it again, though a step may differ by its trend.
     has_failed = (failure == Status.NON_FINITE) | (failure == Status.RANK_LIMIT) & is_new
+    # A step that has failed covers no time, so that it is taken again at a greater width.
+    row = begin, jnp.where(has_failed, begin, end), number
     return (
-        index,
+        _Index(*(column.at[slot].set(new) for column, new in zip(index, row, strict=True))),
         slot,
         (end < time) & ~has_failed,
         number + 1,

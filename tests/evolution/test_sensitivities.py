@@ -88,6 +88,22 @@ def test_a_path_longer_than_the_stored_steps_is_replayed():
     assert jax.grad(end)(-2.0) == pytest.approx(np.exp(-2) * np.sum(dense(X) ** 2), rel=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("begin", [0.5, 0.97])
+def test_the_replay_widens_where_a_late_source_raises_the_rank(begin):
+    start, source = (jt.random_tucker(0, (40, 30), rank) for rank in (1, 16))
+
+    def end(rate):
+        def field(t, u):
+            return rate * u + 1e3 * jnp.maximum(t - begin, 0) * source
+
+        return jt.inner(source, jt.evolve(field, 1e-3 * start, [0, 1], rtol=1e-3, max_rank=20)[-1])
+
+    # At a rate of 0, the derivative is the integral of the state over time.
+    integral = 1e-3 * dense(start) + 1e3 * (1 - begin) ** 3 / 6 * dense(source)
+    assert jax.grad(end)(0.0) == pytest.approx(np.sum(dense(source) * integral), rel=5e-3)
+
+
 def test_a_gradient_in_a_python_number_runs_stage_by_stage(monkeypatch):
     """As one program it compiles every width, which takes minutes."""
     monkeypatch.setattr(derivatives, "stage", lambda function: pytest.fail(f"{function} is compiled whole"))
