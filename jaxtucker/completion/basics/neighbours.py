@@ -51,6 +51,11 @@ def around(known: Sample, mode: int, positions: np.ndarray | None, cells: np.nda
     return Around(before - first + last - after, rows, np.where(present, distances, np.inf))
 
 
+def has_entries(known: Sample, cells: np.ndarray) -> np.ndarray:
+    """Return for each of `cells` and each mode whether its slice has an entry."""
+    return np.column_stack([known.counts(k)[column] > 0 for k, column in enumerate(cells.T)])
+
+
 def interpolate(known: Sample, mode: int, positions: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Interpolate linearly along `mode`.
 

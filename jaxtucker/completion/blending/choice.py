@@ -93,7 +93,11 @@ def fit_blend(
         ):
             blender.start_kriging(_AT_MOST)
         blend = blender.stacked(scorer, everyone := chosen + blender.candidates())
-        if is_overridden or scorer.better_somewhere(blend[1], alone):
+        # A kind of gap may be hard only because its copy left too few entries, so it cannot overrule a model
+        # that suits all others. That model knows nothing of empty slices, however.
+        has_empty = not all(given.sample.counts(k).all() for k in range(len(obs.shape)))
+        rows = (scorer.importance > 0) | has_empty
+        if is_overridden or scorer.take(rows).better_somewhere(blend[1][rows], alone[rows]):
             chosen, (shares, predictions, applied) = everyone, blend
 
     # 4. Refit those with a share. The low-rank model is also needed where the blend may not be exported.

@@ -67,7 +67,8 @@ def tempered(
 ) -> np.ndarray:
     """Move the `shares` towards the `usual` ones, unless the held-out errors clearly favour them.
 
-    A group's lead is as sure as its own entries show, or those of any group above it.
+    A group's lead is as sure as its own entries show, or those of any group above it. A kind of gap that
+    does not count is one that the usual candidates fail on, so it keeps its fitted shares.
     """
     blend = (predictions * shares[*groups]).sum(axis=1)
     move, misses = blend - predictions @ usual, scorer.values - blend
@@ -77,6 +78,7 @@ def tempered(
         sizes, slopes = (np.bincount(scorer.pieces[chosen], move[chosen] * x[chosen]) for x in (move, misses))
         total = sizes.sum()
         variance = min(above, np.sum((slopes / (total - sizes + TINY * total)) ** 2)) if total else above
+        variance = 0.0 if total and not scorer.importance[chosen].any() else variance
         if depth == len(groups):
             return np.array([1 / (1 + _HALF_TRUST**2 * variance)])
         parts = (chosen[groups[depth, chosen] == k] for k in range(shares.shape[depth]))

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from jaxtucker._process import warn_user
 from jaxtucker.adapters.labels import Axes, listed
 from jaxtucker.completion.basics.host_tucker import HostTucker
-from jaxtucker.completion.basics.neighbours import Positions
+from jaxtucker.completion.basics.neighbours import Positions, has_entries
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor.checks import others
 
@@ -42,9 +42,7 @@ def warn_undetermined(sample: Sample, positions: Positions, axes: Axes | None = 
 
 def undetermined(known: Sample, positions: Positions, cells: np.ndarray) -> np.ndarray:
     """Return a mask of the `cells` that the entries say nothing about."""
-    found = np.zeros(len(cells), bool)
-    for mode in set(range(len(known.shape))) - set(positions):
-        found |= (known.counts(mode) == 0)[cells[:, mode]]
+    found = np.delete(~has_entries(known, cells), list(positions), axis=1).sum(axis=1) > 0
     for pair in _blocks(known):
         one, other = (blocks[cells[:, mode]] for mode, blocks in pair)
         found |= (one != other) & (one >= 0) & (other >= 0)

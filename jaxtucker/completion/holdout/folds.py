@@ -5,11 +5,10 @@ that are held out must look like the gaps.
 """
 
 import dataclasses
-from collections.abc import Iterator
 
 import numpy as np
 
-from jaxtucker.completion.basics.neighbours import fibre_keys
+from jaxtucker.completion.basics.neighbours import fibre_keys, has_entries
 from jaxtucker.completion.basics.options import Gaps
 from jaxtucker.sampling.sample import Sample
 
@@ -44,10 +43,10 @@ class Holdout:
         """The entries that are held out, fold after fold. Held-out predictions come in this order."""
         return np.concatenate([np.flatnonzero(fold) for fold in self.folds])
 
-    def splits(self, sample: Sample) -> Iterator[tuple[Sample, np.ndarray]]:
-        """Yield for each fold the entries to train on and the cells to predict."""
-        for fold in self.folds:
-            yield sample.without(fold).known(), sample.indices[fold]
+    def in_trained_slices(self, sample: Sample) -> np.ndarray:
+        """Return for each held-out entry whether all its slices keep entries to train on."""
+        found = [has_entries(sample.without(fold), sample.indices[fold]) for fold in self.folds]
+        return np.asarray(np.vstack(found).all(axis=1))
 
 
 def fold_count(entries: int, pieces: int) -> int:

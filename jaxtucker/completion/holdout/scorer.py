@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxtucker.completion.basics import by_group
 from jaxtucker.completion.holdout.folds import Holdout
 from jaxtucker.completion.scaling.scale import Scale, ScaledData
 
@@ -20,7 +21,6 @@ class Scorer:
     Attributes:
         importance: Their weights, changed so that each kind of gap that counts has its share.
         pieces: The run or fibre that each was held out with. Errors within one are not independent.
-        hopeless: For each kind of gap, whether it is filled hardly better than by the mean.
         floor: The mean squared error that rounding causes.
     """
 
@@ -31,36 +31,29 @@ class Scorer:
     pieces: np.ndarray
     kinds: np.ndarray
     scale: Scale
-    hopeless: np.ndarray
     floor: float
 
     @classmethod
     def of(
         cls, given: ScaledData, holdout: Holdout, dtype: np.dtype, guesses: Sequence[np.ndarray]
     ) -> "Scorer":
-        """Collect the held-out entries.
-
-        The `guesses`, the mean's first, show how hard each kind of gap is.
-        """
+        """Collect the held-out entries. The `guesses` for them show how hard each kind of gap is."""
         entries = given.sample.take(holdout.rows)
         kinds = holdout.kinds[holdout.rows]
         count = len(holdout.shares)
         sizes = np.bincount(kinds, entries.weights, count)
-        counted, hopeless = sizes > 0, np.zeros(count, bool)
+        counted = sizes > 0
         if guesses and holdout.shares[0] and sizes[0]:
-            squares = [
-                np.bincount(kinds, entries.weights * (g - entries.values) ** 2, count) for g in guesses
-            ]
-            errors = np.array(squares) / np.where(counted, sizes, 1)
-            counted &= errors.min(axis=0) <= _HARDER * errors[:, 0].min()
-            hopeless = ~counted & (errors.min(axis=0) > _HOPELESS * errors[0])
+            squares = ((guess - entries.values) ** 2 for guess in guesses)
+            errors = np.min([by_group.means(own, kinds, count, entries.weights) for own in squares], axis=0)
+            counted &= errors <= _HARDER * errors[0]
         importance = entries.weights * (np.maximum(holdout.shares, 1e-3) * counted)[kinds] / sizes[kinds]
         # Rounding grows with the level. Levels above 100 spreads are taken out on the host, by offsets.
         levels = given.scale.levels[given.scale.variable(entries.indices)]
         floor = (30 * float(np.finfo(dtype).eps)) ** 2 * (1 + np.mean(np.minimum(levels**2, 100.0**2)))
         pieces = np.unique(holdout.pieces[holdout.rows], return_inverse=True)[1]
         parts = entries.indices, entries.values, entries.weights, importance, pieces, kinds
-        return cls(*parts, given.scale, hopeless, float(floor))
+        return cls(*parts, given.scale, float(floor))
 
     @property
     def variables(self) -> np.ndarray:
@@ -85,6 +78,13 @@ class Scorer:
         squares, count = self.importance * (predictions - self.values) ** 2, len(self.scale.spread)
         totals = np.bincount(self.variables, self.importance, count)
         return np.bincount(self.variables, squares, count) / np.where(totals > 0, totals, np.nan)
+
+    def hopeless(self, predictions: np.ndarray) -> np.ndarray:
+        """Return for each kind of gap whether it has no say and is filled hardly better than by the mean."""
+        own, of_mean = (
+            np.bincount(self.kinds, self.weights * (guess - self.values) ** 2) for guess in (predictions, 0)
+        )
+        return (np.bincount(self.kinds, self.importance) == 0) & (own > _HOPELESS * of_mean)
 
     def is_exact(self, predictions: np.ndarray) -> bool:
         """Whether the error is within ten times that of rounding."""

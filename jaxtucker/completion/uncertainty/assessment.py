@@ -61,7 +61,8 @@ def assess(
         guesses["interpolation"] = Lines(time).validated(given, holdout).predictions
     errors = {name: scale.spread * np.sqrt(scorer.errors_by_variable(g)) for name, g in guesses.items()}
     # A hopeless gap may hold any reading. The few that were held out may by chance have been mild ones.
-    readings = np.where(scorer.hopeless[scorer.kinds], rng.permutation(scorer.values), scorer.values)
+    is_hopeless = scorer.hopeless(predictions)[scorer.kinds]
+    readings = np.where(is_hopeless, rng.permutation(scorer.values), scorer.values)
     found = _out_of_fold(given, holdout, predictions, readings)
     found = found._replace(weights=scorer.importance / scorer.weights, pieces=scorer.pieces)
     model = ErrorModel.of(found.take(chosen.is_ordinary | ~chosen.is_ordinary.any()), given)
@@ -84,7 +85,7 @@ def _out_of_fold(given: ScaledData, holdout: Holdout, fills: np.ndarray, reading
 def _notes(chosen: ChosenBlend, given: ScaledData, holdout: Holdout) -> list[str]:
     """Warn of hopeless gaps and of what was left out for its size, and say where the holdout falls short."""
     notes, time = [], time_mode(given.positions)
-    for kind in np.flatnonzero(chosen.scorer.hopeless):
+    for kind in np.flatnonzero(chosen.scorer.hopeless(chosen.predictions)):
         warn_user(
             f"{holdout.shares[kind]:.0%} of the gaps ({holdout.gaps[kind]}) cannot be inferred from the "
             "entries: their fills are hardly better than the mean"

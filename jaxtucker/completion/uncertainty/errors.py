@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtucker.completion.basics.neighbours import around, time_mode
+from jaxtucker.completion.basics.neighbours import around, has_entries, time_mode
 from jaxtucker.completion.scaling.scale import ScaledData
 from jaxtucker.tensor.checks import others
 
@@ -34,18 +34,9 @@ class Errors(NamedTuple):
     @classmethod
     def of(cls, given: ScaledData, cells: np.ndarray, fills: np.ndarray, readings: np.ndarray) -> "Errors":
         """Return the errors of `fills` that were predicted from the `given` entries, as separate pieces."""
-        known, count = given.sample.known(), len(cells)
-        is_trained = np.column_stack([known.counts(k)[column] > 0 for k, column in enumerate(cells.T)])
-        covariates = features(given, cells, fills)
-        return cls(
-            cells,
-            fills - readings,
-            covariates,
-            np.ones(count),
-            np.arange(count),
-            is_trained,
-            runs(given, cells),
-        )
+        covariates, is_trained = features(given, cells, fills), has_entries(given.sample, cells)
+        weights, pieces = np.ones(len(cells)), np.arange(len(cells))
+        return cls(cells, fills - readings, covariates, weights, pieces, is_trained, runs(given, cells))
 
     def take(self, rows: Any) -> "Errors":
         """Return some of the errors."""

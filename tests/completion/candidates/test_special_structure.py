@@ -72,3 +72,16 @@ def test_relations_that_smooth_series_nearly_obey_do_not_replace_a_better_blend(
     monkeypatch.setattr(Relations, "of", lambda given: rough)
     fit = jt.complete(np.where(gaps, np.nan, truth))
     assert "relations" not in fit.summary() and rmse(fit.filled()[:, 0], truth[:, 0], gaps[:, 0]) < 0.05
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("blend", "noise", "seed", "most"), [(None, 0, 3, 1e-8), (False, 0, 0, 1e-8), (None, 0.01, 1, 0.1)]
+)
+def test_smooth_series_that_start_late_follow_the_low_rank_model(blend, noise, seed, most):
+    """Kriging wins on the inner gaps, but is hardly better than the mean before a series begins."""
+    rng, waves = np.random.default_rng(seed), np.sin(np.arange(SHAPE[0])[:, None] / [7, 13, 3.3])
+    truth, gaps = waves @ rng.normal(size=(3, SHAPE[1])), rng.random(SHAPE) < 0.1
+    gaps[:150, :3] = True
+    data = np.where(gaps, np.nan, truth + noise * rng.normal(size=SHAPE))
+    assert rmse(jt.complete(data, blend=blend).filled(), truth, gaps) < most

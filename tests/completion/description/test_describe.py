@@ -60,20 +60,19 @@ def test_order_that_only_the_residuals_show(rng):
 @pytest.mark.parametrize(
     "signal", [patterns, walks, lambda rng: patterns(rng, smooth=False)], ids=["smooth", "walks", "rough"]
 )
-@pytest.mark.parametrize("fault", ["code", "stuck code", "spikes", "two codes in one variable"])
+@pytest.mark.parametrize(
+    "fault", ["code", "stuck code", "stuck reading", "spikes", "two codes in one variable"]
+)
 def test_wild_readings_are_found(signal, fault, rng):
     data, wild = 50 + signal(rng) + 0.05 * rng.normal(size=SHAPE), rng.random(SHAPE) < 0.01
-    if fault == "stuck code":
+    if fault.startswith("stuck"):
         wild = np.zeros(SHAPE, bool)
         wild[1, 10:30] = wild[5, 100:, 2] = True
     elif fault.startswith("two"):
         wild &= np.arange(4) == 1
     spikes = data + rng.choice([-1, 1], SHAPE) * rng.uniform(15, 60, SHAPE)
-    data = np.where(
-        wild,
-        {"code": 9999, "stuck code": -999, "spikes": spikes}.get(fault, rng.choice([0, 1e30], SHAPE)),
-        data,
-    )
+    faults = {"code": 9999, "stuck code": -999, "stuck reading": 5000, "spikes": spikes}
+    data = np.where(wild, faults.get(fault, rng.choice([0, 1e30], SHAPE)), data)
     assert described(data)[2] == np.argwhere(wild).tolist()
 
 

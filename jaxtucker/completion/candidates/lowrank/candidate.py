@@ -46,13 +46,8 @@ def fit_low_rank(
         forms.append(Form(forms[-1].offsets, (int(np.argmin(sizes)),)))
 
     # A slice that is held out whole is filled by a fixed rule, so it does not count, unless all are.
-    trained = [
-        np.all([training.counts(k)[column] > 0 for k, column in enumerate(cells.T)], axis=0)
-        for training, cells in holdout.splits(sample)
-    ]
-    selects = (scorer.importance > 0) & (
-        np.concatenate(trained) | (scorer.importance @ np.concatenate(trained) == 0)
-    )
+    trained = holdout.in_trained_slices(sample)
+    selects = (scorer.importance > 0) & (trained | (scorer.importance @ trained == 0))
     # Entries that do not count stay in the training set of the search, and get fits of their own.
     selecting = np.isin(np.arange(len(sample.values)), holdout.rows[selects])
     folds = [fold & selecting for fold in holdout.folds if (fold & selecting).any()]
