@@ -67,18 +67,19 @@ def tempered(
 ) -> np.ndarray:
     """Move the `shares` towards the `usual` ones, unless the held-out errors clearly favour them.
 
-    A group's lead is as sure as its own entries show, or those of any group above it. A kind of gap that
-    does not count is one that the usual candidates fail on, so it keeps its fitted shares.
+    A group's lead is as sure as its own entries show, or those of any group above it. Where the usual
+    shares are hardly better than the mean, they are no safe fallback, so the fitted ones stay.
     """
     blend = (predictions * shares[*groups]).sum(axis=1)
     move, misses = blend - predictions @ usual, scorer.values - blend
+    is_hopeless = scorer.hopeless(predictions @ usual)[scorer.kinds]
 
     def trust(chosen: np.ndarray, above: float, depth: int) -> np.ndarray:
         # The jackknife's variance of the best length of the move, which leaves out one piece at a time.
         sizes, slopes = (np.bincount(scorer.pieces[chosen], move[chosen] * x[chosen]) for x in (move, misses))
         total = sizes.sum()
         variance = min(above, np.sum((slopes / (total - sizes + TINY * total)) ** 2)) if total else above
-        variance = 0.0 if total and not scorer.importance[chosen].any() else variance
+        variance = 0.0 if total and is_hopeless[chosen].all() else variance
         if depth == len(groups):
             return np.array([1 / (1 + _HALF_TRUST**2 * variance)])
         parts = (chosen[groups[depth, chosen] == k] for k in range(shares.shape[depth]))
