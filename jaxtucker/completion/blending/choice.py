@@ -81,15 +81,18 @@ def fit_blend(
     races = may_blend and given.positions and not options.max_blend_rank
     low_rank = fit_low_rank(given, obs, holdout, scorer, options, work, rival if races else None)
 
-    # 3. Blend. Skip it if no mode is ordered, the gaps are of one kind, and the data are clearly low-rank.
-    chosen, alone = [low_rank.candidate], scorer.bounded(low_rank.candidate.predictions)
-    shares, predictions, applied = np.ones(1), alone, list[OutOfFold]()
-    is_overridden = not low_rank.is_exact and blender.overrides_win(scorer, alone)
-    if may_blend and (given.positions or has_kinds or is_overridden or not low_rank.has_clear_rank):
+    # 3. Seasons and relations override the low-rank model where they are clearly better.
+    chosen, shares, applied = [low_rank.candidate], np.ones(1), list[OutOfFold]()
+    predictions = scorer.bounded(low_rank.candidate.predictions)
+    if not low_rank.is_exact and blender.overrides_win(scorer, predictions):
+        shares, predictions, applied = blender.stacked(scorer, chosen)
+
+    # 4. Blend. Skip it if no mode is ordered, the gaps are of one kind, and the data are clearly low-rank.
+    if may_blend and (given.positions or has_kinds or not low_rank.has_clear_rank):
         blender.start_kriging(_ALWAYS)
         is_postponed = given.positions and not blender.krigings
         if is_postponed and scorer.better_somewhere(
-            blender.stacked(scorer, chosen + blender.candidates())[1], alone
+            blender.stacked(scorer, chosen + blender.candidates())[1], predictions
         ):
             blender.start_kriging(_AT_MOST)
         blend = blender.stacked(scorer, everyone := chosen + blender.candidates())
@@ -97,10 +100,10 @@ def fit_blend(
         # that suits all others. That model knows nothing of empty slices, however.
         has_empty = not all(given.sample.counts(k).all() for k in range(len(obs.shape)))
         rows = (scorer.importance > 0) | has_empty
-        if is_overridden or scorer.take(rows).better_somewhere(blend[1][rows], alone[rows]):
+        if scorer.take(rows).better_somewhere(blend[1][rows], predictions[rows]):
             chosen, (shares, predictions, applied) = everyone, blend
 
-    # 4. Refit those with a share. The low-rank model is also needed where the blend may not be exported.
+    # 5. Refit those with a share. The low-rank model is also needed where the blend may not be exported.
     used = [k for k in range(1, len(chosen)) if shares[..., k].any()]
     refits = [work.pool.submit(chosen[k].refit) for k in used]
     first = chosen[0].refit() if shares[..., 0].any() or options.max_blend_rank or not is_dense else Mean()
@@ -110,7 +113,7 @@ def fit_blend(
         is_dense,
         any(c.kind is Relations for c in applied),
     )
-    by_name = blender.mean_shares(scorer, chosen, shares, applied) if len(chosen) > 1 else {}
+    by_name = blender.mean_shares(scorer, chosen, shares, applied) if len(chosen) > 1 or applied else {}
     return ChosenBlend(
         mixture,
         scorer,
