@@ -204,7 +204,7 @@ def series(fit: Completion, index: Any, *, level: float = 0.9, truth: Any = None
     (mode,) = free
     whole = np.arange(shape[mode])[slice(None) if index[mode] is None else index[mode]]
     cells = np.column_stack([whole if k == mode else np.full(len(whole), i) for k, i in enumerate(index)])
-    readings = fit._fitted.readings(cells := check_indices(cells, shape))
+    readings = fit._fitted.sample.at(cells := check_indices(cells, shape))
     curves = fit._fitted.fills(cells), *fit._fitted.interval(level, cells)
     fills, low, high = (np.where(np.isnan(readings), curve, readings) for curve in curves)
     name, labels = list(axes_of.items())[mode] if axes_of else (f"mode {mode}", None)

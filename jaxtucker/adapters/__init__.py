@@ -3,7 +3,8 @@
 An adapter is a module with `accepts(data, request)` and `read(data, request)`. It returns the entries and,
 for a type with labels, an object that turns arrays back into that type. `base.py` has the protocol, and
 `array.py` is the shortest example. A new type takes a new file, and a place in `_ADAPTERS`. All checks of
-the data happen here. `labels.py`, `coordinates.py` and `columns.py` hold what the adapters share.
+the data happen here. `labels.py` and `coordinates.py` serve all labelled types, `columns.py` those of pandas,
+and `alignment.py` and `encoding.py` those of xarray.
 """
 
 from typing import Any

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxtucker.adapters.base import Reading, Request
-from jaxtucker.sampling.gaps import observed_mask
+from jaxtucker.sampling.gaps import check_exact, observed_mask
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sample import Sample, sample_of
 from jaxtucker.tensor.checks import check_filled
@@ -27,19 +27,24 @@ def read(data: Any, request: Request) -> Reading:
         raise TypeError(
             f'the data must be real numbers, not {values.dtype}; divide by np.timedelta64(1, "s")'
         )
-    return Reading(
-        *sample_of(Observations.from_dense(values, observed, weights=request.weights), values[observed])
-    )
+    check_exact(known := values[observed], "the data")
+    return Reading(*sample_of(Observations.from_dense(values, observed, weights=request.weights), known))
 
 
 def read_slices(data: Any, mode: int, order: int) -> Sample:
-    """New slices along `mode`, which a single one may leave out. There need be no entry at all."""
+    """New slices along `mode`, which a single one may leave out."""
     if isinstance(data, Observations):
         check_filled(data.shape, data.count)
         return sample_of(data)[0]
     array, observed = observed_mask(data)
     if array.ndim == order - 1:
         array, observed = np.expand_dims(array, mode), np.expand_dims(observed, mode)
-    if observed.any():
-        return read(array, Request(observed)).sample
-    return Sample(np.zeros((0, array.ndim), np.int32), np.zeros(0, np.float32), np.zeros(0), array.shape)
+    return slices_of(np.argwhere(observed), array[observed], array.shape)
+
+
+def slices_of(indices: np.ndarray, values: np.ndarray, shape: tuple[int, ...]) -> Sample:
+    """New slices with these entries. There need be none at all."""
+    if not len(values):
+        return Sample(np.zeros((0, len(shape)), np.int32), np.zeros(0, np.float32), np.zeros(0), shape)
+    check_exact(values, "the new slices")
+    return sample_of(Observations.from_coo(indices, values, shape), values)[0]

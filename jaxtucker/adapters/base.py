@@ -35,6 +35,9 @@ class Labels(Protocol):
     def locate(self, query: Any) -> Any:
         """The indices of the entries that `query` names."""
 
+    def blanked(self, sample: Sample) -> "Labels":
+        """The same labels, without any number that is not a known entry of `sample`."""
+
     def extended(self, data: Any, mode: int) -> tuple["Labels", Sample]:
         """The labels with those of `data` appended along `mode`, and the new slices."""
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxtucker._extras import is_a, require
+from jaxtucker.sampling.gaps import check_exact
 
 
 def distinct(column: Any) -> Any:
@@ -32,6 +33,12 @@ def numbers(column: Any) -> np.ndarray:
         )
     dtype = np.float32 if _is_single(values.dtype) else np.float64
     return values.to_numpy(dtype, na_value=np.nan)
+
+
+def check_unchanged(column: Any) -> None:
+    """Refuse a column that is to come back as floats, if a known integer in it would change."""
+    known = column.dropna()
+    check_exact(np.asarray(parsed(known)), f"column {column.name!r}")
 
 
 def parsed(column: Any) -> Any:

@@ -8,7 +8,7 @@ from jaxtucker._extras import is_a, is_sparse, require
 from jaxtucker.adapters import sparse
 from jaxtucker.sampling.entries import Merge
 from jaxtucker.sampling.observations import Observations
-from jaxtucker.tensor.checks import float_dtype
+from jaxtucker.tensor.dtypes import float_dtype
 from jaxtucker.tensor.tucker import TuckerTensor, check_single
 
 
@@ -41,6 +41,8 @@ def as_tucker(x: Any) -> TuckerTensor:
         return TuckerTensor(x.core.full().data, factors)
     if is_a(x, "tensorly.tucker_tensor", "TuckerTensor") or (isinstance(x, tuple | list) and len(x) == 2):
         core, factors = x
+        if isinstance(core, tuple) or is_a(core, "tensorly.tucker_tensor", "TuckerTensor"):
+            raise TypeError("this looks like ((core, factors), errors) from TensorLy; pass its first item")
         return TuckerTensor(core, factors)
     raise TypeError(
         f"as_tucker takes a Tucker tensor of TensorLy or pyttb, or (core, factors), not {type(x).__name__}; "

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import warnings
 from typing import Any
 
@@ -9,10 +10,13 @@ import numpy as np
 
 from jaxtucker._extras import is_a, require
 from jaxtucker.adapters import dataarray
+from jaxtucker.adapters.alignment import as_slices, joined
+from jaxtucker.adapters.array import read_slices
 from jaxtucker.adapters.base import Reading, Request
 from jaxtucker.adapters.dataarray import ArrayLabels
-from jaxtucker.adapters.labels import Axes, check_units
-from jaxtucker.sampling.gaps import observed_mask, with_nan
+from jaxtucker.adapters.encoding import valid_range, writable
+from jaxtucker.adapters.labels import Axes, check_new
+from jaxtucker.sampling.gaps import check_exact, observed_mask, with_nan
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor.checks import check_dense_size
 
@@ -32,14 +36,17 @@ class DatasetLabels:
         parts = [
             with_nan(dataset[n].transpose(*dims)) if n in dataset else np.full(shape, np.nan) for n in names
         ]
-        return self._labelled(np.stack(parts, axis=-1), dataset, names)
+        return self._labelled(
+            np.stack(parts, axis=-1, dtype=np.result_type(np.float32, *parts)), dataset, names
+        )
 
     def _labelled(self, values: np.ndarray | float, dataset: Any, names: list[Any]) -> Any:
         xr, (*dims, last) = require("xarray", "xarray"), self.dims
         values = np.broadcast_to(values, [*(dataset.sizes[d] for d in dims), len(names)])
-        coords = {name: c for name, c in dataset.coords.items() if name in dims}
+        coords = dataset.coords.to_dataset()
+        coords = coords.drop_dims([d for d in coords.dims if d not in dims])
         labels = require("pandas", "xarray").Index(names, tupleize_cols=False)
-        return xr.DataArray(values, coords | {last: (last, labels)}, self.dims)
+        return xr.DataArray(values, coords.assign_coords({last: (last, labels)}).coords, self.dims)
 
     @functools.cached_property
     def _array(self) -> ArrayLabels:
@@ -52,7 +59,17 @@ class DatasetLabels:
 
     def wrap(self, array: np.ndarray) -> Any:
         """The Dataset, in which only the values of the variables that had gaps are new."""
-        dataset = self.dataset.copy(deep=True)
+        dataset, changed = self._holding(array)
+        for name in changed:
+            dataset[name].encoding = writable(dataset[name].encoding, dataset[name].to_numpy())
+        return dataset
+
+    def blanked(self, sample: Sample) -> "DatasetLabels":
+        """With NaN in the cells that are no known entries."""
+        return dataclasses.replace(self, dataset=self._holding(sample.array())[0])
+
+    def _holding(self, array: np.ndarray) -> tuple[Any, list[Any]]:
+        dataset, changed = self.dataset.copy(deep=True), []
         for name, values in zip(self.names, np.moveaxis(array, -1, 0), strict=True):
             old = dataset[name]
             values = values.transpose([self.dims.index(d) for d in old.dims])
@@ -60,8 +77,8 @@ class DatasetLabels:
                 dataset[name] = old.variable.copy(
                     data=values.astype(old.dtype if old.dtype.kind == "f" else float)
                 )
-                dataset[name].encoding = dataarray.writable(old.encoding, values)
-        return dataset
+                changed.append(name)
+        return dataset, changed
 
     def locate(self, query: Any) -> Any:
         """Bare rows are positions."""
@@ -69,39 +86,31 @@ class DatasetLabels:
 
     def extended(self, dataset: Any, mode: int) -> tuple["DatasetLabels", Sample]:
         """The labels with the slices, or along the last mode the variables, of `dataset` appended."""
-        xr, dim, old = require("xarray", "xarray"), self.dims[mode], self.dataset
-        if not isinstance(dataset, xr.Dataset):
+        (*dims, last), dim, old = self.dims, self.dims[mode], self.dataset
+        if not is_a(dataset, "xarray", "Dataset"):
             raise TypeError(f"a model of a Dataset folds in a Dataset, not {type(dataset).__name__}")
-        variables = mode == len(self.dims) - 1
-        dataset = _loaded(dataset if variables or dim in dataset.dims else _expanded(dataset, old, dim))
-        if missing := [d for d in self.dims[:-1] if d not in dataset.dims]:
-            raise ValueError(f"the new slices lack the dimensions {missing}")
-        if not variables and (unknown := [name for name in dataset.data_vars if name not in old]):
-            raise ValueError(f"the model has no variables {unknown}; fold those in along {self.dims[-1]!r}")
-        for name in set(old.variables) & set(dataset.variables) - set(self.dims):
-            check_units(repr(name), old[name].attrs, dataset[name].attrs)
-        names = list(dataset.data_vars) if variables else self.names
-        slices = self._array.extended(self.stacked(dataset, names), mode)[1]
-        dataset = self._array.reordered(
-            dataset, [d for d in self.dims[:-1] if d != dim], np.nan, "the new slices"
-        )
-        if variables:
-            whole = old.assign({name: dataset[name].variable for name in names})
-            return DatasetLabels(whole, self.names + names, self.dims), slices
-        # What does not vary along `dim` stays as the model has it.
-        still = [name for name, v in old.variables.items() if dim not in v.dims and name not in old.indexes]
-        parts = [part.drop_vars(still, errors="ignore") for part in (old, dataset)]
-        joined = xr.concat(parts, dim, "minimal", "minimal", "override", join="override")
-        whole = old.drop_dims(dim).merge(joined, compat="override", join="override", combine_attrs="override")
-        whole = whole[list(old.data_vars)].assign_coords(whole.coords)
-        whole.encoding = old.encoding
-        return DatasetLabels(whole, self.names, self.dims), slices
+        if dim != last and (unknown := [name for name in dataset.data_vars if name not in old]):
+            raise ValueError(f"the model has no variables {unknown}; fold those in along {last!r}")
+        names = list(dataset.data_vars) if dim == last else self.names
+        new = as_slices(_loaded(dataset), old, {d: old.sizes[d] for d in dims}, dim)
+        slices = read_slices(self.stacked(new, names).to_numpy(), mode, len(self.dims))
+        if dim == last:
+            check_new(last, self.axes[last], names)
+            labels = DatasetLabels(
+                old.assign({n: new[n].variable for n in names}), self.names + names, self.dims
+            )
+        else:
+            labels = DatasetLabels(joined(old, new, dim), self.names, self.dims)
+        # Joining turns a variable of integers into floats if it has a gap, or meets floats.
+        for name, part in itertools.product(labels.names, (old, dataset)):
+            if name in part and labels.dataset[name].dtype.kind == "f":
+                _check_unchanged(part, name)
+        return labels, slices
 
 
-def _expanded(dataset: Any, old: Any, dim: Any) -> Any:
-    """A single slice, with `dim` given back to all that has it in `old`."""
-    along = [name for name in dataset.coords if name in old.coords and name != dim and dim in old[name].dims]
-    return dataset.reset_coords(along).expand_dims(dim).set_coords(along)
+def _check_unchanged(dataset: Any, name: Any) -> None:
+    values, observed = observed_mask(dataset[name])
+    check_exact(values[observed], f"variable {name!r}")
 
 
 def accepts(data: Any, request: Request) -> bool:
@@ -128,15 +137,15 @@ def read(dataset: Any, request: Request) -> Reading:
             f"the gaps of {left} stay, since their dimensions are not {dims}; complete those on their own",
             stacklevel=4,
         )
-    while last in dims:
+    for name in (n for n in names if gaps[n] or request.mask is not None or request.weights is not None):
+        _check_unchanged(dataset, name)
+    while last in dims or last in dataset.coords:
         last += "_"
     labels = DatasetLabels(dataset, names, (*dims, last))
     stacked = labels.stacked(dataset, names)
     mask, weights = (_for_each(array, stacked) for array in request[:2])
     reading = dataarray.read(stacked, Request(mask, weights))
-    low, high = np.transpose(
-        [dataarray.valid_range(dataset[n], stacked.data[..., k]) for k, n in enumerate(names)]
-    )
+    low, high = np.transpose([valid_range(dataset[n], stacked.data[..., k]) for k, n in enumerate(names)])
     variables = len(dims) if len(names) > 1 else None
     return dataclasses.replace(reading, labels=labels, variables=variables, bounds=(low, high))
 

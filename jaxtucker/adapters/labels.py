@@ -14,6 +14,7 @@ from jaxtucker._extras import is_a, require
 # For each mode, by name and in order, a pandas Index.
 Axes = dict[Any, Any]
 
+_COARSE_DATE = r"\d{4}(?:-?Q\d|-\d\d?(?:-\d\d?(?:[T ]\d\d(?::\d\d)?)?)?)?"
 _OFFSET = r"[T ]\d.*(?:Z|[+-]\d\d)"
 _CALENDAR_DATE = r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d))?)?"
 
@@ -53,13 +54,19 @@ def plain(index: Any) -> Any:
     return require("pandas", "pandas").Index(index.array.__arrow_array__().to_pandas(), name=index.name)
 
 
+def without_categories(index: Any) -> Any:
+    """`index` in the dtype of its categories, if it has any."""
+    if not is_a(index, "pandas", "CategoricalIndex"):
+        return index
+    return index.categories.take(index.codes).where(index.notna()).rename(index.name)
+
+
 def like(axis: Any, labels: Any) -> Any:
     """`labels` as an Index, in the precision of `axis`. Text is read as dates if that holds dates."""
     pd = require("pandas", "pandas")
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels, tupleize_cols=False)
     index, axis = plain(index), plain(axis)
-    if isinstance(index, pd.CategoricalIndex) and not isinstance(axis, pd.CategoricalIndex):
-        index = index.categories.take(index.codes).where(index.notna()).rename(index.name)
+    index = index if isinstance(axis, pd.CategoricalIndex) else without_categories(index)
     axis = axis.categories if isinstance(axis, pd.CategoricalIndex) else axis
     if axis.dtype.kind == index.dtype.kind == "f":
         return index.astype(axis.dtype)
@@ -145,10 +152,30 @@ def locate(axes: Axes, query: Any) -> np.ndarray:
     """Indices of shape (m, d) for a DataFrame or dict of labels. A single label is repeated."""
     if missing := [name for name in axes if name not in query]:
         raise KeyError(f"labels are needed for each of {list(axes)}, but there are none for {missing}")
-    columns = [positions(name, axis, _several(axis, query[name])) for name, axis in axes.items()]
+    labels = {name: _several(axis, query[name]) for name, axis in axes.items()}
+    are_single = all(len(own) == 1 for own in labels.values())
+    columns = [_selected(name, axis, labels[name], are_single) for name, axis in axes.items()]
     if len({len(c) for c in columns} - {1}) > 1:
         raise ValueError(f"the labels for {list(axes)} differ in number: {[len(c) for c in columns]}")
     return np.column_stack(np.broadcast_arrays(*columns))
+
+
+def _selected(name: Any, axis: Any, labels: Any, may_span: bool) -> np.ndarray:
+    """`positions`, where text that leaves out the day or the time of day selects as it does in pandas."""
+    pd, times = require("pandas", "pandas"), without_categories(plain(axis))
+    texts = without_categories(plain(pd.Index(labels, tupleize_cols=False)))
+    is_dated = isinstance(times, pd.DatetimeIndex | pd.PeriodIndex) or is_a(times, "xarray", "CFTimeIndex")
+    if is_dated and texts.inferred_type == "string" and texts.str.fullmatch(_COARSE_DATE, na=False).any():
+        with contextlib.suppress(KeyError):  # Then `positions` names the unknown label.
+            places = np.arange(len(times))
+            spans = {text: np.atleast_1d(places[times.get_loc(text)]) for text in texts.unique()}
+            if not may_span and (wide := [text for text, span in spans.items() if len(span) > 1]):
+                raise ValueError(
+                    f"{listed(wide, 1)} spans several slices of {name!r}, so it must be asked for alone"
+                )
+            if all(map(len, spans.values())) and texts.str.match(r"\d{4}", na=False).all():
+                return np.concatenate([spans[text] for text in texts])
+    return positions(name, axis, labels)
 
 
 def locate_or_positions(axes: Axes, query: Any) -> Any:
@@ -192,25 +219,33 @@ def check_units(what: str, old: Mapping[Any, Any], new: Mapping[Any, Any]) -> No
 
 def check_new(name: Any, axis: Any, new: Any) -> None:
     """Refuse labels that `axis` already has, or that are of another kind than its own."""
-    axis, new = plain(axis), like(axis, new)
+    check_kind(name, axis := plain(axis), new := like(axis, new))
+    if (known := new.isin(axis)).any():
+        raise ValueError(f"fold_in adds new slices, but {name!r} already has {listed(new[known])}")
+
+
+def check_kind(name: Any, axis: Any, new: Any) -> None:
+    """Refuse labels of another kind than those of `axis`, such as dates of another calendar."""
     if (kind := _kind(axis)) != "mixed" and len(new) and _kind(new) != kind:
         raise ValueError(
             f"the labels of {name!r} are {kind}, such as {listed(axis, 1)}, unlike {listed(new)}"
         )
-    if (known := new.isin(axis)).any():
-        raise ValueError(f"fold_in adds new slices, but {name!r} already has {listed(new[known])}")
 
 
 def _kind(index: Any) -> str:
     index = getattr(index, "categories", index)
     if index.inferred_type == "datetime64":
         return "times without a zone" if index.tz is None else "times with a zone"
+    if len(index) and is_a(index[0], "cftime", "datetime"):
+        return f"dates of the {index[0].calendar} calendar"
+    if is_a(index, "pandas", "PeriodIndex"):
+        return f"periods of frequency {index.freqstr}"
     kinds = {
         "string": "text",
         "integer": "numbers",
         "floating": "numbers",
         "date": "dates",
-        "period": "periods",
+        "timedelta64": "durations",
     }
     return kinds.get(index.inferred_type, "mixed")
 

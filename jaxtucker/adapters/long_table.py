@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxtucker._extras import is_a, require
-from jaxtucker.adapters.array import read_slices
+from jaxtucker.adapters.array import slices_of
 from jaxtucker.adapters.base import Reading, Request
-from jaxtucker.adapters.columns import distinct, numbers
+from jaxtucker.adapters.columns import check_unchanged, distinct, numbers
 from jaxtucker.adapters.labels import (
     Axes,
     appended,
@@ -53,6 +53,10 @@ class FrameLabels:
             named = dict(zip(self.axes, rows.T.tolist(), strict=True))
         return locate(self.axes, named)
 
+    def blanked(self, sample: Sample) -> "FrameLabels":
+        """These labels hold no numbers."""
+        return self
+
     def extended(self, frame: Any, mode: int) -> tuple["FrameLabels", Sample]:
         """The labels with the new ones of `frame` appended along `mode`, and the new slices."""
         pd = require("pandas", "pandas")
@@ -64,15 +68,14 @@ class FrameLabels:
         labels = FrameLabels(self.axes | {name: appended(name, self.axes[name], new)}, self.value, self.attrs)
         part = FrameLabels(self.axes | {name: new}, self.value)
         if frame[self.value].isna().all():
-            return labels, read_slices(
-                np.full([len(a) for a in part.axes.values()], np.nan), mode, len(self.axes)
-            )
+            return labels, slices_of(np.zeros(0), np.zeros(0), tuple(map(len, part.axes.values())))
         return labels, part.entries(frame, None, "error")[0]
 
     def entries(self, frame: Any, weights: Any, duplicates: Merge) -> tuple[Sample, Observations]:
         """The rows that have a value."""
         shape = tuple(len(axis) for axis in self.axes.values())
         values = numbers(frame[self.value])
+        check_unchanged(frame[self.value])
         rows = np.flatnonzero(~np.isnan(values))
         if not rows.size:
             raise ValueError(f"there are no observed entries: column {self.value!r} has no value")

@@ -46,6 +46,10 @@ class SeriesLabels:
             query = {name: only, **named}
         return self.column.locate(query)
 
+    def blanked(self, sample: Sample) -> "SeriesLabels":
+        """With NaN in the rows that are no known entries."""
+        return SeriesLabels(self.column.blanked(sample), self.name)
+
     def extended(self, series: Any, mode: int) -> tuple["SeriesLabels", Sample]:
         """The labels with the rows of `series` appended, and the new slices."""
         if not is_a(series, "pandas", "Series"):
@@ -70,7 +74,8 @@ def accepts(data: Any, request: Request) -> bool:
 
 def read(series: Any, request: Request) -> Reading:
     """The rows that hold a number."""
-    columns.numbers(series if series.name is not None else series.rename("values"))
+    columns.numbers(named := series if series.name is not None else series.rename("values"))
+    columns.check_unchanged(named)
     mask, weights = (
         a if np.ndim(a) != 1 or accepts(a, request) else np.ma.asanyarray(a)[:, None] for a in request[:2]
     )

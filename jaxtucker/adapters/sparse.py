@@ -10,6 +10,7 @@ import scipy.sparse
 from jaxtucker._extras import is_a, is_sparse
 from jaxtucker.adapters.base import Reading, Request
 from jaxtucker.sampling.entries import Merge, check_values, merge_duplicates
+from jaxtucker.sampling.gaps import check_exact
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sample import sample_of
 from jaxtucker.tensor.checks import check_shape
@@ -26,13 +27,13 @@ def read(data: Any, request: Request) -> Reading:
     """The stored entries."""
     if request.mask is not None:
         raise ValueError("a sparse tensor takes no mask; give an entry weight 0 to leave it out")
-    indices, values = entries(data, request.duplicates)
+    indices, values = entries(data, request.duplicates, is_exact=True)
     return Reading(
         *sample_of(Observations.from_coo(indices, values, data.shape, weights=request.weights), values)
     )
 
 
-def entries(x: Any, duplicates: Merge) -> tuple[np.ndarray, np.ndarray]:
+def entries(x: Any, duplicates: Merge, is_exact: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The indices and values of the stored entries that are neither NaN nor padding, each once."""
     indices, values, pads = _stored(x)
     if (padding := pads & (values == 0)).any():
@@ -44,6 +45,8 @@ def entries(x: Any, duplicates: Merge) -> tuple[np.ndarray, np.ndarray]:
     indices, values = indices[known := (values == values) & ~padding], values[known]
     if not len(values):
         raise ValueError("there are no observed entries")
+    if is_exact:
+        check_exact(values, "the data")
     double = values.dtype == np.float64 or values.dtype.kind in "iub"
     values = check_values(values, len(values), "values", indices, float if double else None)
     return merge_duplicates(indices, values, None, check_shape(x.shape), duplicates)[:2]

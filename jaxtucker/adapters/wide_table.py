@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtucker._extras import is_a, require
 from jaxtucker.adapters import columns
-from jaxtucker.adapters.array import read_slices
+from jaxtucker.adapters.array import slices_of
 from jaxtucker.adapters.base import Reading, Request
 from jaxtucker.adapters.labels import (
     Axes,
@@ -71,9 +71,17 @@ class TableLabels:
 
     def wrap(self, array: np.ndarray) -> Any:
         """The table, in which only the columns that had gaps are new."""
+        return self._holding(array[self._cells])
+
+    def blanked(self, sample: Sample) -> "TableLabels":
+        """With NaN in the cells that are no known entries."""
+        known = sample.at(np.stack(self._cells, -1).reshape(-1, len(self.axes)))
+        return dataclasses.replace(self, table=self._holding(known.reshape(len(self.table), -1)))
+
+    def _holding(self, cells: np.ndarray) -> Any:
         table = self.table.copy()
-        for k, values in zip(self.numeric, array[self._cells].T, strict=True):
-            if (values != _stored(column := self.table.iloc[:, k])).any():
+        for k, values in zip(self.numeric, cells.T, strict=True):
+            if (values != columns.numbers(column := self.table.iloc[:, k])).any():
                 table.isetitem(k, columns.like_column(values, column))
         return table
 
@@ -88,6 +96,8 @@ class TableLabels:
             row, column = self.table.index[infinite[0, 0]], self.table.columns[self.numeric[infinite[0, 1]]]
             raise ValueError(f"{column!r} is infinite in row {row}")
         weights = self._aligned(weights, "weights")
+        for k in np.flatnonzero(~(observed if weights is None else observed & (weights > 0)).all(axis=0)):
+            columns.check_unchanged(self.table.iloc[:, self.numeric[k]])
         indices, shape = (
             np.column_stack([c[observed] for c in self._cells]),
             tuple(map(len, self.axes.values())),
@@ -122,8 +132,8 @@ class TableLabels:
         check_units("the table", self.table.attrs, table.attrs)
         old, count = self.table, max(len(self.levels[0]), 1)
         side = int(mode >= count)
-        old, table = _dense(old), in_level_order(_dense(table), old.axes[side], side)
-        table = reordered(table, old.axes[1 - side], 1 - side, "the new slices")
+        table = in_level_order(table, old.axes[side], side)
+        given, table = table, reordered(table, old.axes[1 - side], 1 - side, "the new slices")
         numeric = self.numeric + [old.shape[1] + k for k in _numeric(table)] if side else self.numeric
         added = table.columns[_numeric(table)] if side else table.index
         if added.nlevels != old.axes[side].nlevels:
@@ -138,11 +148,16 @@ class TableLabels:
         if not side and old.index.nlevels == 1:
             whole.index = axis.rename(old.index.name)
         labels = TableLabels(whole, numeric, self.axes | {name: axis}, self.levels)
-        array = np.full([len(new) if key == name else len(a) for key, a in self.axes.items()], np.nan)
+        # Joining turns a column of integers into floats if it has a gap, or meets floats.
+        inexact = whole.columns[[c.dtype.kind == "f" or c.hasnans for _, c in whole.items()]]
+        for part in (old, given):
+            for k in _numeric(part):
+                if part.columns[k] in inexact:
+                    columns.check_unchanged(part.iloc[:, k])
+        shape = tuple(len(new) if key == name else len(a) for key, a in self.axes.items())
         cells = [c - len(self.axes[name]) * (k == mode) for k, c in enumerate(labels._cells)]
-        mine = cells[mode] >= 0
-        array[tuple(c[mine] for c in cells)] = _values(whole, numeric)[mine]
-        return labels, read_slices(array, mode, array.ndim)
+        mine = (cells[mode] >= 0) & ~np.isnan(values := _values(whole, numeric))
+        return labels, slices_of(np.column_stack([c[mine] for c in cells]), values[mine], shape)
 
 
 def accepts(data: Any, request: Request) -> bool:
@@ -190,31 +205,14 @@ def _numeric(table: Any) -> list[int]:
                 f"column {column.name!r} holds numbers as text, such as {text!r}; convert it with "
                 "pandas.to_numeric, or make it a category to pass it through"
             )
-        empty = kind == "empty" and column.dtype == object
+        empty = kind == "empty" and str(column.dtype) in ("object", "null[pyarrow]")
         return empty or kind in ("integer", "floating", "mixed-integer-float", "decimal")
 
     return [k for k in range(table.shape[1]) if is_numeric(table.iloc[:, k])]
 
 
-def _stored(column: Any) -> np.ndarray:
-    """A column's numbers. What a sparse one does not store is missing."""
-    values = columns.numbers(column)
-    if not is_a(column.dtype, "pandas", "SparseDtype"):
-        return values
-    return np.where(np.isin(np.arange(len(values)), column.array.sp_index.indices), values, np.nan)
-
-
-def _dense(table: Any) -> Any:
-    """With NaN for what sparse columns do not store. Joined to those, a measured 0 would be lost."""
-    table = table.copy()
-    for k, (_, column) in enumerate(list(table.items())):
-        if is_a(column.dtype, "pandas", "SparseDtype") and column.dtype.kind in "iuf":
-            table.isetitem(k, _stored(column))
-    return table
-
-
 def _values(table: Any, numeric: list[int]) -> np.ndarray:
-    return np.column_stack([_stored(table.iloc[:, k]) for k in numeric])
+    return np.column_stack([columns.numbers(table.iloc[:, k]) for k in numeric])
 
 
 def _levels(index: Any) -> list[int]:

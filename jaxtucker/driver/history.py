@@ -1,5 +1,6 @@
 """A table with one row for each step. It is in NumPy in a plain call, and in JAX under a transformation."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -58,7 +59,22 @@ def continued(past: Any, table: Any) -> Any:
         return library.concatenate([library.asarray(old, new.dtype), new[len(old) :]])
 
     shared = [n for n, new in vars(table).items() if new is not None and getattr(past, n) is not None]
-    return table.replace(**{n: jax.tree.map(joined, getattr(past, n), getattr(table, n)) for n in shared})
+    return table.replace(**{n: _paired(joined, getattr(past, n), getattr(table, n)) for n in shared})
+
+
+def _paired(function: Any, old: Any, new: Any) -> Any:
+    """`jax.tree.map`, in the structure of `new`. A file keeps no classes, so those of `old` may be others."""
+    leaves, numbers, earlier = jax.tree.leaves(new), itertools.count(), dict[int, Any]()
+    places = jax.tree.map(lambda _: next(numbers), new)
+    jax.tree.map(earlier.__setitem__, _plain(places), _plain(old))
+    return jax.tree.map(lambda k: function(earlier[k], leaves[k]), places)
+
+
+def _plain(tree: Any) -> Any:
+    """The tree with plain dicts and tuples in place of their subclasses and of lists."""
+    if isinstance(tree, dict):
+        return {key: _plain(child) for key, child in tree.items()}
+    return tuple(map(_plain, tree)) if isinstance(tree, tuple | list) else tree
 
 
 def finished(table: Any, steps: Any) -> Any:

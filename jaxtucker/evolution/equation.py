@@ -19,7 +19,7 @@ from jaxtucker.evolution.terms import Terms, wider
 from jaxtucker.geometry.unknowns import is_tensor
 from jaxtucker.programs.closure import Call, Closure
 from jaxtucker.programs.stage import stage
-from jaxtucker.tensor import checks
+from jaxtucker.tensor import checks, dtypes
 from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.tucker import TuckerTensor, tensor_shapes
 
@@ -172,7 +172,7 @@ def _checked(result: Any, layout: Layout) -> list[Any]:
             )
         if x.shape != shape:
             raise ValueError(f"field returned a tensor of shape {x.shape}, but x0{name} has shape {shape}")
-        found.append(split(x.astype(checks.joined(dtype, x.dtype))))
+        found.append(split(x.astype(dtypes.joined(dtype, x.dtype))))
     return found
 
 

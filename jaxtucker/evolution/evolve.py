@@ -27,7 +27,7 @@ from jaxtucker.geometry.unknowns import flattened, is_tensor, per_tensor, tensor
 from jaxtucker.operators.kronecker import KroneckerSum
 from jaxtucker.programs.closure import Call
 from jaxtucker.programs.flow import is_plain
-from jaxtucker.tensor import checks
+from jaxtucker.tensor import checks, dtypes
 from jaxtucker.tensor.tucker import check_single
 
 # The least rtol, in eps: the rounding errors of all the steps have to fit into it.
@@ -91,8 +91,8 @@ def evolve(
     checks.check_range("rtol", rtol, 0, 1)
     start, layout = _read_start(x0, max_rank, least_width(rtol))
     operators = _read_linear(linear, layout)
-    dtypes = (checks.joined(d, _dtype_of(a, d)) for d, a in zip(layout.dtypes, operators, strict=True))
-    layout, trace = _read_field(field and Call.of(field, *args), layout.replace(dtypes=tuple(dtypes)))
+    wanted = (dtypes.joined(d, _dtype_of(a, d)) for d, a in zip(layout.dtypes, operators, strict=True))
+    layout, trace = _read_field(field and Call.of(field, *args), layout.replace(dtypes=tuple(wanted)))
     saved_at, origin, elapsed = _read_times(times, layout.real)
     _check_precision(rtol, operators, elapsed)
     if max_step is not None and is_concrete(max_step) and not max_step > 0:
@@ -147,15 +147,15 @@ def _read_start(x0: Any, max_rank: Any, least: int) -> tuple[list[Any], Layout]:
                 f"x0 must be a TuckerTensor or a pytree of them, but holds a {type(x).__name__}; hosvd makes "
                 "one from an array"
             )
-        checks.check_finite(check_single(x), "x0")
+        dtypes.check_finite(check_single(x), "x0")
         checks.warn_emulated(x.dtype)
     shapes = tuple(x.shape for x in start)
     precision = np.result_type(*(np.finfo(x.dtype).dtype for x in start))
     bounds = (
         checks.cap_rank(r, n, n, "max_rank") for r, n in zip(spread_bound(x0, max_rank), shapes, strict=True)
     )
-    dtypes = tuple(checks.joined(precision, x.dtype) for x in start)
-    layout = Layout(tree, tuple(tensor_names(x0)), shapes, dtypes, tuple(bounds), least)
+    wanted = tuple(dtypes.joined(precision, x.dtype) for x in start)
+    layout = Layout(tree, tuple(tensor_names(x0)), shapes, wanted, tuple(bounds), least)
     for width, bound in zip(layout.ladder()[-1], layout.bounds, strict=True):
         checks.check_core_size(cores_shape(width), f"a step at max_rank {bound}")
     return start, layout
@@ -196,13 +196,13 @@ def _read_atol(atol: Any, layout: Layout) -> jax.Array:
 def _read_field(field: Any, layout: Layout) -> tuple[Layout, Callable[..., Any]]:
     """The layout, in which a tensor is complex if its field is, and a function that traces the field."""
     trace = functools.cache(lambda mode, widths: traced_field(field, layout, widths, mode))
-    dtypes = field_dtypes(trace(Mode.VALUE, layout.ladder()[0]), layout)
-    return (layout, trace) if dtypes == layout.dtypes else _read_field(field, layout.replace(dtypes=dtypes))
+    wanted = field_dtypes(trace(Mode.VALUE, layout.ladder()[0]), layout)
+    return (layout, trace) if wanted == layout.dtypes else _read_field(field, layout.replace(dtypes=wanted))
 
 
 def _read_times(times: Any, dtype: np.dtype) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The times, the first, and the times since then. Those are taken in the precision that they came in."""
-    given = checks.as_float(times, "times")
+    given = dtypes.as_float(times, "times")
     if given.ndim != 1 or not given.size:
         raise ValueError(
             f"times must be a sequence that begins with the start's time, not of shape {given.shape}"
@@ -210,7 +210,7 @@ def _read_times(times: Any, dtype: np.dtype) -> tuple[jax.Array, jax.Array, jax.
     if not is_concrete(times):
         return given.astype(dtype), jnp.pad(given[:1], (0, 1)).astype(dtype), (given - given[0]).astype(dtype)
     values = np.asarray(times, float)
-    checks.check_finite(values, "times")
+    dtypes.check_finite(values, "times")
     elapsed = (values - values[0]).astype(dtype)
     if (flat := np.flatnonzero(np.diff(elapsed) <= 0)).size:
         i = flat[0]

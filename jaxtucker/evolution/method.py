@@ -23,7 +23,7 @@ from jaxtucker.programs.flow import loop, when
 from jaxtucker.programs.stage import stage
 from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.modes import divide, safe_norm
-from jaxtucker.tensor.tucker import TuckerTensor, contract, inner
+from jaxtucker.tensor.tucker import TuckerTensor, contract, inner_in_range
 
 # The nodes are a quarter of the step apart, so one exponential serves all. The last row gives the result.
 NODES = np.array([0, 1, 1, 2, 3, 4, 4]) / 4
@@ -338,4 +338,4 @@ def _stood_still(work: _Work, first: jax.Array) -> jax.Array:
 def _rough_norm(x: TuckerTensor, scale: jax.Array) -> jax.Array:
     """‖X‖/`scale` without a QR. It is right to half the digits."""
     x = x.replace(core=divide(x.core, scale))
-    return jnp.sqrt(jnp.abs(inner(x, x)))
+    return jnp.sqrt(jnp.abs(inner_in_range(x, x)))

@@ -14,11 +14,11 @@ from jaxtucker.geometry.projection import differentiable, keep_term, longest_ter
 from jaxtucker.geometry.sweeps import sweep
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.sampling.observations import Observations
-from jaxtucker.tensor import checks
+from jaxtucker.tensor import checks, dtypes
 from jaxtucker.tensor.modes import full_precision, real_gradient
 from jaxtucker.tensor.random import as_key
 from jaxtucker.tensor.truncation import truncate
-from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape, check_single
+from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape, check_single, in_range
 
 Ambient = TuckerTensor | Observations | TangentVector | ArrayLike
 Operand = TuckerTensor | Observations | jax.Array
@@ -107,13 +107,14 @@ def as_operands(x: TuckerTensor, a: Ambient) -> tuple[TuckerTensor, Operand]:
     """`x` and `a`, checked, in the precision of `x`, and complex if either is."""
     operand = a.to_tucker() if isinstance(a, TangentVector) else a
     if not isinstance(operand, TuckerTensor | Observations):
-        operand = checks.as_number(operand, "the array")
+        operand = dtypes.as_number(operand, "the array")
     check_same_shape(x, operand)
-    dtype = checks.joined(x.dtype, operand.dtype)
+    dtype = dtypes.joined(x.dtype, operand.dtype)
     if isinstance(operand, Observations):
         weights = None if operand.weights is None else operand.weights.astype(np.finfo(dtype).dtype)
         return x.astype(dtype), operand.replace(values=operand.values.astype(dtype), weights=weights)
-    checks.check_finite(operand, "the tensor to project")
+    dtypes.check_finite(operand, "the tensor to project")
+    operand = in_range(operand) if isinstance(operand, TuckerTensor) else operand
     return x.astype(dtype), operand.astype(dtype)
 
 

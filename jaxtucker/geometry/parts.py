@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree
-from jaxtucker.geometry.point import Point, as_point, leading, restrict
+from jaxtucker.geometry.point import Point, leading, point_in_range, restrict
 from jaxtucker.geometry.projection import outside, partials_of, project
 from jaxtucker.geometry.retraction import hosvd_retraction
 from jaxtucker.geometry.tangent import TangentVector
@@ -28,7 +28,7 @@ def _padded(x: TuckerTensor, *, bound: Shape) -> TuckerTensor:
 
 @stage
 def _as_point(x: TuckerTensor, *, bound: Shape) -> Point:
-    return as_point(x, bound)
+    return point_in_range(x, bound)
 
 
 def padded_point(x: TuckerTensor, bound: Shape) -> Point:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtucker._pytree import Pytree
-from jaxtucker.tensor import checks
+from jaxtucker.tensor import checks, dtypes
 from jaxtucker.tensor.decompositions import above_rounding, left_singular_of_screened, screened
 from jaxtucker.tensor.modes import (
     adjoint,
@@ -31,7 +31,7 @@ from jaxtucker.tensor.modes import (
 from jaxtucker.tensor.random import normal_arrays
 from jaxtucker.tensor.subspaces import Spectrum, orthonormal_columns, with_derivative_of
 from jaxtucker.tensor.truncation import rebuild, truncate
-from jaxtucker.tensor.tucker import TuckerTensor, check_single, orthonormalize, widen
+from jaxtucker.tensor.tucker import TuckerTensor, check_single, in_range, orthonormalize, widen
 
 
 class Point(Pytree):
@@ -144,7 +144,7 @@ def check_bound(x: TuckerTensor, max_rank: checks.RankLike | None) -> checks.Sha
     """The bound as a tuple, after checking that `x` lies within it. The default is `x.rank`."""
     if not isinstance(x, TuckerTensor):
         raise TypeError(f"expected a TuckerTensor, not {type(x).__name__}; hosvd makes one from an array")
-    checks.check_finite(check_single(x), "the Tucker tensor")
+    dtypes.check_finite(check_single(x), "the Tucker tensor")
     held = checks.possible_rank([min(r, n) for r, n in zip(x.rank, x.shape, strict=True)])
     bound = held if max_rank is None else checks.check_rank(max_rank, x.shape, "max_rank")
     for mode, (r, most) in enumerate(zip(held, bound, strict=True)):
@@ -153,13 +153,18 @@ def check_bound(x: TuckerTensor, max_rank: checks.RankLike | None) -> checks.Sha
                 f"the tensor's rank {x.rank} is above max_rank {bound} in mode {mode}: {r} > {most}. "
                 "Truncate it with hosvd first"
             )
-    checks.check_core_size([2 * r for r in bound], f"a step under max_rank {bound}")
+    checks.check_step_size(x.shape, bound, "max_rank")
     return bound
 
 
-@functools.partial(jax.jit, static_argnums=1)
 def as_point(x: TuckerTensor, bound: checks.Shape) -> Point:
     """The padded form of any tensor within the bound. Its spare columns are arbitrary."""
+    return point_in_range(in_range(x), bound)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def point_in_range(x: TuckerTensor, bound: checks.Shape) -> Point:
+    """`as_point` for a tensor whose parts are safe to multiply."""
     if any(r > most for r, most in zip(x.rank, bound, strict=True)):
         return canonical(truncate(x, bound))
     return _differentiable(x, _canonical(orthonormalize(widen(jax.lax.stop_gradient(x), bound))))

@@ -15,7 +15,7 @@ from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.tensor.modes import adjoint, divide, magnitude, matmul, real_gradient, safe_norm, times
 from jaxtucker.tensor.subspaces import inverse_gram
-from jaxtucker.tensor.tucker import TuckerTensor, inner
+from jaxtucker.tensor.tucker import TuckerTensor, inner_in_range
 
 V = TypeVar("V", bound=TangentVector)
 
@@ -50,10 +50,10 @@ def differentiable(v: TangentVector) -> TangentVector:
 
 
 def partials_of(a: TuckerTensor | Observations | jax.Array, x: TuckerTensor) -> TuckerTensor:
-    """The partials of `a` at the core and factors of `x`."""
+    """The partials of `a` at the core and factors of `x`. Both have one dtype, and parts in range."""
     if isinstance(a, Observations):
         return real_gradient(lambda y: a.total((a.entries(y) * a.values.conj().astype(y.dtype)).real))(x)
-    return real_gradient(lambda y: inner(y, a).real)(x)
+    return real_gradient(lambda y: inner_in_range(y, a).real)(x)
 
 
 def project_tensor(

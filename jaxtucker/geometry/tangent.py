@@ -9,12 +9,11 @@ from jax.typing import ArrayLike
 
 from jaxtucker._pytree import Pytree, is_concrete, select
 from jaxtucker.geometry.point import Point
-from jaxtucker.tensor import checks
+from jaxtucker.tensor import dtypes
 from jaxtucker.tensor.modes import adjoint, divide, matmul, mode_product, squares, times
 from jaxtucker.tensor.tucker import (
     TuckerTensor,
     as_object,
-    balanced,
     check_same_shape,
     check_single,
     inner,
@@ -63,11 +62,11 @@ class TangentVector(Pytree):
             raise TypeError(
                 f"expected a TangentVector, not {type(other).__name__}; use inner(v.to_tucker(), a)"
             )
-        return inner(balanced(self.to_tucker()), balanced(other.to_tucker()))
+        return inner(self.to_tucker(), other.to_tucker())
 
     def norm(self) -> jax.Array:
         """The Frobenius norm."""
-        return balanced(self.to_tucker()).norm()
+        return self.to_tucker().norm()
 
     def to_tucker(self) -> TuckerTensor:
         """V as a Tucker tensor of twice the bound's rank."""
@@ -127,8 +126,8 @@ class TangentVector(Pytree):
     def _scaled(self, operation: Any, scalar: Any) -> "TangentVector":
         if isinstance(scalar, Pytree) or np.ndim(scalar) != 0:
             return NotImplemented
-        number = checks.as_number(scalar, "the scalar")
-        v = self._cast(checks.joined(self.core.dtype, number.dtype))
+        number = dtypes.as_number(scalar, "the scalar")
+        v = self._cast(dtypes.joined(self.core.dtype, number.dtype))
         core, *factors = (operation(a, number.astype(a.dtype)) for a in (v.core, *v.factors))
         return v.replace(core=core, factors=tuple(factors))
 

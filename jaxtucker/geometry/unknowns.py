@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtucker._pytree import is_concrete
 from jaxtucker.programs.flow import is_shape
-from jaxtucker.tensor import checks
-from jaxtucker.tensor.tucker import TuckerTensor
+from jaxtucker.tensor import dtypes
+from jaxtucker.tensor.tucker import TuckerTensor, in_range
 
 
 def is_tensor(node: Any) -> bool:
@@ -85,13 +86,15 @@ def checked_unknowns(params: Any, data: np.dtype | None = None) -> Any:
 
     def checked(path: Any, node: Any) -> Any:
         if is_tensor(node):
-            dtype = checks.joined(precision, node.dtype)
+            dtype = dtypes.joined(precision, node.dtype)
+            # A traced start is taken as it is, since moving its scale would add to the time to compile.
+            node = in_range(node) if isinstance(node.core, jax.Array) and is_concrete(node) else node
             return node.replace() if node.dtype == dtype else node.astype(dtype)
         if is_shape(node):
             return node
         name = f"the unknown {jax.tree_util.keystr(path)}"
-        array = checks.as_number(node, name)
-        checks.check_finite(array, name)
-        return array.astype(checks.joined(np.finfo(precision).dtype, array.dtype))
+        array = dtypes.as_number(node, name)
+        dtypes.check_finite(array, name)
+        return array.astype(dtypes.joined(np.finfo(precision).dtype, array.dtype))
 
     return jax.tree.map_with_path(checked, params, is_leaf=is_tensor)

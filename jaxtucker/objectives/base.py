@@ -15,7 +15,7 @@ from jaxtucker.geometry.point import Point
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.geometry.unknowns import tensor_of, tensors_of
 from jaxtucker.programs.closure import Call
-from jaxtucker.tensor.checks import as_float
+from jaxtucker.tensor.dtypes import as_float
 from jaxtucker.tensor.modes import times
 from jaxtucker.tensor.tucker import TuckerTensor
 

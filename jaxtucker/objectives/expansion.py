@@ -21,7 +21,7 @@ from jaxtucker.sampling.gram import leading_outer
 from jaxtucker.sampling.planning import Layouts, quickest_reading
 from jaxtucker.tensor.checks import Shape
 from jaxtucker.tensor.reading import Reading
-from jaxtucker.tensor.tucker import TuckerTensor, check_single
+from jaxtucker.tensor.tucker import TuckerTensor, check_single, in_range
 
 
 class Term(Pytree):
@@ -112,6 +112,7 @@ class Expansion(TuckerTensor):
     def __add__(self, other: TuckerTensor) -> TuckerTensor:
         if not isinstance(other, TuckerTensor):
             return NotImplemented
+        other = other if isinstance(other, Expansion) else in_range(check_single(other))
         # Without a move there are no terms, so values and gradients are right whatever is done to the leaves.
         has_move = self.terms or getattr(other, "terms", ())
         return Expansion.of(

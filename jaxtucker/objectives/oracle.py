@@ -42,7 +42,9 @@ def rank_one(x: TuckerTensor, move: tuple[Vectors, Vectors, Vectors, Any]) -> tu
     anchors, change, probe, t = move
     y, z = outer(anchors), outer(probe)
     velocity = y.replace(core=jnp.zeros_like(y.core), factors=change)
-    total = side_by_side(side_by_side(x, z * t), product_rule(y, velocity.core, change))
+    total = side_by_side(
+        side_by_side(x, z.replace(core=times(z.core, t))), product_rule(y, velocity.core, change)
+    )
     return total, [Term(1.0, x), Term(t, z, vanishes=True), Term(1.0, y, velocity, vanishes=True)]
 
 

@@ -12,7 +12,7 @@ from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective, TensorObjective, check_parameter
 from jaxtucker.tensor.checks import check_mode
 from jaxtucker.tensor.modes import adjoint, along, matmul, mode_product, squares, times, unfold
-from jaxtucker.tensor.tucker import TuckerTensor, inner
+from jaxtucker.tensor.tucker import TuckerTensor, inner_in_range
 
 
 class SmoothnessPenalty(TensorObjective):
@@ -42,7 +42,7 @@ class SmoothnessPenalty(TensorObjective):
 
     def value(self, x: TuckerTensor) -> jax.Array:
         mode, weight, rough = self._parts(x)
-        return weight * inner(x.with_factor(mode, rough), x.with_factor(mode, rough)).real / 2
+        return weight * inner_in_range(x.with_factor(mode, rough), x.with_factor(mode, rough)).real / 2
 
     def descent(self, point: Point) -> tuple[jax.Array, TuckerTensor]:
         x = point.tensor

@@ -13,7 +13,7 @@ from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective, TensorObjective, check_parameter, per_mode
 from jaxtucker.tensor.decompositions import left_singular, pinv, thin_qr
 from jaxtucker.tensor.modes import adjoint, along, divide, matmul, multiply_all, times, unfold
-from jaxtucker.tensor.tucker import TuckerTensor, inner
+from jaxtucker.tensor.tucker import TuckerTensor, inner_in_range
 
 
 class SingularValuePenalty(TensorObjective):
@@ -72,7 +72,9 @@ class _Reweighted(TensorObjective):
         terms = []
         for k, (u, basis, slope) in enumerate(zip(x.factors, self.bases, self.slopes, strict=True)):
             inside = times(matmul(adjoint(basis), u), (slope - self.rest[k])[:, None])
-            terms.append(inner(x, x.with_factor(k, times(u, self.rest[k]) + matmul(basis, inside))).real)
+            terms.append(
+                inner_in_range(x, x.with_factor(k, times(u, self.rest[k]) + matmul(basis, inside))).real
+            )
         return jnp.stack(terms).sum() / 2
 
 

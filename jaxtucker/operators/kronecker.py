@@ -13,7 +13,7 @@ from jaxtucker._pytree import Pytree, is_concrete
 from jaxtucker.geometry.point import leading
 from jaxtucker.geometry.tangent import TangentVector
 from jaxtucker.objectives.base import Objective, TensorObjective
-from jaxtucker.tensor import checks
+from jaxtucker.tensor import dtypes
 from jaxtucker.tensor import matrices as matrix_types
 from jaxtucker.tensor.decompositions import eigh, solve
 from jaxtucker.tensor.modes import (
@@ -27,7 +27,14 @@ from jaxtucker.tensor.modes import (
     times,
     unfold,
 )
-from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape, inner, product_rule
+from jaxtucker.tensor.tucker import (
+    TuckerTensor,
+    check_same_shape,
+    in_range,
+    inner,
+    inner_in_range,
+    product_rule,
+)
 
 
 class KroneckerSum(Pytree):
@@ -40,7 +47,7 @@ class KroneckerSum(Pytree):
         for mode, a in enumerate(checked):
             if a.ndim != 2 or a.shape[0] != a.shape[1]:
                 raise ValueError(f"matrix {mode} must be square, not of shape {a.shape}")
-        checks.check_finite(checked, "a matrix")
+        dtypes.check_finite(checked, "a matrix")
         self.__dict__["matrices"] = checked
 
     @property
@@ -53,13 +60,19 @@ class KroneckerSum(Pytree):
         return x._mapped(self._applied)
 
     def _applied(self, x: TuckerTensor) -> TuckerTensor:
+        check_same_shape(self, x)
+        factors = x.factors
+        x = in_range(x, lambda: jnp.stack(list(map(matrix_types.leaves_range, self.matrices, factors))).any())
         images = self._images(x)
         x = x.astype(images[0].dtype)
         return product_rule(x, jnp.zeros_like(x.core), images)
 
     def quadratic(self, x: TuckerTensor) -> jax.Array:
         """⟨X, L X⟩."""
-        return jnp.stack([inner(x, x.with_factor(k, image)) for k, image in enumerate(self._images(x))]).sum()
+        check_same_shape(self, x)
+        images = self._images(x := in_range(x))
+        x = x.astype(images[0].dtype)
+        return jnp.stack([inner_in_range(x, x.with_factor(k, image)) for k, image in enumerate(images)]).sum()
 
     def energy(self, b: TuckerTensor) -> Objective:
         """½⟨X, L X⟩ − ⟨B, X⟩. If L is positive definite, its minimum solves L X = B.
@@ -93,8 +106,7 @@ class KroneckerSum(Pytree):
         return functools.reduce(operator.and_, flags)
 
     def _images(self, x: TuckerTensor) -> list[jax.Array]:
-        check_same_shape(self, x)
-        dtype = checks.joined(x.dtype, np.result_type(*(a.dtype for a in self.matrices)))
+        dtype = dtypes.joined(x.dtype, np.result_type(*(a.dtype for a in self.matrices)))
         return [matrix_types.apply(a, u.astype(dtype)) for a, u in zip(self.matrices, x.factors, strict=True)]
 
 

@@ -5,7 +5,8 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from jaxtucker.tensor.checks import Shape, joined, number_dtype
+from jaxtucker.tensor.checks import Shape
+from jaxtucker.tensor.dtypes import joined, narrowed, number_dtype
 
 Merge = Literal["error", "sum", "mean", "first", "last"]
 
@@ -18,15 +19,10 @@ def check_values(values: Any, count: int, name: str, indices: Any = None, dtype:
     if given.shape != (count,):
         raise ValueError(f"{name} must have shape ({count},), one for each entry, not {given.shape}")
     natural = number_dtype(given.dtype, name)
-    with np.errstate(over="ignore"):
-        cast = given.astype(joined(dtype or natural, natural))
+    cast = narrowed(given, joined(dtype or natural, natural), f"the {name}")
     if not (finite := np.isfinite(cast)).all():
         row = int(np.argmin(finite))
         where = f"entry {row}" if indices is None else f"index {tuple(np.asarray(indices)[row].tolist())}"
-        if np.isfinite(given[row]):
-            raise ValueError(
-                f"{given[row]} at {where} overflows {cast.dtype}; rescale the {name} or enable x64"
-            )
         kind = "NaN" if np.isnan(cast[row]) else "infinite"
         raise ValueError(f"{name} must be finite, but the one at {where} is {kind}")
     return cast

@@ -2,12 +2,13 @@
 
 import sys
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from jaxtucker._extras import is_a
-from jaxtucker.tensor.checks import check_dense_size, float_dtype, number_dtype
+from jaxtucker.tensor.dtypes import dense_input, float_dtype, number_dtype
 
 _FILLS, _PACKING = ("_FillValue", "missing_value"), {"scale_factor", "add_offset"}
 
@@ -32,12 +33,24 @@ def with_nan(array: Any) -> np.ndarray:
     return data if observed.all() else np.where(observed, data, np.nan)
 
 
+def check_exact(values: np.ndarray, name: str) -> None:
+    """Refuse integers that would change as floats, which they must become to stand beside fills."""
+    if values.dtype.kind in "iuO":
+        for value in values[np.abs(values.astype(float)) >= 2**53].tolist():
+            if isinstance(value, Integral) and int(value) != float(value):
+                raise ValueError(
+                    f"the integer {value} in {name} has more digits than a float holds; subtract a common "
+                    "offset first, or convert to floats to accept the rounding"
+                )
+
+
 def _known(array: Any) -> tuple[np.ndarray, np.ndarray]:
     masked = _masked(array)
     data, hidden = np.asarray(masked.data), np.ma.getmaskarray(masked)
     if data.dtype == object:
         if pandas := sys.modules.get("pandas"):
             hidden = hidden | pandas.isna(data)
+        check_exact(data[~hidden], "the data")
         data = np.where(hidden, np.nan, data).astype(float)  # This turns None into NaN too.
     observed = ~hidden & (data == data)
     for fill in _declared_fills(array) if data.dtype.kind in "iuf" else ():
@@ -53,9 +66,8 @@ def _masked(array: Any) -> np.ma.MaskedArray:
         if not _may_hide(array):
             return np.ma.asanyarray(np.array(array))
         return np.ma.stack([np.ma.array(data, mask=~observed) for data, observed in map(_known, array)])
-    if not isinstance(array, np.ndarray) and np.isfinite(shape := getattr(array, "shape", ())).all():
-        check_dense_size(tuple(shape), "Select a part, or pass the known entries to Observations.from_coo")
-    if is_a(array, "pyttb", "tensor") or (is_a(array, "xarray", "DataArray") and array.chunks is not None):
+    array = dense_input(array, "an array with gaps, its mask or its weights")
+    if is_a(array, "xarray", "DataArray") and array.chunks is not None:
         array = array.data
     if is_a(array, "dask.array", "Array"):
         array = array.compute()

@@ -16,7 +16,7 @@ from jaxtucker.sampling import sharding
 from jaxtucker.sampling.entries import Merge, check_values, merge_duplicates
 from jaxtucker.sampling.gaps import observed_mask, with_nan
 from jaxtucker.sampling.pattern import Pattern, Permutation, Platform, shard_pattern, sorted_pattern
-from jaxtucker.tensor import checks
+from jaxtucker.tensor import checks, dtypes
 from jaxtucker.tensor.modes import divide, gather, squares
 from jaxtucker.tensor.tucker import TuckerTensor, check_same_shape
 
@@ -185,7 +185,7 @@ class Observations(Pytree):
             raise ValueError("this is a batch of Observations; work on it under jax.vmap")
         if self.weights is None:
             return jnp.sum(terms)
-        return jnp.sum(self.weights.astype(checks.joined(self.weights.dtype, jnp.result_type(terms))) * terms)
+        return jnp.sum(self.weights.astype(dtypes.joined(self.weights.dtype, jnp.result_type(terms))) * terms)
 
     def slice_sums(self, terms: jax.Array) -> list[jax.Array]:
         """For each mode, the sum over every slice of one term for each entry."""
@@ -199,8 +199,8 @@ class Observations(Pytree):
 
     def _residual(self, x: TuckerTensor) -> jax.Array:
         entries = self.entries(x)
-        values = self.values.astype(checks.joined(self.dtype, x.dtype))
-        return entries.astype(checks.joined(x.dtype, self.dtype)) - values
+        values = self.values.astype(dtypes.joined(self.dtype, x.dtype))
+        return entries.astype(dtypes.joined(x.dtype, self.dtype)) - values
 
     def with_values(self, values: ArrayLike) -> "Observations":
         """The same positions with other values. This works under `jit`, `grad` and `vmap`."""
@@ -212,7 +212,7 @@ class Observations(Pytree):
             return self.replace(weights=self._real)
         check = functools.partial(_check_weights, dtype=self.dtype)
         return self.replace(
-            weights=checks.as_float(self._per_entry(weights, "weights", check), "weights").astype(
+            weights=dtypes.as_float(self._per_entry(weights, "weights", check), "weights").astype(
                 np.finfo(self.dtype).dtype
             )
         )
@@ -233,7 +233,7 @@ class Observations(Pytree):
             given = check(sharding.to_host(given) if isinstance(given, jax.Array) else given, length, name)
             if self._real is not None and is_concrete(self._real):
                 given = sharding.place_like(given, self._real)
-        array = checks.as_number(given, name)
+        array = dtypes.as_number(given, name)
         if array.shape != (length,):
             raise ValueError(f"{name} must have shape ({length},), one for each entry, not {array.shape}")
         with sharding.on_devices(self):
@@ -272,7 +272,7 @@ def _refuse_sparse(x: Any) -> None:
 
 def _check_weights(weights: Any, count: int, name: str, dtype: np.dtype) -> np.ndarray:
     weights = check_values(weights, count, name, dtype=np.finfo(dtype).dtype)
-    checks.float_dtype(weights.dtype, name)
+    dtypes.float_dtype(weights.dtype, name)
     if (weights < 0).any():
         raise ValueError(
             f"weights must not be negative, but the one at entry {np.argmin(weights)} is {weights.min()}"

@@ -47,7 +47,7 @@ def quickest_reading(indices: Any, shape: Shape, layouts: Layouts | None) -> Rea
     if not by_fibres and is_concrete(indices):
         return Reading(functools.partial(_read_dense, indices), indices)
     # Both kernels take the entries in any order.
-    clipped = jnp.clip(indices.astype(np.int32), 0, np.array([shape], np.int32) - 1)
+    clipped = jnp.clip(indices, 0, np.array([shape], np.int32) - 1)
     if by_fibres:
         pattern = Pattern(clipped, fibres.unsorted_fibres(clipped, shape), shape, None)
         kernel = functools.partial(read, pattern)

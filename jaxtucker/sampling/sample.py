@@ -5,9 +5,11 @@ import math
 
 import numpy as np
 
+from jaxtucker.sampling.entries import group_rows
 from jaxtucker.sampling.gathered import host_entries, in_one_order
 from jaxtucker.sampling.observations import Observations
-from jaxtucker.tensor.checks import Shape, float_dtype
+from jaxtucker.tensor.checks import Shape
+from jaxtucker.tensor.dtypes import float_dtype
 
 # An array may have this many cells whatever is known, this many for each entry, and this many at most.
 _ANY_ARRAY, _CELLS_PER_ENTRY, _LARGEST_ARRAY = 2**23, 32, 2**26
@@ -70,6 +72,12 @@ class Sample:
         array, known = np.full(self.shape, gap, float), self.known()
         array[tuple(known.indices.T)] = known.values
         return array
+
+    def at(self, cells: np.ndarray) -> np.ndarray:
+        """The known entries at `cells`, and NaN in the gaps."""
+        known, count = self.known(), np.count_nonzero(self.weights)
+        first, group = group_rows(np.vstack([known.indices, cells]), known.shape)
+        return np.append(known.values, np.nan)[np.minimum(first[group[count:]], count)]
 
     def mask(self) -> np.ndarray:
         """An array that is True at the known entries."""

@@ -16,7 +16,7 @@ from jaxtucker.solvers.base import Solver, restored
 from jaxtucker.solvers.memory import RESTART_ADVICE
 from jaxtucker.solvers.solution import History, Solution
 from jaxtucker.solvers.state import State
-from jaxtucker.tensor import checks
+from jaxtucker.tensor import checks, dtypes
 
 
 def check_resumable(past: Solution | State, f: Problem, max_rank: Any) -> None:
@@ -25,7 +25,7 @@ def check_resumable(past: Solution | State, f: Problem, max_rank: Any) -> None:
     for x, given in zip(tensors_of(params), spread_bound(params, max_rank), strict=True):
         if given is not None and checks.check_rank(given, x.shape, "max_rank") != x.rank:
             raise ValueError(f"a solve under the bound {x.rank} cannot go on under {given}. {RESTART_ADVICE}")
-        if (dtype := checks.joined(f.dtype or x.dtype, x.dtype)) != x.dtype:
+        if (dtype := dtypes.joined(f.dtype or x.dtype, x.dtype)) != x.dtype:
             raise ValueError(f"a solve in {x.dtype} cannot go on in {dtype}. {RESTART_ADVICE}")
 
 

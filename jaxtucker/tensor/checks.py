@@ -1,4 +1,4 @@
-"""Validation of shapes, ranks, indices and values. It runs on the host, before any kernel."""
+"""Validation of shapes, ranks and indices, and the limits on sizes. It runs on the host."""
 
 import math
 import operator
@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker._process import warn_user
@@ -105,13 +104,7 @@ def check_rank(rank: RankLike, shape: Shape, name: str = "rank") -> Shape:
                 f"no tensor has {name} {result}: mode {mode} is above the product of the other "
                 f"ranks, {r} > {others(result, mode)}"
             )
-    check_core_size(result, f"{name} {result}")
-    for mode, (r, n) in enumerate(zip(result, shape, strict=True)):
-        if n * r > MAX_FACTOR_SIZE:
-            raise ValueError(
-                f"mode {mode} needs a factor of {n:,} × {r} entries; the limit is {MAX_FACTOR_SIZE:,}. "
-                f"{_RENUMBER}"
-            )
+    check_size(shape, result, f"{name} {result}")
     return result
 
 
@@ -142,6 +135,32 @@ def check_filled(shape: Shape, count: int) -> None:
             )
 
 
+def check_size(shape: Sequence[int], rank: Sequence[int], what: str) -> None:
+    """Refuse a Tucker tensor that is past a limit. An operation whose result can grow calls this first."""
+    check_core_size(rank, what)
+    for mode, (n, r) in enumerate(zip(check_shape(shape), rank, strict=True)):
+        if n * r > MAX_FACTOR_SIZE:
+            raise ValueError(
+                f"in {what}, mode {mode} needs a factor of {n:,} × {r} entries; the limit is "
+                f"{MAX_FACTOR_SIZE:,}. {_RENUMBER}"
+            )
+
+
+def check_step_size(shape: Shape, bound: Shape, name: str) -> None:
+    """Refuse a bound under which a solver's step, which has twice that rank, is past a limit."""
+    check_size(shape, [2 * r for r in bound], f"a step under {name} {bound}")
+
+
+def with_spare_columns(rank: Sequence[int], most: Sequence[int]) -> Shape:
+    """`rank` with up to 10 more columns in each mode, within `most`.
+
+    At a high order there are fewer, so that the core stays small or within 8 times its own size.
+    """
+    largest = min(max(2**20, 8 * math.prod(rank)), MAX_CORE_SIZE)
+    widths = ([min(r + spare, n) for r, n in zip(rank, most, strict=True)] for spare in range(10, 0, -1))
+    return tuple(next((width for width in widths if math.prod(width) <= largest), rank))
+
+
 def check_core_size(core_shape: Sequence[int], what: str) -> None:
     """Refuse a core that would exhaust memory."""
     if (size := math.prod(core_shape)) > MAX_CORE_SIZE:
@@ -154,53 +173,6 @@ def check_dense_size(shape: Shape, advice: str = "Read the entries that you need
         raise ValueError(
             f"a dense array of shape {shape} has {size:,} entries; the limit is {MAX_DENSE_SIZE:,}. {advice}"
         )
-
-
-def float_dtype(dtype: Any, name: str) -> np.dtype:
-    """The precision that data of this dtype are computed in: float32 or float64."""
-    if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise TypeError(f"{name} must be real, not complex ({dtype})")
-    if jnp.issubdtype(dtype, jnp.floating):
-        wanted = np.float32 if jnp.finfo(dtype).bits <= 32 else np.float64
-    elif jnp.issubdtype(dtype, jnp.integer) or dtype == np.bool_:
-        wanted = np.float64
-    else:
-        raise TypeError(f"{name} must be numbers, not {dtype}")
-    return np.dtype(jax.dtypes.canonicalize_dtype(wanted))
-
-
-def number_dtype(dtype: Any, name: str) -> np.dtype:
-    """`float_dtype`, or complex64 or complex128 for complex data."""
-    if jnp.issubdtype(dtype, jnp.complexfloating):
-        return joined(float_dtype(np.finfo(dtype).dtype, name), dtype)
-    return float_dtype(dtype, name)
-
-
-def joined(dtype: Any, other: Any) -> np.dtype:
-    """The precision of `dtype`, and complex if either is."""
-    return np.result_type(dtype, np.complex64 if jnp.issubdtype(other, jnp.complexfloating) else dtype)
-
-
-def as_number(array: Any, name: str) -> jax.Array:
-    """A JAX array of a `number_dtype`, which shares no memory with a NumPy array that could change."""
-    if np.ma.is_masked(array):
-        raise ValueError(f"{name} has masked entries; use Observations.from_dense for data with gaps")
-    if not isinstance(array, jax.Array):
-        array = np.array(array) if is_concrete(array) else jnp.asarray(array)
-    return jnp.asarray(array, number_dtype(array.dtype, name))
-
-
-def as_float(array: Any, name: str) -> jax.Array:
-    """`as_number` for what must be real."""
-    float_dtype((checked := as_number(array, name)).dtype, name)
-    return checked
-
-
-def check_finite(tree: Any, name: str) -> None:
-    """Refuse NaN and infinity, where the values can be read."""
-    known = (leaf for leaf in jax.tree.leaves(tree) if not isinstance(leaf, jax.ShapeDtypeStruct))
-    if is_concrete(tree) and not all(np.isfinite(leaf).all() for leaf in known):
-        raise ValueError(f"{name} holds NaN or infinite values")
 
 
 def check_indices(indices: Any, shape: Shape, copy: bool = False) -> np.ndarray:

@@ -134,7 +134,7 @@ def left_singular_of_screened(matrix: jax.Array, count: int | None = None) -> tu
     """`left_singular` for unfoldings and projections of a `screened` array, which is screened only once."""
     rows, columns = matrix.shape
     if columns > 2 * rows and matrix.size > _LAPACK_SIZE:
-        matrix = _square_root_of_gram(matrix)
+        matrix = square_root_of_gram(lambda term: term(matrix))
     elif columns < (count or rows):
         matrix = jnp.pad(matrix, ((0, 0), (0, (count or rows) - columns)))
     if matrix.shape[1] < rows:
@@ -146,15 +146,19 @@ def left_singular_of_screened(matrix: jax.Array, count: int | None = None) -> tu
     return vectors, values
 
 
-def _square_root_of_gram(matrix: jax.Array) -> jax.Array:
+def square_root_of_gram(summed: Callable[[Callable[[jax.Array], jax.Array]], jax.Array]) -> jax.Array:
     """A square L with LLᴴ = AAᴴ, from matrix products, which are much faster than a QR.
 
     One Gram matrix cannot see singular values below √eps. Its eigenvectors do sort the rows by size,
     however, and a second Gram matrix of those rows, each scaled to length 1, resolves the rest.
+    `summed` adds up a function of blocks of A's columns, which must be `screened`.
     """
-    turn = _eigh(matmul(matrix, adjoint(matrix)))[1]
-    graded = matmul(adjoint(turn), matrix)
-    gram = matmul(graded, adjoint(graded))
+
+    def gram_of(block: jax.Array) -> jax.Array:
+        return matmul(block, adjoint(block))
+
+    turn = _eigh(summed(gram_of))[1]
+    gram = summed(lambda block: gram_of(matmul(adjoint(turn), block)))
     lengths = jnp.sqrt(jnp.diagonal(gram).real)[:, None]
     values, vectors = _eigh(divide(gram, lengths * lengths.T))
     return matmul(turn, times(vectors, lengths * jnp.sqrt(jnp.maximum(values, 0))[None, :]))

@@ -1,5 +1,6 @@
 """Slices, sums and transposes, as NumPy has them. Each acts on the factors, so no rank grows."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 
 from jaxtucker._pytree import is_concrete
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.modes import matmul, mode_product
-from jaxtucker.tensor.tucker import TuckerTensor, check_single
+from jaxtucker.tensor.modes import matmul, multiply_some
+from jaxtucker.tensor.reading import as_int32
+from jaxtucker.tensor.tucker import TuckerTensor, check_single, in_range
 
 Modes = int | Sequence[int] | None
 
@@ -18,14 +20,16 @@ Modes = int | Sequence[int] | None
 def index(x: TuckerTensor, key: Any) -> TuckerTensor | jax.Array:
     """`x[key]`."""
     given = key if isinstance(key, tuple) else (key,)
-    core, unused = check_single(x).core, iter(enumerate(x.factors))
+    # A mode that is indexed by an integer is multiplied into the core.
+    x = in_range(check_single(x)) if any(map(_is_integer, given)) else check_single(x)
+    core, unused = x.core, iter(enumerate(x.factors))
     factors: list[jax.Array] = []
     for item in _expanded(given, x.ndim):
         if item is None:
             core, rows = jnp.expand_dims(core, len(factors)), jnp.ones((1, 1), x.dtype)
         else:
             mode, u = next(unused)
-            rows = u[item] if isinstance(item, slice) else _rows(u, item, mode)
+            rows = u[_plain(item)] if isinstance(item, slice) else _rows(u, item, mode)
         factors.append(rows)
 
     # NumPy puts an array's axis first if a slice stands between it and an integer.
@@ -42,6 +46,17 @@ def index(x: TuckerTensor, key: Any) -> TuckerTensor | jax.Array:
         core = jnp.moveaxis(core, arrays[0], 0)
         factors.insert(0, factors.pop(arrays[0]))
     return _contracted(core, factors)
+
+
+def _is_integer(item: Any) -> bool:
+    return not (item is None or item is ... or isinstance(item, slice) or np.ndim(item))
+
+
+def _plain(part: slice) -> slice:
+    """The slice in Python's integers, since a narrow type would overflow in JAX's arithmetic on it."""
+    return slice(
+        *(None if end is None else operator.index(end) for end in (part.start, part.stop, part.step))
+    )
 
 
 def _expanded(items: tuple[Any, ...], order: int) -> list[Any]:
@@ -68,14 +83,14 @@ def _rows(factor: jax.Array, item: Any, mode: int) -> jax.Array:
         )
     if is_concrete(rows) and rows.size and not -n <= int(rows.min()) <= int(rows.max()) < n:
         raise IndexError(f"index {item} is out of range in mode {mode}, which has {n} slices")
-    return jnp.take(factor, rows, axis=0, mode="fill", fill_value=np.nan)
+    checks.check_size((max(rows.size, 1), 1), (factor.shape[1], 1), "this selection")
+    return jnp.take(factor, as_int32(rows), axis=0, mode="fill", fill_value=np.nan)
 
 
 def _contracted(core: jax.Array, factors: Sequence[jax.Array]) -> TuckerTensor | jax.Array:
     """The tensor without the modes whose factor is a vector. Of order 0 or 1, it is an array."""
-    for mode in reversed(range(len(factors))):
-        if factors[mode].ndim == 1:
-            core = mode_product(core, factors[mode][None, :], mode).squeeze(mode)
+    rows = {mode: u[None, :] for mode, u in enumerate(factors) if u.ndim == 1}
+    core = multiply_some(core, rows).squeeze(tuple(rows))
     kept = [u for u in factors if u.ndim == 2]
     if len(kept) < 2:
         return matmul(kept[0], core) if kept else core
@@ -87,6 +102,7 @@ def _contracted(core: jax.Array, factors: Sequence[jax.Array]) -> TuckerTensor |
 def total(x: TuckerTensor, modes: Modes, keepdims: bool, mean: bool) -> TuckerTensor | jax.Array:
     """The sum or the mean over `modes`."""
     chosen, reduce = _check_modes(modes, check_single(x).ndim), jnp.mean if mean else jnp.sum
+    x = in_range(x)
     factors = [reduce(u, axis=0, keepdims=keepdims) if k in chosen else u for k, u in enumerate(x.factors)]
     return _contracted(x.core, factors)
 

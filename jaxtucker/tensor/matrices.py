@@ -8,16 +8,21 @@ import numpy as np
 
 from jaxtucker._extras import is_a, is_sparse
 from jaxtucker._pytree import is_concrete
-from jaxtucker.tensor import checks
-from jaxtucker.tensor.modes import matmul
+from jaxtucker.tensor import checks, dtypes
+from jaxtucker.tensor.modes import magnitude, matmul
 
 
 def as_matrix(matrix: Any, name: str) -> Any:
     """A JAX array, or a `BCOO` if `matrix` is sparse."""
     if not is_sparse(matrix):
-        return checks.as_number(matrix, name)
+        return dtypes.as_number(matrix, name)
     from jax.experimental.sparse import BCOO  # Importing it takes a while.
 
+    if is_a(matrix, "pyttb", "sptensor"):
+        raise TypeError(
+            f"{name} may be sparse arrays of SciPy or JAX, but not an sptensor; call its spmatrix()"
+        )
+    checks.check_shape(matrix.shape)
     if not is_a(matrix, "jax.experimental.sparse", "JAXSparse"):
         coo = matrix.tocoo()
         data, indices = coo.data, jnp.stack([jnp.asarray(c, jnp.int32) for c in coo.coords], axis=1)
@@ -26,12 +31,12 @@ def as_matrix(matrix: Any, name: str) -> Any:
         data, indices = flat.data, flat.indices
     else:
         raise TypeError(f"{name} may be JAX's BCOO or BCSR, but not its {type(matrix).__name__}")
-    return BCOO((checks.as_number(data, name), indices), shape=matrix.shape)
+    return BCOO((dtypes.as_number(data, name), indices), shape=matrix.shape)
 
 
 def apply(matrix: Any, factor: jax.Array) -> jax.Array:
     """`matrix @ factor` in the precision of `factor`, and complex if either is."""
-    dtype = checks.joined(factor.dtype, matrix.dtype)
+    dtype = dtypes.joined(factor.dtype, matrix.dtype)
     if isinstance(matrix, jax.Array):
         return matmul(matrix.astype(dtype), factor.astype(dtype))
     # A `BCOO` pads with indices that are out of range.
@@ -39,6 +44,15 @@ def apply(matrix: Any, factor: jax.Array) -> jax.Array:
     return jax.ops.segment_sum(
         matrix.data.astype(dtype)[:, None] * rows, matrix.indices[:, 0], matrix.shape[0]
     )
+
+
+def leaves_range(matrix: Any, factor: jax.Array) -> jax.Array:
+    """Whether a column of `matrix @ factor` may overflow, or lose digits by underflow."""
+    entries, limits = matrix if isinstance(matrix, jax.Array) else matrix.data, jnp.finfo(factor.dtype)
+    if not entries.size:
+        return jnp.array(False)
+    sizes = magnitude(entries).astype(limits.dtype) * magnitude(factor, axis=0)
+    return jnp.any((sizes < limits.tiny / limits.eps) | (sizes > limits.max / len(factor)))
 
 
 def dense(matrix: Any) -> jax.Array:

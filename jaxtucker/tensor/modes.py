@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -57,8 +57,26 @@ def mode_product(array: jax.Array, matrix: jax.Array, mode: int) -> jax.Array:
 
 
 def multiply_all(array: jax.Array, matrices: Sequence[jax.Array]) -> jax.Array:
-    """A ×₁ M₁ ⋯ ×_d M_d."""
-    return functools.reduce(multiply_first, matrices, array).reshape([len(matrix) for matrix in matrices])
+    """A ×₁ M₁ ⋯ ×_d M_d. No array on the way is larger than both A and the result."""
+    shape = [len(matrix) for matrix in matrices]
+    sizes = [math.prod([*shape[:k], *(m.shape[1] for m in matrices[k:])]) for k in range(len(shape) + 1)]
+    if max(sizes) > max(sizes[0], sizes[-1]):
+        return multiply_some(array.reshape([m.shape[1] for m in matrices]), dict(enumerate(matrices)))
+    return functools.reduce(multiply_first, matrices, array).reshape(shape)
+
+
+def multiply_some(array: jax.Array, matrices: Mapping[int, jax.Array]) -> jax.Array:
+    """A ×ₖ Mₖ over the modes in `matrices`, in the order that takes the least work."""
+
+    def priority(mode: int) -> float:
+        """How much the product grows the array, for each unit of its work."""
+        rows, columns = matrices[mode].shape
+        # A mode in the middle also needs a transposed copy of the array.
+        return (rows / columns - 1) / (rows + (0 < mode < array.ndim - 1))
+
+    for mode in sorted(matrices, key=priority):
+        array = mode_product(array, matrices[mode], mode)
+    return array
 
 
 def multiply_first(array: jax.Array, matrix: jax.Array) -> jax.Array:

@@ -19,7 +19,7 @@ from jaxtucker.tensor.modes import einsum, khatri_rao, matmul, mode_product, unf
 from jaxtucker.tensor.random import normal_arrays, scattered
 from jaxtucker.tensor.subspaces import leading_vectors
 from jaxtucker.tensor.truncation import truncate
-from jaxtucker.tensor.tucker import TuckerTensor, balanced, check_same_shape, contract, promoted
+from jaxtucker.tensor.tucker import TuckerTensor, balanced, check_same_shape, contract, in_range, promoted
 
 # The bases have spare columns beyond the rank, and are sketched from several random fibres for each.
 _OVERSAMPLING, _FIBRES = 10, 4
@@ -44,12 +44,13 @@ def multiply(x: TuckerTensor, y: TuckerTensor, max_rank: checks.RankLike | None 
     x, y = promoted(x, y)
     exact = tuple(r * s for r, s in zip(x.rank, y.rank, strict=True))
     if max_rank is None:
-        checks.check_core_size(exact, "this product, without multiply's max_rank,")
+        checks.check_size(x.shape, exact, "this product, without multiply's max_rank,")
+        x, y = in_range(x), in_range(y)
         factors = [khatri_rao(pair) for pair in zip(x.factors, y.factors, strict=True)]
         return TuckerTensor(jnp.kron(x.core, y.core), factors)
     rank = checks.cap_rank(max_rank, exact, x.shape, "max_rank")
-    width = tuple(min(r + _OVERSAMPLING, e, n) for r, e, n in zip(rank, exact, x.shape, strict=True))
-    checks.check_core_size(width, f"a product of max_rank {rank}")
+    width = checks.with_spare_columns(rank, list(map(min, exact, x.shape)))
+    checks.check_size(x.shape, width, f"a product of max_rank {rank}")
     return _truncated_product(x, y, width, rank)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker.programs.stage import stage
-from jaxtucker.tensor import checks
+from jaxtucker.tensor import checks, dtypes
 from jaxtucker.tensor.subspaces import orthonormal_columns
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -22,7 +22,7 @@ def random_tucker(
     TuckerTensor(shape=(6, 5, 4), rank=(2, 2, 2), dtype=float32)
     """
     shape = checks.check_shape(shape)
-    dtype = checks.number_dtype(np.dtype(dtype), "dtype")
+    dtype = dtypes.number_dtype(np.dtype(dtype), "dtype")
     return _draw(as_key(key), shape=shape, rank=checks.check_rank(rank, shape), dtype=dtype)
 
 

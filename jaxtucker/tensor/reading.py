@@ -46,15 +46,23 @@ def reading_at(indices: Any, shape: checks.Shape) -> Reading:
         raise ValueError(
             f"indices must be integers of shape (m, {len(shape)}), not {indices.dtype}{list(indices.shape)}"
         )
+    indices = as_int32(indices)
     return Reading(lambda x: nan_outside(_read(x, indices), indices, shape), indices)
+
+
+def as_int32(indices: Any) -> Any:
+    """Integers of any type in the kernels' own. One that does not fit it stays out of range."""
+    own, wanted = np.iinfo(indices.dtype), np.iinfo(np.int32)
+    if own.max > wanted.max:
+        indices = indices.clip(*np.array([max(own.min, wanted.min), wanted.max], indices.dtype))
+    return indices.astype(np.int32)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def nan_outside(entries: jax.Array, indices: jax.Array, shape: checks.Shape) -> jax.Array:
     """`entries`, with NaN where their traced `indices` are out of range."""
-    last = np.minimum(np.subtract(shape, 1), min(np.iinfo(indices.dtype).max, 2**62)).astype(indices.dtype)
-    for column, most in zip(indices.T, last, strict=True):
-        entries = jnp.where((column >= 0) & (column <= most), entries, jnp.nan)
+    for column, n in zip(indices.T, shape, strict=True):
+        entries = jnp.where((column >= 0) & (column < n), entries, jnp.nan)
     return entries
 
 

@@ -1,8 +1,9 @@
-"""An array that stays on disk, and the passes over it that `hosvd` and `hooi` need."""
+"""An array that stays on disk, and the passes over it that shrink it until it fits in memory."""
 
+import functools
 import itertools
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,108 +11,142 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker._extras import is_a
-from jaxtucker.tensor import checks
+from jaxtucker.tensor import checks, dtypes
 from jaxtucker.tensor.decompositions import left_singular
-from jaxtucker.tensor.modes import adjoint, mode_product, squares, times, unfold
+from jaxtucker.tensor.modes import adjoint, multiply_some, times, unfold
 from jaxtucker.tensor.subspaces import Spectrum
-from jaxtucker.tensor.tucker import TuckerTensor
 
-# The most elements in a slab: 64 MB in float64. A pass holds a few arrays of that size.
+# The elements in a slab: 64 MB in float64. A pass holds a few arrays of that size.
 SLAB_SIZE = 2**23
 # The longest mode whose Gram matrix is formed.
-_LONGEST = 2**13
+LONGEST = 2**13
+
+Bases = dict[int, jax.Array]
+_Place = tuple[slice, ...]
 
 
 def is_stored(array: Any) -> bool:
     """Whether `array` is larger than a slab, and of a type that reads only the part that is asked for."""
-    lazy = isinstance(array, np.memmap) or getattr(array, "chunks", None) is not None
-    return (lazy or is_a(array, "h5py", "Dataset")) and math.prod(array.shape) > SLAB_SIZE
+    is_lazy = getattr(array, "chunks", None) is not None or dtypes.is_mapped(array)
+    return (is_lazy or is_a(array, "h5py", "Dataset")) and math.prod(array.shape) > SLAB_SIZE
 
 
 class Stored:
-    """A memory map, or an array of dask, HDF5 or Zarr."""
+    """A memory map, or an array of dask, HDF5 or Zarr.
+
+    Attributes:
+        edges: For each mode, the places at which it can be cut without cutting a chunk.
+        slowest_first: The modes in the order in which they are cut, so that a part lies together on disk.
+    """
 
     def __init__(self, array: Any) -> None:
-        self.array = array.data if is_a(array, "xarray", "DataArray") else array
-        self.shape, self.dtype = (
-            checks.check_shape(array.shape),
-            checks.number_dtype(array.dtype, "the array"),
-        )
+        self.array, self.shape = array, checks.check_shape(array.shape)
+        self.dtype = dtypes.number_dtype(array.dtype, "the array")
+        self.edges = _anywhere(self.shape)
+        for k, sizes in enumerate(getattr(array, "chunks", None) or ()):
+            n = self.shape[k]
+            self.edges[k] = np.cumsum([0, *sizes]) if np.ndim(sizes) else np.r_[:n:sizes, n]
         modes = range(len(self.shape))
-        if is_a(self.array, "dask.array", "Array"):
-            spread = self.array.numblocks
-        elif isinstance(self.array, np.memmap):
-            spread = np.abs(self.array.strides)
-        else:
-            spread = np.divide(self.shape, self.array.chunks or self.shape)
-        # Slabs are cut across the modes that the storage itself is cut across, so no part is read twice.
-        self.slowest_first = sorted(modes, key=lambda k: -spread[k])
+        self.slowest_first = (
+            sorted(modes, key=lambda k: -abs(array.strides[k])) if dtypes.is_mapped(array) else modes
+        )
 
-    def modes_to_read(self) -> list[int]:
-        """The modes whose bases a pass can find, the cheapest first."""
-        return [k for k in reversed(self.slowest_first) if self.shape[k] <= _LONGEST]
+    def reduced(
+        self, modes: Collection[int], cut: Callable[[int, Spectrum], jax.Array]
+    ) -> tuple[jax.Array, Bases]:
+        """The array in the bases of as few of these `modes` as it takes to fit in memory, and those bases.
 
-    def fits(self, bases: Mapping[int, jax.Array]) -> bool:
-        """Whether what these bases leave of the array is no larger than a slab."""
-        return math.prod(self._reduced(bases)) <= SLAB_SIZE
+        One pass finds the spectrum of a mode, from which `cut` takes the basis. A last pass projects.
+        """
+        _check_held(tuple(1 if k in modes and n <= LONGEST else n for k, n in enumerate(self.shape)))
+        bases: Bases = {}
+        # Short modes are cheap to decompose, but only if a block of whole fibres does not span many chunks.
+        ranked = sorted(modes, key=lambda k: (max(self._least_block(k), 4 * SLAB_SIZE), self.shape[k]))
+        for mode in (k for k in ranked if self.shape[k] <= LONGEST):
+            if math.prod(self._reduced_shape(bases)) <= self._slab_size(mode):
+                break
+            bases[mode] = cut(mode, self._spectrum(mode))
+        return self._projected(bases), bases
 
-    def spectrum(self, mode: int) -> Spectrum:
-        """That of one unfolding, from one pass."""
+    def _spectrum(self, mode: int) -> Spectrum:
         n = self.shape[mode]
         spectrum = Spectrum(jnp.eye(n, dtype=self.dtype), jnp.zeros(n, jnp.finfo(self.dtype).dtype))
-        for _, slab in self._slabs([mode]):
+        for _, slab in self._slabs(mode):
             # Waiting keeps slabs from piling up in the device's queue.
-            spectrum = jax.block_until_ready(_updated(spectrum, unfold(slab, mode)))
+            spectrum = jax.block_until_ready(_updated(spectrum, slab, mode))
         return spectrum
 
-    def projected(self, bases: Mapping[int, jax.Array]) -> jax.Array:
-        """A ×ₖ Uₖᴴ over the modes in `bases`, from one pass."""
-        shape = self._reduced(bases)
-        if math.prod(shape) > checks.MAX_CORE_SIZE:
-            raise ValueError(
-                f"this array is read in slabs, which leaves a part of shape {shape} to hold in memory; the "
-                f"limit is {checks.MAX_CORE_SIZE:,} entries. Lower the rank or raise rtol, and reshape a "
-                f"mode that is longer than {_LONGEST:,} into two"
-            )
+    def _projected(self, bases: Bases) -> jax.Array:
+        _check_held(shape := self._reduced_shape(bases))
         total = np.zeros(shape, self.dtype)
-        for place, slab in self._slabs([]):
+        for place, slab in self._slabs(None):
             target = tuple(slice(None) if k in bases else part for k, part in enumerate(place))
             total[target] += np.asarray(_contracted(slab, {k: u[place[k]] for k, u in bases.items()}))
         return jnp.asarray(total)
 
-    def squared_distance(self, x: TuckerTensor, unit: jax.Array) -> jax.Array:
-        """‖(A − X)/`unit`‖², from one pass."""
-        parts = (squares((slab - x[place].to_dense()) / unit).sum() for place, slab in self._slabs([]))
-        return jnp.stack(list(map(jax.block_until_ready, parts))).sum()
-
-    def _reduced(self, bases: Mapping[int, jax.Array]) -> checks.Shape:
+    def _reduced_shape(self, bases: Bases) -> checks.Shape:
         return tuple(bases[k].shape[1] if k in bases else n for k, n in enumerate(self.shape))
 
-    def _slabs(self, whole: Collection[int]) -> Iterator[tuple[tuple[slice, ...], jax.Array]]:
-        """Each slab with its place. The modes in `whole` are not cut."""
-        lengths = list(self.shape)
-        for k in self.slowest_first:
-            if k not in whole:
-                lengths[k] = min(max(SLAB_SIZE // checks.others(lengths, k), 1), self.shape[k])
-        cuts = [
-            [slice(i, i + step) for i in range(0, n, step)]
-            for n, step in zip(self.shape, lengths, strict=True)
-        ]
-        for place in itertools.product(*cuts):
-            part = self.array[place]
-            slab = checks.as_number(part.compute() if hasattr(part, "compute") else part, "the array")
-            checks.check_finite(slab, "the array")
-            yield place, slab
+    def _slab_size(self, whole: int | None) -> int:
+        """Each slab costs an SVD of the `whole` mode's size, so a long mode gets larger slabs."""
+        return max(SLAB_SIZE, 0 if whole is None else 4 * self.shape[whole] ** 2)
+
+    def _least_block(self, whole: int | None) -> int:
+        """The size of the smallest block that cuts neither a chunk nor the `whole` mode."""
+        return math.prod(int(e[-1] if k == whole else np.diff(e).max()) for k, e in enumerate(self.edges))
+
+    def _slabs(self, whole: int | None) -> Iterator[tuple[_Place, jax.Array]]:
+        """Each slab with its place. Blocks of whole chunks are read, and cut into slabs in memory."""
+        fits, peaks = self._least_block(whole) <= checks.MAX_CORE_SIZE, []
+        for outer in self._places(self.edges if fits else _anywhere(self.shape), whole):
+            block = self.array[outer]
+            block = block.compute() if hasattr(block, "compute") else block
+            for inner in self._places(_anywhere(block.shape), whole):
+                dtypes.check_finite(part := block[inner], "the array")
+                # One slab may underflow beside larger ones, so the range is judged for the whole array.
+                peaks.append(np.abs(part).max())
+                with np.errstate(over="ignore", under="ignore"):
+                    slab = dtypes.as_number(part.astype(self.dtype, copy=False), "the array")
+                yield (
+                    tuple(
+                        slice(a.start + b.start, a.start + b.stop) for a, b in zip(outer, inner, strict=True)
+                    ),
+                    slab,
+                )
+        dtypes.narrowed(np.array(peaks), self.dtype, "the array")
+
+    def _places(self, edges: Sequence[np.ndarray], whole: int | None) -> Iterator[_Place]:
+        """Parts of about a slab's size, which end at the `edges` and keep one mode `whole`."""
+        lengths, cuts = [int(e[-1]) for e in edges], [e[[0, -1]] for e in edges]
+        for k in (k for k in self.slowest_first if k != whole):
+            step = max(
+                self._slab_size(whole) // (checks.others(lengths, k) * int(np.diff(edges[k]).max())), 1
+            )
+            cuts[k] = np.r_[edges[k][:-1:step], edges[k][-1]]
+            lengths[k] = int(np.diff(cuts[k]).max())
+        return itertools.product(*([slice(*ends) for ends in itertools.pairwise(c.tolist())] for c in cuts))
+
+
+def _check_held(shape: checks.Shape) -> None:
+    checks.check_core_size(
+        shape,
+        f"this array is read in slabs; lower the rank or raise rtol, and reshape a mode that is longer than "
+        f"{LONGEST:,} into two. The part of shape {shape} that stays in memory",
+    )
+
+
+def _anywhere(shape: Sequence[int]) -> list[np.ndarray]:
+    """The edges of an array without chunks. A very long mode gets fewer edges than it has slices."""
+    return [np.r_[: n : 1 + n // 2**16, n] for n in shape]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _updated(spectrum: Spectrum, slab: jax.Array, mode: int) -> Spectrum:
+    """The spectrum of an unfolding with more columns. U Σ stands for all the earlier ones."""
+    earlier = times(spectrum.vectors, spectrum.values[None, :])
+    return Spectrum(*left_singular(jnp.hstack([earlier, unfold(slab, mode)])))
 
 
 @jax.jit
-def _updated(spectrum: Spectrum, columns: jax.Array) -> Spectrum:
-    """The spectrum of a matrix with more columns. U Σ stands for all the earlier ones."""
-    return Spectrum(*left_singular(jnp.hstack([times(spectrum.vectors, spectrum.values[None, :]), columns])))
-
-
-@jax.jit
-def _contracted(slab: jax.Array, bases: dict[int, jax.Array]) -> jax.Array:
-    for mode in sorted(bases, key=lambda k: bases[k].shape[1] / len(bases[k])):
-        slab = mode_product(slab, adjoint(bases[mode]), mode)
-    return slab
+def _contracted(slab: jax.Array, bases: Mapping[int, jax.Array]) -> jax.Array:
+    return multiply_some(slab, {k: adjoint(u) for k, u in bases.items()})

@@ -22,9 +22,12 @@ from jaxtucker.tensor.modes import (
     unfold,
 )
 from jaxtucker.tensor.subspaces import Spectrum, dominant, matrix_gram, with_derivative_of
-from jaxtucker.tensor.tucker import TuckerTensor, balanced, orthonormalize, widen
+from jaxtucker.tensor.tucker import TuckerTensor, balanced, contract, orthonormalize, widen
 
 Source = TuckerTensor | jax.Array
+
+# The usual rounding error of a truncation, and the least tolerance that it surely meets, in units of eps.
+_ROUNDING, LEAST_RTOL = 4, 8
 
 
 class ErrorBudget(NamedTuple):
@@ -45,7 +48,7 @@ class ErrorBudget(NamedTuple):
         """The budget for `rtol`, less what rounding takes."""
         limits = jnp.finfo(dtype)
         square = jnp.asarray(rtol, limits.dtype) ** 2
-        left = jnp.maximum(square - (4 * limits.eps) ** 2, limits.eps**2)
+        left = jnp.maximum(square - (_ROUNDING * limits.eps) ** 2, limits.eps**2)
         return cls(left, jnp.zeros_like(left), jnp.full_like(left, order))
 
     def spend(self, values: jax.Array, most: Any) -> tuple[jax.Array, "ErrorBudget"]:
@@ -81,7 +84,10 @@ def truncate(x: Source, width: Shape, rank: jax.Array | None = None, anchored: b
 
 @functools.partial(jax.jit, static_argnums=1)
 def truncate_within(x: Source, width: Shape, rtol: Any) -> tuple[TuckerTensor, jax.Array]:
-    """The HOSVD of `x` to the tolerance, padded to `width`, and the rank that it kept."""
+    """The HOSVD of `x` to the tolerance, padded to `width`, and the rank that it kept.
+
+    A traced tolerance that the precision cannot give is not refused, so it gives NaN.
+    """
     budget = ErrorBudget.of(jax.lax.stop_gradient(rtol), x.dtype, len(width))
 
     def choose(mode: int, matrix: jax.Array) -> tuple[Spectrum, jax.Array]:
@@ -91,7 +97,20 @@ def truncate_within(x: Source, width: Shape, rtol: Any) -> tuple[TuckerTensor, j
         return spectrum, count
 
     result, counts = _truncate(x, width, choose)
-    return result, jnp.stack(counts)
+    factors = list(map(polished, result.factors))
+    core = contract(x, list(map(leading_columns, factors, counts)))
+    is_too_low = (rtol > 0) & (rtol < float(LEAST_RTOL * jnp.finfo(x.dtype).eps))
+    return TuckerTensor(jnp.where(is_too_low, jnp.nan, core), factors), jnp.stack(counts)
+
+
+@jax.jit
+def polished(basis: jax.Array) -> jax.Array:
+    """The basis after a Newton step towards orthonormal columns.
+
+    A decomposition leaves them off by some ten eps, which would be most of a tight truncation's error.
+    """
+    excess = matmul(adjoint(basis), basis) - jnp.eye(basis.shape[1], dtype=basis.dtype)
+    return basis - matmul(basis, excess) / 2
 
 
 def _truncate(

@@ -9,19 +9,17 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxtucker._pytree import Pytree, assemble, is_concrete
-from jaxtucker.tensor import checks, matrices
+from jaxtucker.tensor import checks, dtypes, matrices
 from jaxtucker.tensor.decompositions import thin_qr
 from jaxtucker.tensor.modes import (
     adjoint,
-    along,
-    magnitude,
     matmul,
-    mode_product,
     multiply_all,
+    multiply_some,
     safe_norm,
-    times,
 )
 from jaxtucker.tensor.reading import Reading, reading_at
+from jaxtucker.tensor.scales import balance, is_moderate, leaves_range
 
 
 class TuckerTensor(Pytree):
@@ -53,8 +51,8 @@ class TuckerTensor(Pytree):
     _rounds_products: ClassVar[bool] = False
 
     def __init__(self, core: ArrayLike, factors: Sequence[ArrayLike]) -> None:
-        g = checks.as_number(core, "the core")
-        us = [checks.as_number(u, "the factors") for u in factors]
+        # Arrays are copied only once their shapes are known to be within the limits.
+        g, us = _with_shape(core, "the core"), [_with_shape(u, "the factors") for u in factors]
         if len(us) != g.ndim:
             raise ValueError(f"a core of order {g.ndim} needs {g.ndim} factors, not {len(us)}")
         for mode, u in enumerate(us):
@@ -63,7 +61,8 @@ class TuckerTensor(Pytree):
                     f"factor {mode} has shape {u.shape}, but a core of shape {g.shape} needs a "
                     f"matrix with {g.shape[mode]} columns (and at least one)"
                 )
-        checks.check_shape([u.shape[0] for u in us])
+        checks.check_size([u.shape[0] for u in us], g.shape, "this tensor")
+        g, us = dtypes.as_number(g, "the core"), [dtypes.as_number(u, "the factors") for u in us]
         dtype = np.result_type(g.dtype, *(u.dtype for u in us))
         self.__dict__.update(core=g.astype(dtype), factors=tuple(u.astype(dtype) for u in us))
 
@@ -91,7 +90,11 @@ class TuckerTensor(Pytree):
         """The same tensor in another precision, or as a complex one."""
         if jnp.iscomplexobj(check_single(self).core) and not jnp.issubdtype(dtype, jnp.complexfloating):
             raise TypeError("this would drop the imaginary part; the real part is (x + x.conj()) / 2")
-        return TuckerTensor(self.core.astype(dtype), [u.astype(dtype) for u in self.factors])
+        x = self
+        if jnp.issubdtype(dtype, jnp.inexact) and jnp.finfo(dtype).bits < jnp.finfo(self.dtype).bits:
+            lost = [leaves_range(part, part.astype(dtype)) for part in (self.core, *self.factors)]
+            x = balanced(self, jnp.stack(lost).any())
+        return TuckerTensor(x.core.astype(dtype), [u.astype(dtype) for u in x.factors])
 
     def to_dense(self) -> jax.Array:
         """The full array. Raises `ValueError` from 2³¹ entries on."""
@@ -100,7 +103,7 @@ class TuckerTensor(Pytree):
 
     def norm(self) -> jax.Array:
         """The Frobenius norm. `(x - y).norm()` is accurate to rounding, also for close tensors."""
-        return _jitted_norm(check_single(self).replace())
+        return _jitted_norm(in_range(check_single(self).replace()))
 
     def entries(self, indices: ArrayLike) -> jax.Array:
         """The entries at `indices`, of shape (m, d) and counted from 0.
@@ -111,7 +114,7 @@ class TuckerTensor(Pytree):
         return self._read(reading_at(indices, check_single(self).shape))
 
     def _read(self, reading: Reading) -> jax.Array:
-        return reading.as_asked(reading.read(self))
+        return reading.as_asked(reading.read(in_range(self)))
 
     def mode_product(self, matrix: Any, mode: int) -> "TuckerTensor":
         """X ×ₖ M, for a dense or sparse matrix with as many columns as `mode` has slices."""
@@ -121,7 +124,10 @@ class TuckerTensor(Pytree):
             raise ValueError(
                 f"mode {mode} needs a matrix with {self.shape[mode]} columns, not shape {m.shape}"
             )
-        return self.with_factor(mode, matrices.apply(m, self.factors[mode]))
+        shape = [m.shape[0] if k == mode else n for k, n in enumerate(self.shape)]
+        checks.check_size(shape, self.rank, "this mode product")
+        x = in_range(self, lambda: matrices.leaves_range(m, self.factors[mode]))
+        return x.with_factor(mode, matrices.apply(m, x.factors[mode]))
 
     def with_factor(self, mode: int, factor: ArrayLike) -> "TuckerTensor":
         """The tensor with one factor replaced."""
@@ -186,7 +192,7 @@ class TuckerTensor(Pytree):
         if not isinstance(other, TuckerTensor):
             return NotImplemented
         check_same_shape(self, other)
-        checks.check_core_size([r + s for r, s in zip(self.rank, other.rank, strict=True)], "this sum")
+        checks.check_size(self.shape, [r + s for r, s in zip(self.rank, other.rank, strict=True)], "this sum")
         return side_by_side(*promoted(self, other))
 
     def __sub__(self, other: "TuckerTensor") -> "TuckerTensor":
@@ -210,9 +216,12 @@ class TuckerTensor(Pytree):
     def _scaled(self, operation: Any, scalar: Any) -> "TuckerTensor":
         if isinstance(scalar, Pytree) or np.ndim(scalar) != 0:
             return NotImplemented
-        number = checks.as_number(scalar, "the scalar")
-        x = jax.tree.map(lambda a: a.astype(checks.joined(self.dtype, number.dtype)), self)
-        return x.replace(core=operation(x.core, number.astype(x.dtype)))
+        number = dtypes.as_number(scalar, "the scalar")
+        x = jax.tree.map(lambda a: a.astype(dtypes.joined(self.dtype, number.dtype)), self)
+        number = number.astype(x.dtype)
+        core = x.core
+        x = in_range(x, lambda: (number != 0) & leaves_range(core, operation(core, number)))
+        return x.replace(core=operation(x.core, number))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return as_object(self, dtype)
@@ -223,6 +232,10 @@ class TuckerTensor(Pytree):
         batch = self.core.shape[: -self.ndim]
         text = f"shape={self.shape}, rank={self.rank}, dtype={self.dtype}"
         return f"TuckerTensor({text}{f', batch={batch}' if batch else ''})"
+
+
+def _with_shape(part: Any, name: str) -> Any:
+    return part if isinstance(part, np.ndarray) else dtypes.as_number(part, name)
 
 
 def as_object(value: Any, dtype: Any) -> np.ndarray:
@@ -271,10 +284,15 @@ def inner(x: "TuckerTensor | ArrayLike", y: "TuckerTensor | ArrayLike") -> jax.A
         if not isinstance(y, TuckerTensor):
             raise TypeError("inner needs at least one TuckerTensor")
         return inner(y, x).conj()
-    other = y if isinstance(y, TuckerTensor) else checks.as_number(y, "the array")
+    other = y if isinstance(y, TuckerTensor) else dtypes.as_number(y, "the array")
     check_same_shape(x, other)
     left, right = promoted(x, other)
-    return jnp.sum(left.core.conj() * contract(right, left.factors))
+    return inner_in_range(in_range(left), in_range(right) if isinstance(right, TuckerTensor) else right)
+
+
+def inner_in_range(x: TuckerTensor, y: TuckerTensor | jax.Array) -> jax.Array:
+    """`inner` for operands of one dtype with their scale in the core, which compiles sooner."""
+    return jnp.sum(x.core.conj() * contract(y, x.factors))
 
 
 def contract(a: TuckerTensor | jax.Array, bases: Sequence[jax.Array], skip: int | None = None) -> jax.Array:
@@ -284,10 +302,7 @@ def contract(a: TuckerTensor | jax.Array, bases: Sequence[jax.Array], skip: int 
         return multiply_all(a.core, [v if k == skip else matmul(adjoint(u), v) for k, (u, v) in pairs])
     if skip is None:
         return multiply_all(a, [adjoint(u) for u in bases])
-    # The first and the last mode need no transposed copy of the array, so one of them goes first.
-    for mode in sorted(range(a.ndim), key=lambda k: 0 < k < len(bases) - 1):
-        a = a if mode == skip else mode_product(a, adjoint(bases[mode]), mode)
-    return a
+    return multiply_some(a, {k: adjoint(u) for k, u in enumerate(bases) if k != skip})
 
 
 def widen(x: TuckerTensor, width: checks.Shape) -> TuckerTensor:
@@ -310,19 +325,21 @@ def _block(x: TuckerTensor, columns: Sequence[np.ndarray]) -> TuckerTensor:
     return TuckerTensor(x.core[np.ix_(*columns)], [u[:, c] for u, c in zip(x.factors, columns, strict=True)])
 
 
-def balanced(x: TuckerTensor) -> TuckerTensor:
-    """The same tensor with its size in the core, so that products of factors stay in range."""
-    core, factors = x.core, []
-    for mode, u in enumerate(x.factors):
-        sizes = magnitude(u, axis=0)
-        core = times(core, along(sizes, mode, x.ndim))
-        factors.append(times(u, 1 / sizes[None, :]))
-    return TuckerTensor(core, factors)
+def balanced(x: TuckerTensor, is_needed: Any = True) -> TuckerTensor:
+    """The same tensor with its size in the core, so that products of its parts stay in range."""
+    core, factors = balance(x.core, x.factors, is_needed)
+    return assemble(TuckerTensor, {"core": core, "factors": factors})
+
+
+def in_range(x: TuckerTensor, is_needed: Callable[[], Any] = lambda: True) -> TuckerTensor:
+    """`x`, or if its parts may not be safe to multiply and it `is_needed`, the `balanced` tensor."""
+    return x if is_moderate(x.factors) else balanced(x, is_needed())
 
 
 def product_rule(x: TuckerTensor, core: jax.Array, factors: Sequence[jax.Array | None]) -> TuckerTensor:
     """`core` ×ₖ Uₖ + Σₖ G ×ₖ `factors[k]` ×_{j≠k} Uⱼ, with twice the rank in each mode that is not `None`."""
     extra = [0 if w is None else r for w, r in zip(factors, x.rank, strict=True)]
+    checks.check_size(x.shape, np.add(x.rank, extra).tolist(), f"a tensor of twice the rank {x.rank}")
     total = jnp.pad(core, [(0, e) for e in extra])
     for mode in np.flatnonzero(extra):
         total += jnp.pad(x.core, [(e, 0) if k == mode else (0, e) for k, e in enumerate(extra)])
@@ -345,8 +362,7 @@ def _to_dense(x: TuckerTensor) -> jax.Array:
 @jax.custom_jvp
 @jax.jit
 def _norm(x: TuckerTensor) -> jax.Array:
-    core = orthonormalize(x).core
-    return safe_norm(core)
+    return safe_norm(orthonormalize(x).core)
 
 
 @_norm.defjvp
@@ -360,8 +376,8 @@ def _norm_jvp(primals: tuple[TuckerTensor], tangents: tuple[TuckerTensor]) -> tu
     largest, norm = terms.max(), _norm(x)
     floor = jnp.where(largest > 0, limits.eps * largest, limits.tiny**0.4)
     norm += jax.lax.stop_gradient(jnp.maximum(floor - norm, 0))
-    unit = balanced(x) / norm
-    return norm, jax.jvp(lambda y: inner(balanced(y), unit).real, primals, tangents)[1]
+    unit = x.replace(core=x.core / norm.astype(x.dtype))
+    return norm, jax.jvp(lambda y: inner_in_range(y, unit).real, primals, tangents)[1]
 
 
 # Inside a `jit`, the rule need not be traced to compare two objectives.

@@ -16,7 +16,7 @@ import jaxtucker as jt
 from jaxtucker import adapters
 from jaxtucker._process import one_blas_thread
 from jaxtucker.adapters.coordinates import coordinate
-from jaxtucker.adapters.dataarray import writable
+from jaxtucker.adapters.encoding import writable
 
 
 def known_sum(data, **request):

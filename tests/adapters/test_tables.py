@@ -104,7 +104,7 @@ def sensors():
 )
 def test_fills_are_not_rounded_and_full_columns_keep_their_type(sensors, given, filled, again):
     truth, gappy = sensors
-    table = gappy.fillna(0).astype(pd.SparseDtype(float, 0)) if given == "Sparse" else gappy.astype(given)
+    table = gappy.astype(given)
     result = again(complete(table, rank=1)).filled()
     assert list(map(str, result.dtypes)) == [filled] * 3 + [str(table.d.dtype)]
     assert result.index.freq == "D"

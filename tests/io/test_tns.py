@@ -38,7 +38,7 @@ def read(path):
 def pieces(request, monkeypatch):
     """Large files are read and written in pieces. Make small ones so too."""
     if request.param == "in pieces":
-        monkeypatch.setattr(tns.text, "_CHARACTERS", 7)
+        monkeypatch.setattr(tns.text, "PIECE", 64)
         monkeypatch.setattr(tns.write, "_ROWS", 2)
 
 
@@ -83,6 +83,12 @@ SAVED = {
     "header row": "i j k value\n" + CLEAN,
     "title and header row": "Ratings, by week\n\nuser,film,week,rating\n" + CSV,
     "numbers in the header row": "mode 1\tmode 2\tmode 3\tvalue\n" + CLEAN.replace(" ", "\t"),
+    "numbered header row": "0,1,2,3\n" + CSV,
+    "header of a Series": "i,j,k,0\n" + CSV,
+    "header of a Series without names": ",,,0\n" + CSV,
+    "commented header and entry": "#i,j,k,value\n#1,2,2,7\n#####\n" + CSV,
+    "a title with a year": "Ratings 2024\n" + CSV,
+    "tabs and spaces": CLEAN.replace(" ", "\t\t", 4),
     "savetxt": "2.0e+00 3.0e+00 1.0e+00 -2.25e+00\n1.0 1.0 1.0 +1.5\n4 2 2 1E3\n",
     "minus sign": CLEAN.replace("-", "−"),
     "joined files": "\ufeff" + CLEAN.replace("\n", "\n\ufeff", 1),
@@ -110,7 +116,10 @@ def test_a_toolbox_file_from_windows(read):
         ("1 x 1 3", "'x' in column 2 is not a number"),
         ("1 2 1 1_0", "'1_0' in column 4 is not a number"),
         ("1 2 1 3,5", "'3,5' in column 4 is not a number; write a decimal point"),
-        ("1,2,1,about 3", "'about 3' in column 4 is not a number"),
+        ("1,2,1,3", "found 1 fields in '1,2,1,3'"),
+        ("#N/A 2 1 3", "'#N/A' in column 1 is not a number"),
+        ("#DIV/0! #REF! #Num! ####", "'#DIV/0!' in column 1 is not a number"),
+        ("1 2 1 #NV", "'#NV' in column 4 is not a number"),
         ("i j k value", "'i' in column 1 is not a number"),
         ("1 0 1 3", "index 0 in column 2 is in a file counted from 1; .* base=0"),
         ("1 2 -1 3", "index -1 in column 3 is negative"),
@@ -146,7 +155,7 @@ def test_a_bad_line_is_named_with_its_cause(read, pieces, line, cause):
         ("l 1 1 2.5\n" + CLEAN, {}, "line 1: 'l' in column 1 is not a number"),
         (",i,j,value\n0,1,1,2.5\n", {"base": 0}, "line 1: the first column has no name"),
         ("i,j,k,value\n1,1,1,\n2,3,1,\n", {}, "line 2: column 4, 'value', has no number"),
-        ("i\tj\tk\tv\n1\t1\t1\t#DIV/0!\n", {}, "line 2: column 4, 'v', has no number"),
+        ("i\tj\tk\tv\n1\t1\t1\t#DIV/0!\n", {}, "line 2: '#DIV/0!' in column 4 is not a number"),
         ("Value,i,j\n5,1,2\n", {}, "the value must come last, but the header has it in column 1"),
         ('1,2,"12,500"\n2,1,"7,250"\n', {}, "line 1: '12,500' in column 3 .* no commas within a number"),
         ('"1,200",2,5\n', {}, "line 1: '1,200' in column 1 .* no commas within a number"),
@@ -158,24 +167,31 @@ def test_a_bad_line_is_named_with_its_cause(read, pieces, line, cause):
         ("i,j,sold\n1,2,1,234,567.5\n", {}, "line 2: .* '1,234,567.5', .* no commas"),
         ("i j value\n1 2 12 500\n", {}, "line 2: the header row names 3 columns, but there are 4 fields"),
         ("1,2,12,5\n2,1,7,05\n", {}, "line 2: '7,05' looks like one number; .* no commas .* shape="),
-        ("1, 2, 12,5\n2, 1, 7,25\n", {}, "line 1: '12,5' in column 3 .* no commas"),
+        ("1, 2, 12,5\n2, 1, 7,25\n", {}, "line 1: '12,5' looks like one number; .* no commas"),
         ("1;2;12,5\n", {}, "line 1: '12,5' in column 3 .* no commas"),
         ("1,2,12,5\n2,1,0,25\n", {}, "line 2: index 0 .* start of the value, write a decimal point"),
         ("1,2,12,5\n2,1,-7,25\n", {}, "line 2: index -7 .* start of the value, write a decimal point"),
         ("1,2,12\n2,1,7,25\n", {}, "line 2: .* found 4 fields; write a decimal point"),
-        ("1,2,12,5\n2,1,7\n", {}, "line 2: .* found 3 fields .* first entry has a comma in its value"),
+        ("1,2,12,5\n2,1,7\n", {}, "line 2: .* found 3 fields .* that entry has a comma in its value"),
         ("1,2,12,5\n", {"shape": (2, 2)}, "line 1: .* found 4 fields; write a decimal point"),
         ('"user" "film" "stars"\n"1" 2 3 4.5\n', {}, "line 2: .* names 3 columns.* without row names"),
+        ("site,day,count\nsite 1,1,12\n2,2,7\n", {}, "line 2: 'site 1' in column 1 is not a number"),
+        ("a,b,2.5\n2,2,7\n", {}, "line 1: 'a' in column 1 is not a number"),
+        ("#N/A,2,3.5\n2,2,7\n", {}, "line 1: '#N/A' in column 1 is not a number"),
+        ("1 1 2.5\n2,2,7\n3,2,7\n", {}, "line 1: expected 2 indices and a value, as in line 2"),
+        ("1\t2\t3\t\n1\t3\t3\t3.5\n", {}, "line 1: expected 3 indices and a value, as in line 2"),
+        ("0,1,2\n1,0,2.5\n", {"base": 0}, "line 1: '0,1,2' could name the columns or be an entry"),
+        (" %%matrixmarket matrix\n 2 2 1\n", {}, "line 1: .*mmread"),
         ("1,,12\n", {}, "line 1: column 2 is empty"),
-        ("1|2|3.5\n", {}, r"no entries: line 1, '1\|2\|3.5', has no numbers set apart by"),
+        ("1|2|3.5\n", {}, r"no entries: line 1, '1\|2\|3.5', has no numbers.* set apart by"),
         ("1 " * 14, {}, "line 1: .* at most 12"),
-        (gzip.compress(b"1 1 1\n" + b"1 " * 2**22), {}, "line 2: it has more than 1,048,576 characters"),
-        (gzip.compress(b"\n" * 2**23), {}, "still no entry; the first must be within 262,144 lines"),
+        (gzip.compress(b"1 1 1\n" + b"1 " * 2**22), {}, "line 2: it has more than 4,194,304 characters"),
+        (gzip.compress(b"\n" * 2**23), {}, "no entries. They must start within 4,194,304"),
         ("", {}, "no entries"),
         ("# nothing\ni j k value\n", {}, "no entries"),
         (gzip.compress(CLEAN.encode())[:-6], {}, "damaged or incomplete gzip"),
-        (bz2.compress(CLEAN.encode()), {}, "bzip2"),
-        (lzma.compress(CLEAN.encode()), {}, "xz"),
+        (bz2.compress(CLEAN.encode()), {}, "not text.* Unpack"),
+        (lzma.compress(CLEAN.encode()), {}, "not text.* Unpack"),
     ],
     ids=lambda given: "" if isinstance(given, bytes) else None,
 )
@@ -192,8 +208,10 @@ def test_repeats_are_merged_on_request(read, how, merged):
 def test_without_x64_indices_stay_exact_and_overflow_is_refused(read):
     with without_x64():
         assert content(read("16777218 1 0.1\n")) == ((2**24 + 2, 1), [[2**24 + 1, 0]], [np.float32(0.1)])
-        with pytest.raises(ValueError, match=r"line 2: the value 1e\+39 overflows float32"):
+        with pytest.raises(ValueError, match=r"the value 1e\+39 overflows float32"):
             read("1 1 1\n1 2 1e39\n")
+        with pytest.raises(ValueError, match="the value 2e-50 underflows float32"):
+            read("1 1 1e-50\n1 2 2e-50\n")
 
 
 def test_the_text_that_is_written(path, pieces):
@@ -214,6 +232,12 @@ def test_round_trips_keep_every_digit(tmp_path, dtype, name, format, base):
     shape, indices, found = content(jt.read_tns(tmp_path / name, base=base))
     assert (shape, indices) == ((6, 5, 4) if format == "toolbox" else (4, 3, 2), INDICES)
     np.testing.assert_array_equal(np.array(found, dtype), values)
+
+
+def test_a_first_entry_is_written_so_that_it_is_no_header(path):
+    obs = jt.Observations.from_coo([[0, 1], [1, 0]], np.float32([2, 3]), (2, 2))
+    jt.write_tns(path, obs, base=0)
+    assert content(jt.read_tns(path, base=0)) == content(obs)
 
 
 def test_pyttb_reads_our_files_and_we_read_its(path):

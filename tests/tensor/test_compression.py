@@ -1,6 +1,5 @@
-"""`hosvd`, `round` and `hooi`: their errors, their derivatives, and arrays on disk."""
+"""`hosvd`, `round` and `hooi`: their errors, their derivatives, and what they cost."""
 
-import dask.array
 import jax
 import numpy as np
 import pytest
@@ -10,7 +9,7 @@ from hypothesis import strategies as st
 from slopes import slope_check
 
 import jaxtucker as jt
-from jaxtucker.tensor import slabs
+from jaxtucker.tensor import unfoldings
 
 # The unfoldings of the larger shape go through Gram matrices, and those of the smaller one to LAPACK.
 SMALL, LARGE = (8, 7, 6), (24, 22, 20)
@@ -106,22 +105,88 @@ def test_hooi_goes_on_until_its_error_stands_still(rng):
     assert error(jt.hooi(a, 2), a) < 1.0001 * best < first
 
 
-@pytest.mark.parametrize("kind", ["memmap", "dask"])
-def test_an_array_on_disk_is_read_in_slabs(kind, rng, tmp_path, monkeypatch):
-    a, sizes = decaying(rng, (12, 10, 8)), []
-    np.save(tmp_path / "a.npy", a)
-    stored = (
-        np.load(tmp_path / "a.npy", mmap_mode="r")
-        if kind == "memmap"
-        else dask.array.from_array(a, (3, 10, 8))
-    )
-    convert = slabs.checks.as_number
-    monkeypatch.setattr(slabs, "SLAB_SIZE", 240)
-    monkeypatch.setattr(
-        slabs.checks, "as_number", lambda b, name: sizes.append(np.size(b)) or convert(b, name)
-    )
-    assert error(jt.hosvd(stored, rtol=1e-4), a) <= 1e-4
-    assert error(jt.hooi(stored, 2), a) < 1.0001 * np.linalg.norm(
-        alternate(a, (2, 2, 2), 20) - a
-    ) / np.linalg.norm(a)
-    assert max(sizes) == 240
+@pytest.mark.parametrize("compress", [jt.hosvd, jt.hooi])
+@pytest.mark.parametrize("form", ["dense", "Tucker"])
+def test_an_uncompressed_mode_keeps_the_identity(compress, form, rng):
+    """The last mode is longer than the product of the other ranks, and the second is given in full."""
+    parts = ref.random_parts(rng, (6, 3, 7), (2, 3, 5))
+    a = ref.dense(*parts)
+    x = compress(a if form == "dense" else jt.TuckerTensor(*parts), (2, 3, None))
+    assert [np.array_equal(u, np.eye(len(u))) for u in x.factors] == [False, True, True]
+    ref.assert_close(ref.multiply(np.asarray(x.core), np.asarray(x.factors[0]), 0), a)
+
+
+def test_a_mode_that_a_tolerance_needs_whole_keeps_the_identity(rng):
+    a = ref.dense(*ref.random_parts(rng, (6, 3, 7), (2, 3, 5)))
+    x = jt.hosvd(a, rtol=1e-9)
+    assert x.rank == (2, 3, 5) and np.array_equal(x.factors[1], np.eye(3)) and error(x, a) < 1e-9
+
+
+def test_a_tolerance_below_rounding_is_refused_or_gives_nan(rng):
+    a = decaying(rng, SMALL)
+    with pytest.raises(ValueError, match=r"below .* the rounding error of float32\. Pass rtol=0"):
+        jt.hosvd(a.astype("float32"), rtol=1e-8)
+    assert np.isnan(within(a, 1e-17).core).all()
+    assert error(within(a, 0.0), a) < 1e-14
+
+
+@pytest.mark.parametrize("form", ["dense", "Tucker"])
+def test_a_tolerance_just_above_rounding_is_met(form, rng):
+    parts = ref.orthonormal_parts(rng, (60, 50, 40), (15, 15, 15))
+    x, a = jt.TuckerTensor(*parts).astype("float32"), ref.dense(*parts)
+    assert error(jt.hosvd(a.astype("float32") if form == "dense" else x, rtol=1e-6).astype(float), a) <= 1e-6
+
+
+def test_a_generous_cap_is_not_padded_to_outside_jit():
+    x = jt.TuckerTensor(np.ones((2,) * 5), [np.eye(100, 2)] * 5)
+    assert x.round(rtol=1e-3, rank=100).rank == (1,) * 5
+    with pytest.raises(ValueError, match=r"padded to rank .* the limit"):
+        jax.eval_shape(lambda x: x.round(rtol=1e-3, rank=100), x)
+
+
+@pytest.mark.parametrize("compress", [lambda a: jt.hosvd(a, 3), lambda a: jt.hooi(a, 3)])
+@pytest.mark.parametrize("shape", [(1000, 100, 100), (100, 1000, 100)])
+def test_the_work_grows_no_faster_than_a_long_mode(compress, shape):
+    def work(shape):
+        return jax.jit(compress).lower(jax.ShapeDtypeStruct(shape, "float32")).cost_analysis()["flops"]
+
+    assert work(shape) < 11 * work((100, 100, 100))
+
+
+@pytest.mark.parametrize("mode", range(3))
+def test_the_spectrum_of_a_large_array_is_found_in_blocks(mode, rng, monkeypatch):
+    monkeypatch.setattr(unfoldings, "BLOCK_SIZE", 250)
+    a = decaying(rng, (13, 12, 11), complex)
+    vectors, values = unfoldings.spectrum(1e200 * a, mode)
+    left, expected, _ = np.linalg.svd(ref.unfold(a, mode), full_matrices=False)
+    ref.assert_close(values / 1e200, expected, 1e-14)
+    ref.assert_close(abs(np.conj(vectors[:, :4]).T @ left[:, :4]), np.eye(4))
+    a[3, 4, 5] = np.nan
+    assert all(np.isnan(part).all() for part in unfoldings.spectrum(a, mode))
+
+
+def test_a_long_mode_is_truncated_last(rng):
+    a = ref.dense(*ref.random_parts(rng, (70, 9, 8), (3, 3, 3))) + 0.1 * rng.standard_normal((70, 9, 8))
+    last = ref.hosvd(a.T, (2, 3, 4)).T
+    ref.assert_close(jt.hosvd(a, (4, 3, 2)).to_dense(), last)
+    assert error(within(a, 0.05), a) <= 0.05
+
+
+@pytest.mark.parametrize("dtype", [float, pytest.param(complex, marks=pytest.mark.slow)])
+def test_a_large_matrix_gets_the_svds_result_and_derivative_by_iteration(dtype, rng):
+    """The iteration converges on the first two matrices. On noise it gives way to the SVD."""
+    shape, check = (200, 210), slope_check(lambda a: jt.hosvd(a, 2).to_dense())
+    assert unfoldings.is_quicker(shape, 2)
+    exact, noise = ref.dense(*ref.diagonal_parts(rng, shape, [1, 1], dtype)), ref.normal(rng, shape, dtype)
+    for a in (exact, exact + 1e-4 * noise):
+        ref.assert_close(check(a), ref.hosvd(a, (2, 2)))
+    ref.assert_close(jt.hosvd(noise, 2).to_dense(), ref.hosvd(noise, (2, 2)))
+
+
+def test_a_tolerance_needs_only_a_part_of_a_large_spectrum(rng, monkeypatch):
+    a = ref.dense(*ref.diagonal_parts(rng, (420, 430), 0.5 ** np.arange(40)))
+    sides, spectrum = [], unfoldings.spectrum
+    monkeypatch.setattr(unfoldings, "spectrum", lambda b, k: sides.append(min(b.shape)) or spectrum(b, k))
+    for rtol, rank, is_whole in ((1e-3, 10, False), (1e-9, 30, True)):
+        x = jt.hosvd(a, rtol=rtol)
+        assert error(x, a) <= rtol and x.rank == (rank, rank) and (420 in sides) == is_whole

@@ -109,7 +109,8 @@ def _limit(shape: checks.Shape, rank: Any, max_rank: Any) -> checks.Shape:
     if rank is not None:
         if max_rank is not None:
             raise ValueError("give either rank or max_rank, not both")
-        return checks.check_rank(rank, shape)
+        checks.check_step_size(shape, fixed := checks.check_rank(rank, shape), "rank")
+        return fixed
     if not isinstance(max_rank, Sequence) and getattr(max_rank, "ndim", 0) == 0:
         # One number is a cap on every mode, also on those that are shorter.
         most = checks.parse_rank([max_rank] * len(shape), shape, "max_rank")

@@ -23,6 +23,7 @@ from jaxtucker.completion.result.summary import summary_of
 from jaxtucker.sampling.entries import group_rows
 from jaxtucker.tensor.checks import check_indices, check_mode, check_range
 from jaxtucker.tensor.random import host_generator
+from jaxtucker.tensor.reading import as_int32
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
@@ -136,12 +137,14 @@ class Completion:
             return self._fitted.fills(check_indices(cells, self.shape)).astype(
                 self._fitted.sample.values.dtype
             )
-        which, tensor = 0 if self.variables is None else jnp.asarray(cells)[:, self.variables], self.tensor
+        tensor = self.tensor
+        entries = tensor.entries(cells)
+        which = 0 if self.variables is None else as_int32(jnp.asarray(cells))[:, self.variables]
         bounds = (
             jnp.asarray(bound, tensor.dtype)[which]
             for bound in (self._fitted.scale.low, self._fitted.scale.high)
         )
-        return jnp.clip(tensor.entries(cells), *bounds)
+        return jnp.clip(entries, *bounds)
 
     def interval(self, level: float = 0.9, indices: Any = None) -> tuple[Any, Any]:
         """`(low, high)`: error bars that hold a share `level` of the missing readings, noise included.
@@ -179,7 +182,7 @@ class Completion:
         if indices is not None:
             cells = check_indices(self._locate(indices), self.shape)
             first, copies = group_rows(cells, self.shape)
-            readings = self._fitted.readings(cells[first])
+            readings = self._fitted.sample.at(cells[first])
             gaps, draws = np.isnan(readings), np.tile(readings, (n, 1))
             draws[:, gaps] = list(self._fitted.uncertainty.draws(n, cells[first][gaps], rng))
             return draws[:, copies].astype(self._fitted.sample.values.dtype)

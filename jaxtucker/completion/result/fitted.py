@@ -11,7 +11,6 @@ from jaxtucker.completion.candidates.relations import Relations
 from jaxtucker.completion.scaling.scale import Scale, ScaledData
 from jaxtucker.completion.uncertainty.assessment import Assessment
 from jaxtucker.completion.uncertainty.error_model import Uncertainty
-from jaxtucker.sampling.entries import group_rows
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor.checks import check_range
 
@@ -78,12 +77,6 @@ class FittedModel:
         """Return the lower and the upper bars at `cells`, as two rows."""
         check_range("level", level, 0, 1)
         return np.hstack([self.uncertainty.interval(level, part) for part in self._chunks(cells)])
-
-    def readings(self, cells: np.ndarray) -> np.ndarray:
-        """Return the known entries at `cells`, and NaN in the gaps."""
-        known, count = self.sample.known(), np.count_nonzero(self.sample.weights)
-        first, group = group_rows(np.vstack([known.indices, cells]), known.shape)
-        return np.append(known.values, np.nan)[np.minimum(first[group[count:]], count)]
 
     def array(self) -> np.ndarray:
         """Return the readings, with the fills in the gaps."""

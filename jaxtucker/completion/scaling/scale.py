@@ -11,7 +11,7 @@ from jaxtucker.completion.basics.host_tucker import HostTucker
 from jaxtucker.completion.basics.neighbours import Positions
 from jaxtucker.completion.basics.offsets import Offsets
 from jaxtucker.sampling.sample import Sample
-from jaxtucker.tensor import checks
+from jaxtucker.tensor import checks, dtypes
 from jaxtucker.tensor.modes import along
 from jaxtucker.tensor.tucker import TuckerTensor
 
@@ -154,7 +154,7 @@ class Scale:
             tensor = TuckerTensor(
                 (middle * model.core).astype(dtype), [u.astype(dtype) for u in model.factors]
             )
-        checks.check_finite(tensor, f"the model overflows {dtype}; rescale the data. It")
+        dtypes.check_finite(tensor, f"the model overflows {dtype}; rescale the data. It")
         return tensor
 
 

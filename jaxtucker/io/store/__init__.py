@@ -26,8 +26,8 @@ _KINDS: dict[str, tuple[type, Any]] = {
 def save(path: PathLike, x: TuckerTensor | Solution | State | Completion) -> None:
     """Write a tensor, a solution, a state or a fitted model to exactly `path`, for any later `load`.
 
-    An existing file is replaced only once the new one is whole, and known to load. A model's file
-    includes the known entries and the labels.
+    An existing file is replaced only once the new one is whole and has been read back, and never if it is
+    write-protected. A model's file includes the known entries and the labels, but nothing that a mask hid.
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"save takes the path first, but was given a {type(path).__name__}")
@@ -47,13 +47,14 @@ def load(path: PathLike) -> Any:
     A damaged, foreign or newer file raises `ValueError`. While x64 is off, float64 is rounded to
     float32 with a warning.
     """
-    stored, place = archive.read(path), archive.Placer()
+    with open(path, "rb") as file:
+        stored, place = archive.read(file, path), archive.Placer()
     with archive.damage_reported(path):
         x = _read(stored, place)
+    if place.loss:
+        raise ValueError(f"{path} holds float64, and x64 is off: {place.loss}")
     if place.rounded:
         advice = 'to keep it, call jax.config.update("jax_enable_x64", True) first'
-        if place.overflowed:
-            raise ValueError(f"{path} holds float64 that overflows float32, and x64 is off; {advice}")
         warnings.warn(f"{path} holds float64, rounded to float32 because x64 is off; {advice}", stacklevel=2)
     return x
 

@@ -35,7 +35,7 @@ def write(fit: Completion) -> Record:
         "scale": {name: getattr(fitted.scale, name) for name in _SCALE},
         "assessment": None if fitted.assessment is None else _write_assessment(fitted.assessment),
         "mixture": fitted.mixture and mixture_record.write(fitted.mixture),
-        "labels": None if fit._labels is None else labels_record.write(fit._labels),
+        "labels": None if fit._labels is None else labels_record.write(fit._labels.blanked(sample)),
     }
 
 

@@ -35,7 +35,7 @@ def write(labels: Any) -> Record:
     return record | {
         "type": "DataArray",
         "name": value_record.write(labels.name),
-        "coords": xarray_record.write(labels.coords)["coords"],
+        **xarray_record.write(labels.coords),
         **xarray_record.write_notes(labels),
     }
 
@@ -53,7 +53,9 @@ def read(record: Record, shape: tuple[int, ...]) -> Labels:
     """The labels of a tensor of this shape."""
     names = value_record.read(record["names"])
     if record["type"] == "DataArray":
-        coords, name = xarray_record.read({"coords": record["coords"]}), value_record.read(record["name"])
+        # The attributes and the encoding in the record are those of the array, not of its coordinates.
+        coords = xarray_record.read(record | {"attrs": None, "encoding": None})
+        name = value_record.read(record["name"])
         return ArrayLabels(
             dict(zip(names, shape, strict=True)), coords, name, *xarray_record.read_notes(record)
         )

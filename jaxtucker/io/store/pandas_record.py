@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtucker._extras import require
+from jaxtucker._extras import is_a, require
 from jaxtucker.io.store import value_record
 from jaxtucker.io.store.archive import Record
 
@@ -42,6 +42,7 @@ def write_index(index: Any) -> Record:
     if isinstance(index, pd.RangeIndex):
         return names | {"type": "range", "range": [index.start, index.stop, index.step]}
     regular = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and index.freq is not None
+    names |= {"calendar": True} if is_a(index, "xarray", "CFTimeIndex") else {}
     return names | _write_values(index) | ({"step": index.freqstr} if regular else {})
 
 
@@ -54,6 +55,7 @@ def read_index(record: Record) -> Any:
         index = pd.RangeIndex(*record["range"])
     else:
         index = pd.Index(values := _read_values(record), values.dtype, tupleize_cols=False)
+    index = require("xarray", "xarray").CFTimeIndex(index) if "calendar" in record else index
     if "step" in record:
         # A name does not bring back a frequency with holidays, and versions of pandas differ in their names.
         with contextlib.suppress(ValueError):

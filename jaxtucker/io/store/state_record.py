@@ -59,14 +59,12 @@ def _write_leaf(leaf: Any) -> Any:
     array = jnp.asarray(leaf)
     if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         return {"generator": str(jax.random.key_impl(array)), "bits": jax.random.key_data(array)}
-    if array.dtype == jnp.bfloat16:  # Optax may keep moments in it, and .npy has no name for it.
-        return {"bfloat16": array.astype(jnp.float32)}
     return array
 
 
 def _read_leaf(stored: Any, place: Placer) -> jax.Array:
     if not isinstance(stored, dict):
         return place(stored)
-    if "bfloat16" in stored:
+    if "bfloat16" in stored:  # Up to format 3.
         return place(stored["bfloat16"]).astype(jnp.bfloat16)
     return jax.random.wrap_key_data(place(stored["bits"]), impl=stored["generator"])

@@ -1,8 +1,8 @@
 """A `TuckerTensor` in a saved file."""
 
-import numpy as np
-
+from jaxtucker._pytree import assemble
 from jaxtucker.io.store.archive import Placer, Record
+from jaxtucker.tensor.checks import check_shape
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
@@ -15,6 +15,8 @@ def read(record: Record, place: Placer) -> TuckerTensor:
     """The tensor, with the leading batch axes that `vmap` may have given it."""
     core, factors = record["core"], record["factors"]
     batch = core.ndim - len(factors)
-    # The constructor checks the shapes, but knows no batches.
-    one = TuckerTensor(np.zeros(core.shape[batch:]), [np.zeros(u.shape[batch:]) for u in factors])
-    return one.replace(core=place(core), factors=tuple(map(place, factors)))
+    if batch < 0 or [u.shape[batch + 1 :] for u in factors] != [(r,) for r in core.shape[batch:]]:
+        raise ValueError(f"a core of shape {core.shape} does not fit factors {[u.shape for u in factors]}")
+    check_shape([u.shape[batch] for u in factors])
+    core, *factors = (place(part, is_data=True) for part in (core, *factors))
+    return assemble(TuckerTensor, {"core": core, "factors": tuple(factors)})

@@ -1,5 +1,6 @@
 """Single labels, names and attributes in a saved file, each with its type."""
 
+import collections
 import datetime
 import decimal
 import re
@@ -15,6 +16,8 @@ from jaxtucker._extras import is_a, require
 
 def write(value: Any) -> Any:
     """`value` as it is if JSON keeps it, or else as `{type: content}`."""
+    if isinstance(value, np.ma.MaskedArray):
+        return {"masked": [write(value.filled(value.dtype.type())), np.ma.getmaskarray(value)]}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         if value.dtype.kind in "OT":
             return {"objects": [list(np.shape(value)), [write(v) for v in np.ravel(value)]]}
@@ -23,6 +26,8 @@ def write(value: Any) -> Any:
         return value
     if isinstance(value, float):
         return {"float": repr(value)}
+    if isinstance(value, tuple) and (names := getattr(value, "_fields", None)):
+        return {"named": [type(value).__name__, names, [write(v) for v in value]]}
     for group in (list, tuple, set):
         if isinstance(value, group):
             return {group.__name__: [write(v) for v in value]}
@@ -108,6 +113,8 @@ _READERS: dict[str, Any] = {
     "array": lambda array: array,
     "scalar": lambda array: array[()],
     "objects": lambda pair: np.fromiter(map(read, pair[1]), object).reshape(pair[0]),
+    "masked": lambda pair: np.ma.array(read(pair[0]), mask=pair[1]),
+    "named": lambda parts: collections.namedtuple(*parts[:2], rename=True)(*map(read, parts[2])),
     "float": float,
     "list": lambda items: [read(v) for v in items],
     "tuple": lambda items: tuple(read(v) for v in items),

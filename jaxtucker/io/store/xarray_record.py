@@ -1,5 +1,6 @@
 """An xarray Dataset in a saved file."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -14,7 +15,8 @@ def write(dataset: Any) -> Record:
     """The stored fields of `dataset`."""
     groups = {"coords": dataset.coords, "variables": dataset.data_vars}
     stored = {group: [_write_variable(dataset, name) for name in names] for group, names in groups.items()}
-    return stored | write_notes(dataset)
+    indexes = [_write_index(index, dict(coords)) for index, coords in dataset.xindexes.group_by_index()]
+    return stored | {"indexes": indexes} | write_notes(dataset)
 
 
 def read(record: Record) -> Any:
@@ -29,8 +31,31 @@ def read(record: Record) -> Any:
     for name, c in coords.items():
         if "levels" in c:
             dataset = dataset.set_index({name: value_record.read(c["levels"])})
+    # Up to format 3 there is no list, and each coordinate that is named like its dimension is an index.
+    if "indexes" in record:
+        dataset = dataset.drop_indexes([n for n in dataset.xindexes if dataset.indexes[n].nlevels == 1])
+        dataset = functools.reduce(_with_index, record["indexes"], dataset)
     dataset.attrs, dataset.encoding = read_notes(record)
     return dataset
+
+
+def _write_index(index: Any, coords: dict[Any, Any]) -> Record:
+    kind, names = type(index).__name__, list(coords)
+    if getattr(require("xarray", "xarray").indexes, kind, None) is not type(index) or "Transform" in kind:
+        raise TypeError(f"cannot save the {kind} of {names}; complete the data after drop_indexes({names})")
+    ends = {"ends": [float(index.start), float(index.stop)]} if kind == "RangeIndex" else {}
+    return {"kind": kind, "names": value_record.write(names)} | ends
+
+
+def _with_index(dataset: Any, record: Record) -> Any:
+    xr, names = require("xarray", "xarray"), value_record.read(record["names"])
+    kind, first = getattr(xr.indexes, record["kind"]), dataset[names[0]]
+    if "ends" not in record:
+        return dataset if names[0] in dataset.xindexes else dataset.set_xindex(names, kind)
+    options = {"coord_name": first.name, "dim": first.dims[0], "dtype": first.dtype}
+    coords = xr.Coordinates.from_xindex(kind.linspace(*record["ends"], first.size, False, **options))
+    coords[first.name].attrs, coords[first.name].encoding = first.attrs, first.encoding
+    return dataset.assign_coords(coords)
 
 
 def write_notes(holder: Any) -> Record:
@@ -51,8 +76,8 @@ def read_notes(record: Record) -> tuple[dict[Any, Any], dict[Any, Any]]:
 
 def _write_variable(dataset: Any, name: Any) -> Record:
     variable, record = dataset.variables[name], {"name": value_record.write(name)}
-    if name in dataset.dims and (index := dataset.get_index(name)).nlevels > 1:
-        return record | {"levels": value_record.write(list(index.names))}
+    if name in dataset.dims and variable.ndim == 1 and (levels := variable.to_index_variable().level_names):
+        return record | {"levels": value_record.write(list(levels))}
     record |= {"dims": value_record.write(variable.dims)} | write_notes(variable)
     if isinstance(variable.dtype, np.dtype) or variable.ndim != 1:
         return record | {"values": value_record.write(variable.values)}

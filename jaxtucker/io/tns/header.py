@@ -1,115 +1,137 @@
 """What stands above the entries of a sparse tensor's text file."""
 
+import collections
+import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxtucker.io.tns.text import COMMA_ADVICE, BadLine, fields, number, separator
+from jaxtucker.io.tns.fields import COMMA_ADVICE, SAMPLE, Splitter, number
+from jaxtucker.io.tns.text import PIECE, BadLine
 from jaxtucker.tensor.checks import MAX_ORDER, Shape
 
-MAX_HEADER = 2**18
 _VALUE_NAMES = ("value", "values", "val", "vals")
-# A line's number, its text, its fields, and the piece of the file that it is in.
-_Lines = Iterator[tuple[int, str, list[str], tuple[int, list[str]]]]
+
+
+class _Line(NamedTuple):
+    number: int
+    text: str
+    fields: list[str]
 
 
 class Header(NamedTuple):
-    """The first entry's line number, the lines read from there on, and any stated shape and count."""
+    """The first entry's line number, how many fields an entry has and why, and any known shape and count."""
 
     start: int
-    lines: list[str]
+    width: int
+    reason: str
     shape: Shape | None
     entries: int | None
 
 
-def read_header(pieces: Iterator[tuple[int, list[str]]], order_given: bool) -> Header:
-    """Read the pieces of `read_lines`, up to the one with the first entry."""
-    lines, shape, count, skipped = _filled_lines(pieces), None, None, ""
-    names: list[str] = []
-    for start, line, parts, (first, piece) in lines:
-        word = parts[0].lower() if len(parts) == 1 else None
+def read_header(piece: list[str], splitter: Splitter, shape: Shape | None, base: int) -> Header:
+    """Read the file's first lines up to one that could be an entry. `shape` is the one that the user gave."""
+    lines, count, above = _filled_lines(piece, splitter), None, None
+    for line in lines:
+        word = line.fields[0].lower() if len(line.fields) == 1 else None
         if word == "sptensor":
             (order,) = _integers(lines, 1, "the order")
-            shape = _integers(lines, order, f"the {order} dimensions")
+            stated = _integers(lines, order, f"the {order} dimensions")
             (count,) = _integers(lines, 1, "the number of entries")
+            if shape and shape != stated:
+                raise ValueError(f"the file states the shape {stated}, but shape={shape} was given")
+            shape = stated
         elif word in ("tensor", "ktensor", "ttensor", "matrix"):
-            raise BadLine(start, f"this is a Tensor Toolbox {word}, but only an sptensor lists entries")
-        elif any(number(part) is not None for part in parts) and not _are_names(_cells(line)):
-            _check_columns(names, start, line, parts)
-            if not (order_given or shape):
-                _check_width(names, start, line, parts)
-            if not 3 <= len(parts) <= MAX_ORDER + 1:
-                raise BadLine(
-                    start,
-                    f"an entry needs two or more indices, at most {MAX_ORDER}, and a value, not "
-                    f"{line.strip()[:40]!r}; start a title with #, and give a wide table to complete",
-                )
-            return Header(start, piece[start - first :], shape, count)
-        elif not parts[0]:
-            raise BadLine(start, "the first column has no name, like row numbers; save the file without it")
+            raise BadLine(line.number, f"this is a Tensor Toolbox {word}, but only an sptensor lists entries")
+        elif _names_columns(line, base, may_be_numbered=count is None):
+            above = line
+        elif shape:
+            _check_names(above, line, is_order_known=True)
+            return Header(line.number, len(shape) + 1, f"for the shape {shape}", shape, count)
         else:
-            names = cells if len(cells := _cells(line)) > 1 else parts
-            skipped = (
-                f": line {start}, {line.strip()[:40]!r}, has no numbers set apart by spaces, tabs, commas or "
-                "semicolons"
+            _check_names(above, line, is_order_known=False)
+            usual = _usual([line, *itertools.islice(lines, SAMPLE)])
+            return Header(line.number, len(usual.fields), f"as in line {usual.number}", None, None)
+    cause = "" if above is None else f": line {above.number}, {above.text.strip()[:40]!r}, has no numbers"
+    raise ValueError(
+        f"there are no entries{cause}. They must start within {PIECE:,} characters, and be set apart by "
+        "spaces, tabs, commas or semicolons"
+    )
+
+
+def _filled_lines(piece: list[str], splitter: Splitter) -> Iterator[_Line]:
+    for n, text in enumerate(piece, 1):
+        if text.lstrip(' \t"').lower().startswith("%%matrixmarket"):  # Its sizes would pass for an entry.
+            raise BadLine(n, "this is a Matrix Market file; use as_observations(scipy.io.mmread(path))")
+        if text and (fields := splitter.fields(text)):
+            yield _Line(n, text, fields)
+
+
+def _names_columns(line: _Line, base: int, may_be_numbered: bool) -> bool:
+    """Whether the line is a title or a header row. No field of one starts with a number, as in "mode 1".
+
+    pandas numbers the columns that have no name: all of a table's, or the last of a Series, which is 0.
+    """
+    fields = line.fields
+    if may_be_numbered and len(fields) > 2 and fields == [str(k) for k in range(len(fields))]:
+        if base == 0:
+            cause = (
+                f"if it is a header row, start it with '# '; if an entry, write its value as {fields[-1]}.0"
             )
-    raise ValueError(f"there are no entries{skipped}")
+            raise BadLine(
+                line.number, f"{line.text.strip()!r} could name the columns or be an entry; {cause}"
+            )
+        return True
+    names = fields[:-1] if len(fields) > 2 and fields[-1] == "0" else fields
+    return not any(name[:1] == "#" or number(name.split()[0]) is not None for name in names if name.strip())
 
 
-def _cells(line: str) -> list[str]:
-    """The line as a spreadsheet shows it: empty cells are kept, and spaces do not separate."""
-    return [cell.strip().strip('"') for cell in re.split(r"[,;\t]", line)]
+def _usual(entries: list[_Line]) -> _Line:
+    """The first entry with the usual number of fields, so that an error names the line that differs."""
+    counts = collections.Counter(len(line.fields) for line in entries)
+    usual = max(entries, key=lambda line: (counts[len(line.fields)], line.text[-1] not in "\t,;"))
+    if not 3 <= len(usual.fields) <= MAX_ORDER + 1:
+        raise BadLine(
+            usual.number,
+            f"an entry needs two or more indices, at most {MAX_ORDER}, and a value, not "
+            f"{usual.text.strip()[:40]!r}; start a title with #, and give a wide table to complete",
+        )
+    return usual
 
 
-def _are_names(cells: list[str]) -> bool:
-    """Whether these name columns, even with numbers in them, as "mode 1" has."""
-    words = [cell.split()[0] for cell in cells if cell.strip()]
-    return len(words) > 2 and all(word[0].isalpha() and number(word) is None for word in words)
-
-
-def _check_columns(names: list[str], start: int, line: str, parts: list[str]) -> None:
-    """Refuse a first entry whose last field, going by the header row, is not the value."""
-    if len(parts) < len(names) <= len(_cells(line)) and (name := names[len(parts)]):
-        raise BadLine(start, f"column {len(parts) + 1}, {name!r}, has no number")
-    named = [name.lower() in _VALUE_NAMES for name in names if name]
-    if len(named) == len(parts) and any(named) and not named[-1]:
+def _check_names(header: _Line | None, entry: _Line, is_order_known: bool) -> None:
+    """Refuse a first entry whose fields, going by the header row, are not its indices and then its value."""
+    names, fields, start = header.fields if header else [], entry.fields, entry.number
+    if header and len(names) > 1 and not names[0] and names[1]:
+        raise BadLine(
+            header.number, "the first column has no name, like row numbers; save the file without it"
+        )
+    if len(fields) < len(names) and (entry.text[-1] in "\t,;" or "#" in entry.text) and names[len(fields)]:
+        raise BadLine(start, f"column {len(fields) + 1}, {names[len(fields)]!r}, has no number")
+    named = [name.lower() in _VALUE_NAMES for name in names]
+    if len(names) == len(fields) and any(named) and not named[-1]:
         raise BadLine(
             start, f"the value must come last, but the header has it in column {named.index(True) + 1}"
         )
-
-
-def _check_width(names: list[str], start: int, line: str, parts: list[str]) -> None:
-    """Refuse a first entry with more fields than the header row has names. A title names no columns."""
-    names = [name for name in names if name]
-    if not 3 <= len(names) < len(parts):
+    if is_order_known or not 3 <= len(names) < len(fields):
         return
-    tail = ",".join(parts[len(names) - 1 :])
-    split = separator(line) == "," and re.fullmatch(r"[-+]?\d+(,\d{3})*(,\d+|\.\d*)?([eE][-+]?\d+)?", tail)
-    row_name = line.startswith('"') and line.count('"') == 2 and not line.rstrip().endswith('"')
-    if split or row_name or names[-1].lower() in _VALUE_NAMES:
-        advice = f"; if the value is {tail!r}, {COMMA_ADVICE}" if split else ""
-        advice += "; save the file without row names" if row_name else ""
+    # A title names no columns, so more fields than names are a fault only if something else points to one.
+    tail = ",".join(fields[len(names) - 1 :])
+    is_split = tail in entry.text and re.fullmatch(r"[-+]?\d+(,\d{3})*(,\d+|\.\d*)?([eE][-+]?\d+)?", tail)
+    has_row_name = re.fullmatch(r'"[^"]*"[^"]+', entry.text.strip())
+    if is_split or has_row_name or named[-1]:
+        advice = f"; if the value is {tail!r}, {COMMA_ADVICE}" if is_split else ""
+        advice += "; save the file without row names" if has_row_name else ""
         raise BadLine(
             start,
-            f"the header row names {len(names)} columns, but there are {len(parts)} fields{advice}. If the "
+            f"the header row names {len(names)} columns, but there are {len(fields)} fields{advice}. If the "
             "header is at fault, start it with #",
         )
 
 
-def _filled_lines(pieces: Iterator[tuple[int, list[str]]]) -> _Lines:
-    for first, piece in pieces:
-        for n, line in enumerate(piece, first):
-            if n > MAX_HEADER:
-                raise BadLine(n, f"there is still no entry; the first must be within {MAX_HEADER:,} lines")
-            if line.startswith("%%MatrixMarket"):  # Its line of sizes would pass for an entry.
-                raise BadLine(n, "this is a Matrix Market file; use as_observations(scipy.io.mmread(path))")
-            if parts := fields(line):
-                yield n, line, parts, (first, piece)
-
-
-def _integers(lines: _Lines, count: int, what: str) -> tuple[int, ...]:
-    for n, line, parts, _ in lines:
-        if len(parts) != count or not all(part.isdecimal() for part in parts):
-            raise BadLine(n, f"expected {what} of the sptensor, not {line.strip()[:40]!r}")
-        return tuple(map(int, parts))
+def _integers(lines: Iterator[_Line], count: int, what: str) -> tuple[int, ...]:
+    for line in lines:
+        if len(line.fields) != count or not all(field.isdecimal() for field in line.fields):
+            raise BadLine(line.number, f"expected {what} of the sptensor, not {line.text.strip()[:40]!r}")
+        return tuple(map(int, line.fields))
     raise ValueError(f"the file ends before {what} of the sptensor")

@@ -6,17 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxtucker.io.atomic import PathLike
+from jaxtucker.io.tns.fields import COMMA_ADVICE, Splitter, refuse_split_numbers
 from jaxtucker.io.tns.header import read_header
-from jaxtucker.io.tns.text import (
-    COMMA_ADVICE,
-    BadLine,
-    fields,
-    open_text,
-    parse,
-    read_lines,
-    refuse_split_numbers,
-    separator,
-)
+from jaxtucker.io.tns.text import BadLine, open_text, read_lines
 from jaxtucker.sampling.entries import Merge, first_repeat
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.tensor import checks
@@ -27,9 +19,8 @@ def read_tns(
 ) -> Observations:
     """Read lines of indices and a value, with or without the Tensor Toolbox's `sptensor` header.
 
-    Gzip, the encoding and the separator are detected. Comments, blank lines and a header row are
-    skipped. A bad line, or one of more than 2²⁰ characters, raises `ValueError` with its number and
-    the cause.
+    The file may be packed with gzip. Its first entries show the one separator of all its lines. Comments,
+    blank lines and a header row are skipped. A bad line raises `ValueError` with its number and the cause.
 
     Args:
         path: The file.
@@ -40,18 +31,15 @@ def read_tns(
     check_base(base)
     shape = None if shape is None else checks.check_shape(shape)
     with open_text(path) as text:
-        start, lines, stated, count = read_header(pieces := read_lines(text), shape is not None)
-        if shape and stated and shape != stated:
-            raise ValueError(f"the file states the shape {stated}, but shape={shape} was given")
-        shape, commas = shape or stated, separator(lines[0]) == ","
-        width = len(shape) + 1 if shape else len(fields(lines[0]))
-        reason = f"for the shape {shape}" if shape else f"as in line {start}"
+        _, lines = next(pieces := read_lines(text), (1, []))
+        splitter = Splitter.of(lines)
+        start, width, reason, shape, count = read_header(lines, splitter, shape, base)
         # Unless the order is known, a comma inside a value would pass for one between fields.
-        doubtful, parts = commas and not shape, []
-        for first, piece in itertools.chain([(start, lines)], pieces):
+        doubtful, parts = splitter.separator == "," and not shape, []
+        for first, piece in itertools.chain([(start, lines[start - 1 :])], pieces):
             if doubtful:
                 refuse_split_numbers(piece, first)
-            table, numbers = parse(piece, first, width, reason)
+            table, numbers = splitter.table(piece, first, width, reason)
             indices = _indices(table[:, :-1], numbers, base, shape, doubtful)
             parts.append((indices, _values(table, numbers), numbers))
         indices, values, numbers = map(np.concatenate, zip(*parts, strict=True))
@@ -103,12 +91,9 @@ def _indices(
 
 
 def _values(table: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        values = table[:, -1].astype(checks.float_dtype(table.dtype, "values"))
-    if not (finite := np.isfinite(values)).all():
-        value = table[row := np.argmin(finite), -1]
-        cause = "overflows float32; enable x64" if np.isfinite(value) else "is not finite; leave a gap out"
-        raise BadLine(numbers[row], f"the value {value} {cause}")
+    if not (finite := np.isfinite(values := table[:, -1].copy())).all():
+        row = np.argmin(finite)
+        raise BadLine(numbers[row], f"the value {values[row]} is not finite; leave a gap out")
     return values
 
 

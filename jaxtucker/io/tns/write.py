@@ -10,7 +10,7 @@ import numpy as np
 from jaxtucker.io.atomic import PathLike, replacing
 from jaxtucker.io.tns.read import check_base
 from jaxtucker.sampling.observations import Observations
-from jaxtucker.tensor.checks import float_dtype
+from jaxtucker.tensor.dtypes import float_dtype
 
 _ROWS = 2**16
 
@@ -51,4 +51,8 @@ def write_tns(
         for first in range(0, len(values), _ROWS):
             rows = slice(first, first + _ROWS)
             columns = [*(indices[rows].T + base).tolist(), values[rows].tolist()]
-            out.write("".join([line % row for row in zip(*columns, strict=True)]).encode())
+            lines = [line % row for row in zip(*columns, strict=True)]
+            # Without a decimal point, a first line of 0 1 2 could be a header row of pandas.
+            if first == 0 and lines[0].split()[-1].isdecimal():
+                lines[0] = lines[0].replace("\n", ".0\n")
+            out.write("".join(lines).encode())

@@ -116,7 +116,8 @@ def _far_point(point: Point) -> tuple[Point, jax.Array, jax.Array]:
     """A large multiple of the first probe, all the probes, and as many copies of the first."""
     x, size, probes = point.tensor, _FAR * point.singular_values[0][0], probe_batch(point.tensor)
     values = tuple(jnp.zeros_like(s).at[0].set(size) for s in point.singular_values)
-    far = widen(outer(as_columns(probes[0], x.shape)), x.rank) * size
+    far = widen(outer(as_columns(probes[0], x.shape)), x.rank)
+    far = far.replace(core=times(far.core, size))
     return Point(far, jnp.ones_like(point.rank), values), probes, jnp.broadcast_to(probes[0], probes.shape)
 
 
