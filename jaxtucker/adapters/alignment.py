@@ -10,44 +10,30 @@ from jaxtucker.adapters.labels import check_kind, check_new, check_units, like, 
 
 def indexes_of(data: Any) -> dict[Any, Any]:
     """The labels of each coordinate that has an index of any kind, and one dimension."""
-    return {name: _labels(data, name) for name in data.xindexes if data[name].ndim == 1}
-
-
-def _labels(data: Any, name: Any) -> Any:
-    return (
-        data[name].variable.to_index().rename(name)
-        if name not in data.dims
-        else data[name].variable.to_index()
-    )
+    return {name: data[name].to_index() for name in data.xindexes if data[name].ndim == 1}
 
 
 def matched(other: Any, coords: Any, sizes: dict[Any, int], fill: Any, what: str) -> Any:
     """`other` in the order of `coords` along the dimensions in `sizes`, with `fill` where it has no slice.
 
     Slices go by a shared index, or else by position. Every other coordinate that the two share over those
-    dimensions must then agree. The result no longer has the shared ones.
+    dimensions must then agree. The result no longer has any coordinate over them.
     """
     indexes, places = indexes_of(coords), {}
     shared = [n for n, c in coords.coords.items() if n in other.coords and set(c.dims) == set(other[n].dims)]
     shared = [n for n in shared if coords[n].dims and set(coords[n].dims) <= set(sizes)]
     for dim, size in sizes.items():
-        key = next(
-            (n for n in (dim, *shared) if n in shared and n in indexes and coords[n].dims == (dim,)), None
-        )
-        if key is None and other.sizes[dim] != size:
+        keys = [n for n in (dim, *shared) if n in shared and n in indexes and coords[n].dims == (dim,)]
+        if keys:
+            if not (theirs := other[keys[0]].to_index()).equals(indexes[keys[0]]):
+                places[dim] = positions(keys[0], indexes[keys[0]], theirs, are_distinct=True)
+            # The key, and the levels of a MultiIndex, agree by the matching.
+            shared = [n for n in shared if n not in coords.xindexes.get_all_coords(keys[0])]
+        elif other.sizes[dim] != size:
             raise ValueError(f"{dim!r} has {size} slices, but {other.sizes[dim]} in {what}")
-        if key is not None and not (theirs := _labels(other, key)).equals(indexes[key]):
-            places[dim] = positions(key, indexes[key], theirs)
-            if len(np.unique(places[dim])) < len(theirs):
-                raise ValueError(f"the labels of {key!r} repeat in {what}")
-        if key is not None:
-            # The key and the levels of a MultiIndex are what the slices were matched by.
-            matched_by = coords.xindexes.get_all_coords(key)
-            other = other.drop_vars([n for n in matched_by if n in shared or n in other.xindexes])
-            shared = [n for n in shared if n not in matched_by]
     for name in shared:
         _check_agrees(name, coords[name].variable.isel(places, "ignore"), other[name].variable, what)
-    other = other.drop_vars([*shared, *(n for n in other.xindexes if set(other[n].dims) & set(sizes))])
+    other = other.drop_vars([n for n, c in other.coords.items() if c.dims and set(c.dims) <= set(sizes)])
     other = other.assign_coords(places).reindex({d: np.arange(sizes[d]) for d in places}, fill_value=fill)
     return other.drop_vars(places)
 
@@ -78,7 +64,7 @@ def as_slices(new: Any, old: Any, sizes: dict[Any, int], dim: Any) -> Any:
     # The levels of a MultiIndex repeat, so only their combinations must be new.
     keys = [name for name in indexes_of(old) if name == dim or dim not in old.xindexes.get_all_coords(name)]
     for name in (name for name in along if old[name].ndim == new[name].ndim == 1):
-        ours, theirs = _labels(old, name).dropna(), _labels(new, name).dropna()
+        ours, theirs = old[name].to_index().dropna(), new[name].to_index().dropna()
         (check_new if name in keys and ours.is_unique else check_kind)(name, ours, like(ours, theirs))
     return matched(new, old, {d: n for d, n in sizes.items() if d != dim}, np.nan, "the new slices")
 
@@ -86,17 +72,13 @@ def as_slices(new: Any, old: Any, sizes: dict[Any, int], dim: Any) -> Any:
 def joined(old: Any, new: Any, dim: Any) -> Any:
     """The Dataset `old` and then the slices `new`. What does not vary along `dim` stays as it is in `old`."""
     xr, along = require("xarray", "xarray"), [name for name, v in old.variables.items() if dim in v.dims]
-    if not along:
-        return old
     parts = [part.drop_vars([name for name in part.variables if name not in along]) for part in (old, new)]
     # xarray joins only the index of pandas on the dimension itself, so any other is built again afterwards.
     others = [(index, list(names)) for index, names in parts[0].xindexes.group_by_index() if dim not in names]
     parts = [part.drop_indexes([n for _, names in others for n in names], errors="ignore") for part in parts]
     if (axis := indexes_of(old).get(dim)) is not None and axis.nlevels == 1:
-        parts = [
-            p.assign_coords({dim: (dim, like(axis, _labels(p, dim)), old[dim].attrs, old[dim].encoding)})
-            for p in parts
-        ]
+        notes = old[dim].attrs, old[dim].encoding
+        parts = [p.assign_coords({dim: (dim, like(axis, p[dim].to_index()), *notes)}) for p in parts]
     grown = xr.concat(parts, dim, "minimal", "minimal", "override", join="override")
     for index, names in others:
         grown = grown.set_xindex(names, type(index) if len(names) > 1 else None)

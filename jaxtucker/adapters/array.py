@@ -11,11 +11,6 @@ from jaxtucker.sampling.sample import Sample, sample_of
 from jaxtucker.tensor.checks import check_filled
 
 
-def accepts(data: Any, request: Request) -> bool:
-    """Anything: what is no array is refused on reading."""
-    return True
-
-
 def read(data: Any, request: Request) -> Reading:
     """The entries that are not missing, and True in the mask."""
     if isinstance(data, Observations):

@@ -35,9 +35,6 @@ class Labels(Protocol):
     def locate(self, query: Any) -> Any:
         """The indices of the entries that `query` names."""
 
-    def blanked(self, sample: Sample) -> "Labels":
-        """The same labels, without any number that is not a known entry of `sample`."""
-
     def extended(self, data: Any, mode: int) -> tuple["Labels", Sample]:
         """The labels with those of `data` appended along `mode`, and the new slices."""
 
@@ -75,13 +72,3 @@ class Reading:
         same = isinstance(variables, int) and variables is not False and variables in (self.variables, -1)
         declared = self.bounds if same else (np.min(self.bounds[0]), np.max(self.bounds[1]))
         return options | {"variables": variables, "declared": declared}
-
-
-class Adapter(Protocol):
-    """A module that reads one type."""
-
-    def accepts(self, data: Any, request: Request) -> bool:
-        """Whether `data` is of this type. This imports nothing."""
-
-    def read(self, data: Any, request: Request) -> Reading:
-        """The entries of `data`."""

@@ -1,10 +1,11 @@
-"""The columns of a pandas table, as labels and as numbers."""
+"""The columns of a pandas table, as labels and as numbers, and one table matched to another."""
 
 from typing import Any
 
 import numpy as np
 
 from jaxtucker._extras import is_a, require
+from jaxtucker.adapters.labels import listed, positions
 from jaxtucker.sampling.gaps import check_exact
 
 
@@ -60,3 +61,25 @@ def like_column(values: np.ndarray, column: Any) -> Any:
 def _is_single(dtype: Any) -> bool:
     dtype = getattr(dtype, "subtype", dtype)
     return bool(dtype.kind == "f" and dtype.itemsize <= 4)
+
+
+def reordered(other: Any, wanted: Any, side: int, what: str, needed: Any = None) -> Any:
+    """A pandas object with `wanted` as its rows (side 0) or columns. Only those not `needed` may be NaN."""
+    other = in_level_order(other, wanted, side)
+    given, name = other.axes[side], ("index", "columns")[side]
+    if given.equals(wanted):
+        return other
+    if needed is not None and len(absent := needed.difference(given, sort=False)):
+        raise ValueError(f"{what} has nothing for {listed(absent)}; it must cover the table")
+    found = positions(
+        f"the {name} of {what}", wanted.to_flat_index(), given.to_flat_index(), are_distinct=True
+    )
+    renumbered = other.set_axis(found, axis=side).reindex(range(len(wanted)), axis=side)
+    return renumbered.set_axis(wanted, axis=side)
+
+
+def in_level_order(other: Any, wanted: Any, side: int) -> Any:
+    """A pandas object with the levels of that side in the order of `wanted`, if they have its names."""
+    given, names = other.axes[side], wanted.names
+    same = 1 < len(set(names)) == len(names) == given.nlevels and set(given.names) == set(names)
+    return other.set_axis(given.reorder_levels(names), axis=side) if same else other

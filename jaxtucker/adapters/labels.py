@@ -91,7 +91,7 @@ def like(axis: Any, labels: Any) -> Any:
     return index
 
 
-def positions(name: Any, axis: Any, labels: Any) -> np.ndarray:
+def positions(name: Any, axis: Any, labels: Any, are_distinct: bool = False) -> np.ndarray:
     """Where each label stands in `axis`."""
     if not axis.is_unique:
         raise ValueError(f"the labels of {name!r} repeat, so they do not identify a slice")
@@ -108,33 +108,9 @@ def positions(name: Any, axis: Any, labels: Any) -> np.ndarray:
             f"unknown label {listed(wanted[found < 0].unique())} in {name!r}, whose labels are "
             f"{listed(axis)}; fold_in adds new slices"
         )
+    if are_distinct and len(np.unique(found)) < len(found):
+        raise ValueError(f"labels repeat in {name!r}")
     return found
-
-
-def reordered(other: Any, wanted: Any, side: int, what: str) -> Any:
-    """A pandas object with `wanted` as its rows (side 0) or columns, and with NaN where it has none."""
-    other = in_level_order(other, wanted, side)
-    given, name = other.axes[side], ("index", "columns")[side]
-    if given.equals(wanted):
-        return other
-    found = positions(f"the {name} of {what}", wanted.to_flat_index(), given.to_flat_index())
-    if len(np.unique(found)) < len(found):
-        raise ValueError(f"labels repeat in the {name} of {what}")
-    renumbered = other.set_axis(found, axis=side).reindex(range(len(wanted)), axis=side)
-    return renumbered.set_axis(wanted, axis=side)
-
-
-def in_level_order(other: Any, wanted: Any, side: int) -> Any:
-    """A pandas object with the levels of that side in the order of `wanted`, if they have its names."""
-    given, names = other.axes[side], wanted.names
-    same = 1 < len(set(names)) == len(names) == given.nlevels and set(given.names) == set(names)
-    return other.set_axis(given.reorder_levels(names), axis=side) if same else other
-
-
-def check_covers(other: Any, needed: Any, side: int, what: str) -> None:
-    """Refuse a pandas object that lacks some of the `needed` labels."""
-    if len(absent := needed.difference(in_level_order(other, needed, side).axes[side], sort=False)):
-        raise ValueError(f"{what} has nothing for {listed(absent)}; it must cover the table")
 
 
 def by_name(axes: Axes, query: Any) -> Any:
@@ -176,12 +152,6 @@ def _selected(name: Any, axis: Any, labels: Any, may_span: bool) -> np.ndarray:
             if all(map(len, spans.values())) and texts.str.match(r"\d{4}", na=False).all():
                 return np.concatenate([spans[text] for text in texts])
     return positions(name, axis, labels)
-
-
-def locate_or_positions(axes: Axes, query: Any) -> Any:
-    """`locate` for labels by name. Bare rows are positions already."""
-    named = by_name(axes, query)
-    return query if named is None else locate(axes, named)
 
 
 def _several(axis: Any, labels: Any) -> Any:

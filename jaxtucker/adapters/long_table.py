@@ -9,19 +9,9 @@ import numpy as np
 from jaxtucker._extras import is_a, require
 from jaxtucker.adapters.array import slices_of
 from jaxtucker.adapters.base import Reading, Request
-from jaxtucker.adapters.columns import check_unchanged, distinct, numbers
-from jaxtucker.adapters.labels import (
-    Axes,
-    appended,
-    by_name,
-    check_covers,
-    check_units,
-    like,
-    listed,
-    locate,
-    reordered,
-)
-from jaxtucker.sampling.entries import Merge, first_repeat, merge_duplicates
+from jaxtucker.adapters.columns import check_unchanged, distinct, numbers, reordered
+from jaxtucker.adapters.labels import Axes, appended, by_name, check_units, like, listed, locate
+from jaxtucker.sampling.entries import Merge, merge_duplicates
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sample import Sample, sample_of
 
@@ -52,10 +42,6 @@ class FrameLabels:
                 )
             named = dict(zip(self.axes, rows.T.tolist(), strict=True))
         return locate(self.axes, named)
-
-    def blanked(self, sample: Sample) -> "FrameLabels":
-        """These labels hold no numbers."""
-        return self
 
     def extended(self, frame: Any, mode: int) -> tuple["FrameLabels", Sample]:
         """The labels with the new ones of `frame` appended along `mode`, and the new slices."""
@@ -91,24 +77,16 @@ class FrameLabels:
             if not (fine := weights[rows] >= 0).all():
                 raise ValueError(f"the weight is negative or NaN in row {listed(frame.index[rows[~fine]])}")
             weights = weights[rows]
-        if duplicates == "error":
-            self._refuse_repeats(frame.index[rows], indices, shape)
-        indices, values, weights = merge_duplicates(indices, values[rows], weights, shape, duplicates)
-        return sample_of(Observations.from_coo(indices, values, shape, weights=weights), values)
 
-    def _refuse_repeats(self, rows: Any, indices: np.ndarray, shape: tuple[int, ...]) -> None:
-        if repeat := first_repeat(indices, shape):
-            earlier, row = repeat
+        def describe(earlier: int, row: int) -> str:
+            first, second = frame.index[rows[[earlier, row]]]
             labels = [axis[i] for axis, i in zip(self.axes.values(), indices[row], strict=True)]
-            raise ValueError(
-                f"rows {rows[earlier]} and {rows[row]} have the same labels ({listed(labels, 12)}); "
-                'merge them, or pass duplicates="mean", "sum", "first" or "last" to complete'
-            )
+            return f"rows {first} and {second} have the same labels ({listed(labels, 12)})"
 
-
-def accepts(data: Any, request: Request) -> bool:
-    """Whether the caller has named the columns of a long table."""
-    return request.columns is not None or request.value is not None
+        indices, values, weights = merge_duplicates(
+            indices, values[rows], weights, shape, duplicates, describe
+        )
+        return sample_of(Observations.from_coo(indices, values, shape, weights=weights), values)
 
 
 def read(frame: Any, request: Request) -> Reading:
@@ -128,8 +106,7 @@ def read(frame: Any, request: Request) -> Reading:
         raise ValueError(f"index must name two or more different columns, apart from value, not {index!r}")
     weight = [weights] if weights is not None and np.ndim(weights) == 0 else []
     if is_a(weights, "pandas", "Series"):
-        check_covers(weights, frame.index, 0, "weights")
-        weights = reordered(weights, frame.index, 0, "weights")
+        weights = reordered(weights, frame.index, 0, "weights", needed=frame.index)
     frame = _with_columns(frame, [*names, value, *weight])
     labels = FrameLabels({name: distinct(frame[name]) for name in names}, value, copy.deepcopy(frame.attrs))
     return Reading(*labels.entries(frame, weights, duplicates), labels)

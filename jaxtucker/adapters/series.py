@@ -1,37 +1,31 @@
 """pandas Series. Each level of the index is a mode, and a combination of labels with no row is a gap."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from jaxtucker._extras import is_a, require
 from jaxtucker.adapters import columns
 from jaxtucker.adapters.base import Reading, Request
-from jaxtucker.adapters.labels import Axes, by_name
+from jaxtucker.adapters.labels import by_name
 from jaxtucker.adapters.wide_table import TableLabels
 from jaxtucker.sampling.entries import check_merge
 from jaxtucker.sampling.sample import Sample
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class SeriesLabels:
-    """The labels of the Series as a table of one column, and its name."""
+class SeriesLabels(TableLabels):
+    """The Series as a table of one column, and its name. A plain index gets a second mode of one slice."""
 
-    column: TableLabels
-    name: Any
-
-    @property
-    def axes(self) -> Axes:
-        """A plain index is joined by a second mode with a single slice."""
-        return self.column.axes
+    name: Any = None
 
     def wrap(self, array: np.ndarray) -> Any:
         """The rows as they came, or if some are absent a row for every combination of labels."""
-        pd, given = require("pandas", "pandas"), self.column.wrap(array).iloc[:, 0].rename(self.name)
+        pd, given = require("pandas", "pandas"), super().wrap(array).iloc[:, 0].rename(self.name)
         if len(given) == array.size:
             return given
-        index, levels = given.index, self.column.levels[0]
+        index, levels = given.index, self.levels[0]
         whole = pd.MultiIndex.from_product(list(self.axes.values()))
         parts = {k: whole.get_level_values(j) for j, k in enumerate(levels)}
         for k in set(range(index.nlevels)) - set(levels):
@@ -41,21 +35,16 @@ class SeriesLabels:
 
     def locate(self, query: Any) -> Any:
         """With a plain index, its labels alone will do."""
-        if len(self.column.levels[0]) < 2 and (named := by_name(self.axes, query)) is not None:
+        if len(self.levels[0]) < 2 and (named := by_name(self.axes, query)) is not None:
             name, only = list(self.axes.items())[-1]
             query = {name: only, **named}
-        return self.column.locate(query)
+        return super().locate(query)
 
-    def blanked(self, sample: Sample) -> "SeriesLabels":
-        """With NaN in the rows that are no known entries."""
-        return SeriesLabels(self.column.blanked(sample), self.name)
-
-    def extended(self, series: Any, mode: int) -> tuple["SeriesLabels", Sample]:
+    def extended(self, series: Any, mode: int) -> tuple[Self, Sample]:
         """The labels with the rows of `series` appended, and the new slices."""
         if not is_a(series, "pandas", "Series"):
             raise TypeError(f"a model of a Series folds in a Series, not {type(series).__name__}")
-        column, slices = self.column.extended(series.to_frame(self.column.table.columns[0]), mode)
-        return SeriesLabels(column, self.name), slices
+        return super().extended(series.to_frame(self.table.columns[0]), mode)
 
 
 def _following(index: Any, level: int, parts: dict[int, Any]) -> Any:
@@ -67,22 +56,18 @@ def _following(index: Any, level: int, parts: dict[int, Any]) -> Any:
     return pairs[k].get_level_values(1).take(pairs[k].get_level_values(0).get_indexer(parts[k]))
 
 
-def accepts(data: Any, request: Request) -> bool:
-    """Whether `data` is a Series."""
-    return is_a(data, "pandas", "Series")
-
-
 def read(series: Any, request: Request) -> Reading:
     """The rows that hold a number."""
     columns.numbers(named := series if series.name is not None else series.rename("values"))
     columns.check_unchanged(named)
     mask, weights = (
-        a if np.ndim(a) != 1 or accepts(a, request) else np.ma.asanyarray(a)[:, None] for a in request[:2]
+        a if np.ndim(a) != 1 or is_a(a, "pandas", "Series") else np.ma.asanyarray(a)[:, None]
+        for a in request[:2]
     )
     if series.index.nlevels > 1 and not series.index.is_unique:
         series = _merged(series, request)
-    column = TableLabels.of(series.to_frame(), [0])
-    return Reading(*column.entries(mask, weights), SeriesLabels(column, series.name))
+    labels = dataclasses.replace(SeriesLabels.of(series.to_frame(), [0]), name=series.name)
+    return Reading(*labels.entries(mask, weights), labels)
 
 
 def _merged(series: Any, request: Request) -> Any:

@@ -1,13 +1,13 @@
 """The sparse tensors of SciPy, JAX and pyttb. What they do not store is missing, not zero."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from jaxtucker._extras import is_a, is_sparse
+from jaxtucker._extras import is_a
+from jaxtucker._process import warn_user
 from jaxtucker.adapters.base import Reading, Request
 from jaxtucker.sampling.entries import Merge, check_values, merge_duplicates
 from jaxtucker.sampling.gaps import check_exact
@@ -18,35 +18,27 @@ from jaxtucker.tensor.checks import check_shape
 _JAX = "jax.experimental.sparse"
 
 
-def accepts(data: Any, request: Request) -> bool:
-    """Whether `data` is a sparse tensor."""
-    return is_sparse(data)
-
-
 def read(data: Any, request: Request) -> Reading:
     """The stored entries."""
     if request.mask is not None:
         raise ValueError("a sparse tensor takes no mask; give an entry weight 0 to leave it out")
-    indices, values = entries(data, request.duplicates, is_exact=True)
-    return Reading(
-        *sample_of(Observations.from_coo(indices, values, data.shape, weights=request.weights), values)
-    )
+    check_exact(np.asarray(_stored(data)[1]), "the data")
+    indices, values = entries(data, request.duplicates)
+    obs = Observations.from_coo(indices, values, data.shape, weights=request.weights)
+    return Reading(*sample_of(obs, values))
 
 
-def entries(x: Any, duplicates: Merge, is_exact: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def entries(x: Any, duplicates: Merge) -> tuple[np.ndarray, np.ndarray]:
     """The indices and values of the stored entries that are neither NaN nor padding, each once."""
     indices, values, pads = _stored(x)
     if (padding := pads & (values == 0)).any():
-        warnings.warn(
+        warn_user(
             f"this {type(x).__name__} pads with zeros, so its {padding.sum():,} stored zeros count as gaps; "
-            "to keep zeros that were measured, list the entries one by one, as in a coo_array",
-            stacklevel=3,
+            "to keep zeros that were measured, list the entries one by one, as in a coo_array"
         )
     indices, values = indices[known := (values == values) & ~padding], values[known]
     if not len(values):
         raise ValueError("there are no observed entries")
-    if is_exact:
-        check_exact(values, "the data")
     double = values.dtype == np.float64 or values.dtype.kind in "iub"
     values = check_values(values, len(values), "values", indices, float if double else None)
     return merge_duplicates(indices, values, None, check_shape(x.shape), duplicates)[:2]

@@ -2,26 +2,16 @@
 
 import dataclasses
 import functools
-import warnings
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from jaxtucker._extras import is_a, require
+from jaxtucker._process import warn_user
 from jaxtucker.adapters import columns
 from jaxtucker.adapters.array import slices_of
 from jaxtucker.adapters.base import Reading, Request
-from jaxtucker.adapters.labels import (
-    Axes,
-    appended,
-    check_covers,
-    check_units,
-    in_level_order,
-    listed,
-    locate_or_positions,
-    positions,
-    reordered,
-)
+from jaxtucker.adapters.labels import Axes, appended, by_name, check_units, listed, locate, positions
 from jaxtucker.sampling.gaps import observed_mask, with_nan
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.sampling.sample import Sample, sample_of
@@ -42,7 +32,7 @@ class TableLabels:
     levels: tuple[list[int], list[int]]
 
     @classmethod
-    def of(cls, table: Any, numeric: list[int]) -> "TableLabels":
+    def of(cls, table: Any, numeric: list[int]) -> Self:
         """With a copy of `table`."""
         table = table.copy()
         sides = {"index": table.index, "columns": table.columns[numeric]}
@@ -73,10 +63,10 @@ class TableLabels:
         """The table, in which only the columns that had gaps are new."""
         return self._holding(array[self._cells])
 
-    def blanked(self, sample: Sample) -> "TableLabels":
-        """With NaN in the cells that are no known entries."""
-        known = sample.at(np.stack(self._cells, -1).reshape(-1, len(self.axes)))
-        return dataclasses.replace(self, table=self._holding(known.reshape(len(self.table), -1)))
+    def blanked(self, sample: Sample) -> Any:
+        """The table with NaN in the cells that are no known entries."""
+        cells = np.stack(self._cells, -1)
+        return self._holding(sample.at(cells.reshape(-1, len(self.axes))).reshape(cells.shape[:-1]))
 
     def _holding(self, cells: np.ndarray) -> Any:
         table = self.table.copy()
@@ -87,7 +77,7 @@ class TableLabels:
 
     def locate(self, query: Any) -> Any:
         """Bare rows are positions."""
-        return locate_or_positions(self.axes, query)
+        return query if (named := by_name(self.axes, query)) is None else locate(self.axes, named)
 
     def entries(self, mask: Any, weights: Any) -> tuple[Sample, Observations]:
         """The cells that hold a number."""
@@ -100,12 +90,10 @@ class TableLabels:
             columns.check_unchanged(self.table.iloc[:, self.numeric[k]])
         indices, shape = (
             np.column_stack([c[observed] for c in self._cells]),
-            tuple(map(len, self.axes.values())),
+            list(map(len, self.axes.values())),
         )
-        weights = None if weights is None else weights[observed]
-        return sample_of(
-            Observations.from_coo(indices, values[observed], shape, weights=weights), values[observed]
-        )
+        values, weights = values[observed], None if weights is None else weights[observed]
+        return sample_of(Observations.from_coo(indices, values, shape, weights=weights), values)
 
     def _aligned(self, other: Any, what: str) -> np.ndarray | None:
         """A number for each cell of the columns of numbers. Tables go by label, and a Series by row."""
@@ -114,8 +102,7 @@ class TableLabels:
         if is_a(other, "pandas", "DataFrame") or is_a(other, "pandas", "Series"):
             needed = self.table.index, self.table.columns[self.numeric]
             for side in range(other.ndim):
-                check_covers(other, needed[side], side, what)
-                other = reordered(other, self.table.axes[side], side, what)
+                other = columns.reordered(other, self.table.axes[side], side, what, needed[side])
             other = other.iloc[:, self.numeric] if other.ndim == 2 else other.to_frame()
         array = with_nan(other)
         array = array[:, self.numeric] if array.shape == self.table.shape else array
@@ -124,7 +111,7 @@ class TableLabels:
         except ValueError:
             raise ValueError(f"{what} has shape {array.shape}, but the table {self.table.shape}") from None
 
-    def extended(self, table: Any, mode: int) -> tuple["TableLabels", Sample]:
+    def extended(self, table: Any, mode: int) -> tuple[Self, Sample]:
         """The labels with the rows or the columns of `table` appended, and the new slices."""
         pd, name = require("pandas", "pandas"), list(self.axes)[mode]
         if not isinstance(table, pd.DataFrame):
@@ -132,8 +119,8 @@ class TableLabels:
         check_units("the table", self.table.attrs, table.attrs)
         old, count = self.table, max(len(self.levels[0]), 1)
         side = int(mode >= count)
-        table = in_level_order(table, old.axes[side], side)
-        given, table = table, reordered(table, old.axes[1 - side], 1 - side, "the new slices")
+        table = columns.in_level_order(table, old.axes[side], side)
+        given, table = table, columns.reordered(table, old.axes[1 - side], 1 - side, "the new slices")
         numeric = self.numeric + [old.shape[1] + k for k in _numeric(table)] if side else self.numeric
         added = table.columns[_numeric(table)] if side else table.index
         if added.nlevels != old.axes[side].nlevels:
@@ -147,7 +134,7 @@ class TableLabels:
         whole = pd.concat([old, table], axis=side).__finalize__(old)
         if not side and old.index.nlevels == 1:
             whole.index = axis.rename(old.index.name)
-        labels = TableLabels(whole, numeric, self.axes | {name: axis}, self.levels)
+        labels = dataclasses.replace(self, table=whole, numeric=numeric, axes=self.axes | {name: axis})
         # Joining turns a column of integers into floats if it has a gap, or meets floats.
         inexact = whole.columns[[c.dtype.kind == "f" or c.hasnans for _, c in whole.items()]]
         for part in (old, given):
@@ -160,26 +147,17 @@ class TableLabels:
         return labels, slices_of(np.column_stack([c[mine] for c in cells]), values[mine], shape)
 
 
-def accepts(data: Any, request: Request) -> bool:
-    """Whether `data` is a DataFrame."""
-    return is_a(data, "pandas", "DataFrame")
-
-
 def read(table: Any, request: Request) -> Reading:
     """The cells of the columns of numbers. Other columns are passed through."""
-    numeric, advice = (
-        _numeric(table),
-        "a long table needs index=[the columns of labels] and value=its numbers",
-    )
+    numeric = _numeric(table)
+    advice = "a long table needs index=[the columns of labels] and value=its numbers"
     if not numeric or (len(numeric) == 1 and table.shape[1] > 2):
         raise TypeError(
             f"a wide table needs columns of numbers, but of [{listed(table.columns, 12)}] "
             f"{'only one holds' if numeric else 'none holds'} any; {advice}"
         )
     if _looks_long(table):
-        warnings.warn(
-            f"this table is read as a wide one, though its columns look like labels; {advice}", stacklevel=4
-        )
+        warn_user(f"this table is read as a wide one, though its columns look like labels; {advice}")
     labels = TableLabels.of(table, numeric)
     return Reading(*labels.entries(request.mask, request.weights), labels)
 

@@ -1,6 +1,6 @@
 """Cleaning of a list of entries on the host: values and repeated coordinates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -74,16 +74,28 @@ def check_merge(how: Merge) -> None:
 
 
 def merge_duplicates(
-    indices: np.ndarray, values: np.ndarray, weights: np.ndarray | None, shape: Shape, how: Merge
+    indices: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray | None,
+    shape: Shape,
+    how: Merge,
+    describe: Callable[[int, int], str] | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Merge repeated coordinates into the place of the first, or refuse them."""
+    """Merge repeated coordinates into the place of the first, or refuse them.
+
+    `describe` words the error for two rows that repeat, in the terms of the place that they come from.
+    """
     check_merge(how)
     if count_distinct(indices, shape, range(len(shape))) == len(indices):
         return indices, values, weights
     if how == "error" and (rows := first_repeat(indices, shape)):
+        repeat = (
+            describe(*rows)
+            if describe
+            else f"duplicate index {tuple(indices[rows[0]].tolist())} in rows {rows[0]} and {rows[1]}"
+        )
         raise ValueError(
-            f"duplicate index {tuple(indices[rows[0]].tolist())} in rows {rows[0]} and {rows[1]}; "
-            'pass duplicates="sum", "mean", "first" or "last" to merge repeated entries'
+            f'{repeat}; pass duplicates="sum", "mean", "first" or "last" to merge repeated entries'
         )
     first, group = group_rows(indices, shape)
     chosen = first.copy()

@@ -201,7 +201,7 @@ def test_a_data_array_keeps_its_encoding():
 
 def test_slices_in_other_units_are_refused(cube):
     new = data_array()[:1].assign_coords(site=["Wien"])
-    with pytest.raises(ValueError, match=r"units of the data differ.*'µg/m³'.*'ppb'"):
+    with pytest.raises(ValueError, match=r"units of 'the data' differ.*'µg/m³'.*'ppb'"):
         cube.fold_in(new.assign_attrs(units="ppb"), "site")
     with pytest.raises(ValueError, match=r"units of 'height' differ.*'m'.*'ft'"):
         cube.fold_in(new.assign_coords(height=new.height.assign_attrs(units="ft")), "site")

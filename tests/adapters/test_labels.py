@@ -16,7 +16,6 @@ import jaxtucker as jt
 from jaxtucker import adapters
 from jaxtucker._process import one_blas_thread
 from jaxtucker.adapters.coordinates import coordinate
-from jaxtucker.adapters.encoding import writable
 
 
 def known_sum(data, **request):
@@ -58,12 +57,6 @@ def test_missing_and_distant_dates_keep_the_order():
     dates = pd.DatetimeIndex(["2200-01-01", None, "1700-01-01", "1950-01-01"]).as_unit("ns")
     found = coordinate(dates)
     assert found.is_time and np.argsort(found.places).tolist() == [1, 2, 3, 0]
-
-
-@pytest.mark.parametrize(("value", "kept"), [(12.7, True), (12.8, False), (-12.9, False), (-9.9, False)])
-def test_a_packing_is_kept_only_if_it_holds_the_fills(value, kept):
-    encoding = {"dtype": "int8", "scale_factor": 0.1, "_FillValue": -99, "zlib": True}
-    assert writable(encoding, np.array([0, value])) == (encoding if kept else {"zlib": True})
 
 
 def test_a_long_table_keeps_its_attributes_also_when_saved(tmp_path):

@@ -1,5 +1,6 @@
 """`save` and `load`."""
 
+import collections
 import datetime
 import decimal
 import io
@@ -354,3 +355,71 @@ def test_the_state_of_a_loop_is_saved_and_goes_on(tmp_path):
         assert_close(rest.history.value[2:], np.asarray(whole.history.value[2:]), 1e-9)
     with pytest.raises(ValueError, match="another solver"):
         jt.minimize(f, loaded, jt.GRAP())
+
+
+def test_the_written_bytes_are_checked_before_they_replace_a_file(path, monkeypatch):
+    path.write_bytes(b"old")
+    monkeypatch.setattr(np, "save", lambda file, array, **_: file.write(b"wrong"))
+    with pytest.raises(TypeError, match="load could not read it"):
+        jt.save(path, tensor())
+    assert (path.read_bytes(), os.listdir(path.parent)) == (b"old", [path.name])
+
+
+def test_a_write_protected_file_is_left_alone(path):
+    path.write_bytes(b"old")
+    path.chmod(0o444)
+    for write, x in ((jt.save, tensor()), (jt.write_tns, jt.Observations.from_dense(GAPPY))):
+        with pytest.raises(PermissionError, match="write-protected"):
+            write(path, x)
+    assert path.read_bytes() == b"old"
+
+
+def test_a_tensor_that_underflows_without_x64_is_refused(path):
+    jt.save(path, tensor(scale=1e-60))
+    with without_x64(), pytest.raises(ValueError, match="underflows float32"):
+        jt.load(path)
+
+
+Scores = collections.namedtuple("Scores", "total largest")
+
+
+def scores(x):
+    low = x.core.min().astype("bfloat16")
+    return collections.OrderedDict(z=Scores(x.core.sum(), x.core.max()), a=low)
+
+
+def test_a_metric_of_any_dtype_and_container_is_kept_and_goes_on(again):
+    f, options = small.loss(), {"solver": jt.RCG(), "metric": scores}
+    first = jt.minimize(f, small.start(), max_steps=2, **options)
+    loaded = again(first)
+    np.testing.assert_array_equal(loaded.history.metric["a"], first.history.metric["a"], strict=True)
+    np.testing.assert_array_equal(loaded.history.metric["z"].total, first.history.metric["z"].total)
+    assert_identical(
+        *(jt.minimize(f, past, max_steps=1, **options).history.metric for past in (loaded, first))
+    )
+
+
+def test_a_masked_attribute_keeps_its_mask_but_not_what_that_hides(again):
+    marks = np.ma.array([1.0, -999.0], mask=[False, True])
+    found = again(small.complete(small.data_array().assign_attrs(marks=marks))).filled().attrs["marks"]
+    assert found.tolist() == [1, None] and -999 not in found.data
+
+
+@pytest.mark.parametrize("how", ["mask", "weights"])
+@pytest.mark.parametrize(
+    "form",
+    [
+        small.data_array,
+        small.dataset,
+        small.wide,
+        lambda a: small.wide(a).convert_dtypes(dtype_backend="pyarrow"),
+        lambda a: small.frame(a).set_index(small.INDEX).ozone,
+    ],
+    ids=["DataArray", "Dataset", "wide", "Arrow", "Series"],
+)
+def test_a_file_holds_nothing_that_was_hidden(form, how, path, again):
+    secret = np.float64(123456.789)
+    fit = small.complete(form(np.where(KNOWN, TRUTH, secret)), **{how: form(1.0 * KNOWN)})
+    assert again(fit).filled().equals(fit.filled())
+    with zipfile.ZipFile(path) as file:
+        assert not any(secret.tobytes() in file.read(name) for name in file.namelist())

@@ -26,6 +26,11 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 _NONSENSE = (LookupError, TypeError, ValueError, AttributeError)
 
 
+def fields(holder: Any, names: str) -> Record:
+    """The attributes with these names, which are set apart by spaces."""
+    return {name: getattr(holder, name) for name in names.split()}
+
+
 def write(path: PathLike, record: Record, check: Callable[[Record], object]) -> None:
     """Write `record`, which is made of JSON values and arrays, if `check` can read the written bytes."""
     arrays: dict[str, np.ndarray] = {}

@@ -14,11 +14,11 @@ from jaxtucker.completion.uncertainty.calibration import Calibration
 from jaxtucker.completion.uncertainty.dependence import Dependence
 from jaxtucker.completion.uncertainty.error_model import ErrorModel
 from jaxtucker.io.store import labels_record, mixture_record, tensor_record, value_record
-from jaxtucker.io.store.archive import Placer, Record
+from jaxtucker.io.store.archive import Placer, Record, fields
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor.checks import check_indices
 
-_SCALE = "mode", "centre", "spread", "low", "high"
+_SCALE = "mode centre spread low high"
 
 
 def write(fit: Completion) -> Record:
@@ -28,21 +28,21 @@ def write(fit: Completion) -> Record:
         "tensor": tensor_record.write(fit._tensor),
         "validation_error": None if error is None else _number(error),
         "path": [_write_trial(trial) for trial in fit.path],
-        "gaps": {"kind": fit.gaps.kind, "mode": fit.gaps.mode, "length": fit.gaps.length},
+        "gaps": fields(fit.gaps, "kind mode length"),
         "timed_out": fit.timed_out,
-        "entries": {"indices": sample.indices, "values": sample.values, "weights": sample.weights},
-        "model": {"core": fitted.model.core, "factors": list(fitted.model.factors)},
-        "scale": {name: getattr(fitted.scale, name) for name in _SCALE},
+        "entries": fields(sample, "indices values weights"),
+        "model": tensor_record.write(fitted.model),
+        "scale": fields(fitted.scale, _SCALE),
         "assessment": None if fitted.assessment is None else _write_assessment(fitted.assessment),
         "mixture": fitted.mixture and mixture_record.write(fitted.mixture),
-        "labels": None if fit._labels is None else labels_record.write(fit._labels.blanked(sample)),
+        "labels": None if fit._labels is None else labels_record.write(fit._labels, sample),
     }
 
 
 def read(record: Record, place: Placer) -> Completion:
     """The model. Its known entries stay on the host, in their own precision."""
     tensor = tensor_record.read(record["tensor"], place)
-    error, gaps, entries = record["validation_error"], record["gaps"], record["entries"]
+    error, entries = record["validation_error"], record["entries"]
     indices = check_indices(entries["indices"], tensor.shape)
     sample = Sample(indices, entries["values"], entries["weights"], tensor.shape)
     record = record if "model" in record else _from_format_1(record, sample)
@@ -52,7 +52,7 @@ def read(record: Record, place: Placer) -> Completion:
     fitted = FittedModel(
         sample=sample,
         model=model,
-        scale=Scale(*(record["scale"][name] for name in _SCALE)),
+        scale=Scale(**record["scale"]),
         assessment=None if record["assessment"] is None else _read_assessment(record["assessment"]),
         mixture=mixture_record.read(record["mixture"], model) if record.get("mixture") else None,
     )
@@ -60,7 +60,7 @@ def read(record: Record, place: Placer) -> Completion:
         _tensor=tensor,
         validation_error=None if error is None else float(error),
         path=tuple(map(_read_trial, record["path"])),
-        gaps=Gaps(kind=gaps["kind"], mode=gaps["mode"], length=gaps["length"]),
+        gaps=Gaps(**record["gaps"]),
         timed_out=record["timed_out"],
         _fitted=fitted,
         _labels=None if record["labels"] is None else labels_record.read(record["labels"], tensor.shape),
@@ -70,42 +70,28 @@ def read(record: Record, place: Placer) -> Completion:
 def _from_format_1(record: Record, sample: Sample) -> Record:
     """Format 1 has only the tensor, in one unit and with no bounds and no calibration."""
     scale, tensor = Scale.of(sample, None), record["tensor"]
-    model = {
-        "core": tensor["core"].astype(float) / scale.spread,
-        "factors": [u.astype(float) for u in tensor["factors"]],
-    }
-    return record | {
-        "model": model,
-        "scale": {name: getattr(scale, name) for name in _SCALE},
-        "assessment": None,
-    }
+    factors = [u.astype(float) for u in tensor["factors"]]
+    model = {"core": tensor["core"].astype(float) / scale.spread, "factors": factors}
+    return record | {"model": model, "scale": fields(scale, _SCALE), "assessment": None}
 
 
 def _write_assessment(assessment: Assessment) -> Record:
     calibration, dependence = assessment.model
     return {
-        "positions": [[mode, places] for mode, places in assessment.positions.items()],
-        "wild": assessment.wild,
-        "shares": assessment.shares,
-        "errors": assessment.errors,
+        **fields(assessment, "wild shares errors notes max_rank"),
+        **fields(calibration, "slopes quantiles edges"),
+        "positions": list(assessment.positions.items()),
         "effects": calibration.effects.modes,
-        "slopes": calibration.slopes,
-        "quantiles": calibration.quantiles,
-        "edges": calibration.edges,
         "least": np.asarray(calibration.least),
         "keywords": value_record.write(assessment.keywords),
-        "dependence": dependence and {"sides": dependence.sides, "variances": dependence.variances},
-        "notes": assessment.notes,
-        "max_rank": assessment.max_rank,
+        "dependence": dependence and fields(dependence, "sides variances"),
     }
 
 
 def _read_assessment(record: Record) -> Assessment:
     return Assessment(
         positions=dict(record["positions"]),
-        wild=record["wild"],
-        shares=record["shares"],
-        errors=record["errors"],
+        **{name: record[name] for name in ("wild", "shares", "errors")},
         model=_read_error_model(record),
         keywords=value_record.read(record["keywords"]),
         notes=record.get("notes", []),
@@ -132,30 +118,19 @@ def _number(value: float) -> float | str:
 
 
 def _write_trial(trial: Trial) -> Record:
-    return {
-        "stage": trial.stage,
-        "bound": trial.bound,
-        "rank": trial.rank,
+    return fields(trial, "stage bound rank offsets flat accepted") | {
         "penalty": [_number(level) for level in trial.penalty],
         "smoothness": [[mode, _number(weight)] for mode, weight in trial.smoothness.items()],
         "power": _number(trial.power),
-        "offsets": trial.offsets,
-        "flat": trial.flat,
         "error": _number(trial.error),
-        "accepted": trial.accepted,
     }
 
 
 def _read_trial(record: Record) -> Trial:
-    return Trial(
-        stage=record["stage"],
-        bound=tuple(record["bound"]),
-        rank=tuple(record["rank"]),
+    return Trial(**record)._replace(
+        **{name: tuple(record[name]) for name in ("bound", "rank", "flat")},
         penalty=tuple(map(float, record["penalty"])),
         smoothness={mode: float(weight) for mode, weight in record["smoothness"]},
         power=float(record["power"]),
-        offsets=record["offsets"],
-        flat=tuple(record["flat"]),
         error=float(record["error"]),
-        accepted=record["accepted"],
     )

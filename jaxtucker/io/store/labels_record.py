@@ -2,42 +2,40 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxtucker._process import warn_user
 from jaxtucker.adapters.base import Labels
-from jaxtucker.adapters.dataarray import ArrayLabels
-from jaxtucker.adapters.dataset import DatasetLabels
+from jaxtucker.adapters.labelled_array import DATA, ArrayLabels
 from jaxtucker.adapters.long_table import FrameLabels
 from jaxtucker.adapters.series import SeriesLabels
 from jaxtucker.adapters.wide_table import TableLabels
 from jaxtucker.io.store import pandas_record, value_record, xarray_record
 from jaxtucker.io.store.archive import Record
+from jaxtucker.sampling.sample import Sample
 
 
-def write(labels: Any) -> Record:
-    """The stored fields of `labels`."""
-    record = {"names": value_record.write(list(labels.axes))}
-    match labels:
-        case FrameLabels(axes, value, attrs):
-            record["attrs"] = _storable(attrs)
-            stored = [pandas_record.write_index(axis) for axis in axes.values()]
-            return record | {"type": "DataFrame", "axes": stored, "value": value_record.write(value)}
-        case TableLabels(table, numeric, axes, levels):
-            record |= {"axes": [pandas_record.write_index(axis) for axis in axes.values()], "levels": levels}
-            return record | {"type": "wide", "table": pandas_record.write_table(table), "numeric": numeric}
-        case SeriesLabels(column, name):
-            return write(column) | {"type": "Series", "name": value_record.write(name)}
-        case DatasetLabels(dataset, names, _):
-            return (
-                record
-                | {"type": "Dataset", "filled": value_record.write(names)}
-                | xarray_record.write(dataset)
-            )
-    return record | {
-        "type": "DataArray",
-        "name": value_record.write(labels.name),
-        **xarray_record.write(labels.coords),
-        **xarray_record.write_notes(labels),
+def write(labels: Any, sample: Sample) -> Record:
+    """The stored fields of `labels`. Of the numbers that were completed, only the known entries are kept."""
+    record = {
+        "names": value_record.write(list(labels.axes)),
+        "name": value_record.write(getattr(labels, "name", None)),
     }
+    if isinstance(labels, ArrayLabels) and labels.is_array:
+        record |= xarray_record.write(labels.dataset.drop_vars(DATA))
+        return record | {"type": "DataArray"} | xarray_record.write_notes(labels.dataset[DATA])
+    if isinstance(labels, ArrayLabels):
+        record |= xarray_record.write(labels.blanked(sample))
+        return record | {"type": "Dataset", "filled": value_record.write(labels.names)}
+    record["axes"] = [pandas_record.write_index(axis) for axis in labels.axes.values()]
+    if isinstance(labels, FrameLabels):
+        return record | {
+            "type": "DataFrame",
+            "value": value_record.write(labels.value),
+            "attrs": _storable(labels.attrs),
+        }
+    record |= {"type": "Series" if isinstance(labels, SeriesLabels) else "wide", "levels": labels.levels}
+    return record | {"table": pandas_record.write_table(labels.blanked(sample)), "numeric": labels.numeric}
 
 
 def _storable(attrs: dict[Any, Any]) -> Any:
@@ -51,21 +49,16 @@ def _storable(attrs: dict[Any, Any]) -> Any:
 
 def read(record: Record, shape: tuple[int, ...]) -> Labels:
     """The labels of a tensor of this shape."""
-    names = value_record.read(record["names"])
+    names, name = tuple(value_record.read(record["names"])), value_record.read(record.get("name"))
     if record["type"] == "DataArray":
-        # The attributes and the encoding in the record are those of the array, not of its coordinates.
-        coords = xarray_record.read(record | {"attrs": None, "encoding": None})
-        name = value_record.read(record["name"])
-        return ArrayLabels(
-            dict(zip(names, shape, strict=True)), coords, name, *xarray_record.read_notes(record)
-        )
+        blank = names, np.broadcast_to(np.float16(np.nan), shape), *xarray_record.read_notes(record)
+        return ArrayLabels(xarray_record.read(record).assign({DATA: blank}), [DATA], names, name)
     if record["type"] == "Dataset":
-        return DatasetLabels(xarray_record.read(record), value_record.read(record["filled"]), tuple(names))
+        return ArrayLabels(xarray_record.read(record), value_record.read(record["filled"]), names)
     axes = dict(zip(names, map(pandas_record.read_index, record["axes"]), strict=True))
     if record["type"] == "DataFrame":
         # Formats 1 and 2 have no attributes here.
         value, attrs = value_record.read(record["value"]), value_record.read(record.get("attrs")) or {}
         return FrameLabels({n: axis.rename(n) for n, axis in axes.items()}, value, attrs)
-    table, (rows, columns) = pandas_record.read_table(record["table"]), record["levels"]
-    labels = TableLabels(table, record["numeric"], axes, (rows, columns))
-    return labels if record["type"] == "wide" else SeriesLabels(labels, value_record.read(record["name"]))
+    fields = pandas_record.read_table(record["table"]), record["numeric"], axes, tuple(record["levels"])
+    return TableLabels(*fields) if record["type"] == "wide" else SeriesLabels(*fields, name)

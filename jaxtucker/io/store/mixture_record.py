@@ -8,20 +8,14 @@ from jaxtucker.completion.candidates.kriging.covariance import Covariance, varia
 from jaxtucker.completion.candidates.kriging.grid import Grid
 from jaxtucker.completion.candidates.kriging.transform import Transform
 from jaxtucker.completion.candidates.regression import Regression
-from jaxtucker.io.store.archive import Record
-
-_TRANSFORM = "origin", "unit", "power", "centre", "spread", "low", "high"
+from jaxtucker.io.store.archive import Record, fields
 
 
 def write(mixture: Mixture) -> Record:
     """The stored fields of `mixture`."""
     parts = [{"name": part.name} | _write_part(part) for part in mixture.parts[1:]]
-    return {
-        "parts": parts,
-        "shares": mixture.shares,
-        "exported": mixture.is_exported,
-        "relations": mixture.has_relations,
-    }
+    flags = {"exported": mixture.is_exported, "relations": mixture.has_relations}
+    return {"parts": parts, "shares": mixture.shares} | flags
 
 
 def read(record: Record, model: HostTucker) -> Mixture:
@@ -33,10 +27,9 @@ def read(record: Record, model: HostTucker) -> Mixture:
 def _write_part(part: Candidate) -> Record:
     if not isinstance(part, Kriging):
         return {"mode": part.mode} if isinstance(part, Lines) else {}
-    ordered, time, length, margin, shape = part.grid
     return {
-        "grid": {"ordered": ordered, "time": time, "length": length, "margin": margin, "shape": shape},
-        "transform": {name: getattr(part.transform, name) for name in _TRANSFORM},
+        "grid": fields(part.grid, "ordered time length margin shape"),
+        "transform": fields(part.transform, "origin unit power centre spread low high"),
         "covariances": [
             {"bases": [[mode, *pair] for mode, pair in c.bases.items()], "terms": c.terms, "floor": c.floor}
             for c in part.covariances
@@ -58,7 +51,7 @@ def _read_part(record: Record) -> Candidate:
 
     return Kriging(
         Grid(ordered, grid["time"], grid["length"], grid["margin"], tuple(grid["shape"])),
-        Transform(*(record["transform"][name] for name in _TRANSFORM)),
+        Transform(**record["transform"]),
         tuple(map(covariance, record["covariances"])),
         record["errors"],
     )

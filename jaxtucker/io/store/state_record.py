@@ -7,22 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtucker.io.store import unknowns_record
-from jaxtucker.io.store.archive import Placer, Record
+from jaxtucker.io.store.archive import Placer, Record, fields
 from jaxtucker.solvers.memory import StoredMemory, named_memory
 from jaxtucker.solvers.state import State
 
-_STATE = (
-    "value",
-    "stationarity",
-    "step_size",
-    "steps",
-    "status",
-    "met_nan",
-    "may_stop",
-    "stalled",
-    "gradient_tol",
-    "key",
-)
+_STATE = "value stationarity step_size steps status met_nan may_stop stalled gradient_tol key"
 
 
 def write(state: State) -> Record:
@@ -31,7 +20,7 @@ def write(state: State) -> Record:
         "start_norm": jnp.asarray(state.start_norm),
         "downhill": state.downhill,
         "evaluations": jnp.asarray(state.evaluations),
-        "state": {name: _write_leaf(getattr(state, name)) for name in _STATE},
+        "state": {name: _write_leaf(leaf) for name, leaf in fields(state, _STATE).items()},
         "memory": {name: _write_leaf(leaf) for name, leaf in named_memory(state.memory).items()},
         "outdated": isinstance(state.memory, StoredMemory) and state.memory.is_outdated,
     }
@@ -51,7 +40,7 @@ def read(record: Record, place: Placer) -> State:
         start_norm=place(
             record["start_norm"] if "start_norm" in record else np.zeros_like(record["state"]["value"])
         ),
-        **{name: _read_leaf(record["state"][name], place) for name in _STATE},
+        **{name: _read_leaf(record["state"][name], place) for name in _STATE.split()},
     )
 
 

@@ -1,13 +1,15 @@
 """A `TuckerTensor` in a saved file."""
 
+from typing import Any
+
 from jaxtucker._pytree import assemble
 from jaxtucker.io.store.archive import Placer, Record
 from jaxtucker.tensor.checks import check_shape
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
-def write(x: TuckerTensor) -> Record:
-    """The stored fields of `x`."""
+def write(x: Any) -> Record:
+    """The stored fields of a Tucker tensor, on the device or on the host."""
     return {"core": x.core, "factors": list(x.factors)}
 
 

@@ -1,12 +1,12 @@
 """An xarray Dataset in a saved file."""
 
 import functools
-import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxtucker._extras import require
+from jaxtucker._process import warn_user
 from jaxtucker.io.store import pandas_record, value_record
 from jaxtucker.io.store.archive import Record
 
@@ -65,7 +65,7 @@ def write_notes(holder: Any) -> Record:
         try:
             encoding.append([value_record.write(key), value_record.write(value)])
         except TypeError:
-            warnings.warn(f"the encoding's {key!r} cannot be saved, and is left out", stacklevel=2)
+            warn_user(f"the encoding's {key!r} cannot be saved, and is left out")
     return {"attrs": value_record.write(holder.attrs), "encoding": {"dict": encoding}}
 
 

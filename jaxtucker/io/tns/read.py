@@ -9,7 +9,7 @@ from jaxtucker.io.atomic import PathLike
 from jaxtucker.io.tns.fields import COMMA_ADVICE, Splitter, refuse_split_numbers
 from jaxtucker.io.tns.header import read_header
 from jaxtucker.io.tns.text import BadLine, open_text, read_lines
-from jaxtucker.sampling.entries import Merge, first_repeat
+from jaxtucker.sampling.entries import Merge, merge_duplicates
 from jaxtucker.sampling.observations import Observations
 from jaxtucker.tensor import checks
 
@@ -51,11 +51,15 @@ def read_tns(
                 f"the header states {count} entries, but there are {len(values)}; {cause}",
             )
         shape = checks.check_shape(shape or (indices.max(axis=0) + 1).tolist())
+
+        def describe(earlier: int, row: int) -> str:
+            coordinate = tuple((indices[row] + base).tolist())
+            return f"line {numbers[row]}: the coordinate {coordinate} repeats line {numbers[earlier]}"
+
         try:
             return Observations.from_coo(indices, values, shape, duplicates=duplicates)
         except ValueError:
-            if duplicates == "error":
-                _refuse_repeats(indices, numbers, base, shape)
+            merge_duplicates(indices, values, None, shape, duplicates, describe)  # It names a repeat's lines.
             raise
 
 
@@ -95,14 +99,3 @@ def _values(table: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         row = np.argmin(finite)
         raise BadLine(numbers[row], f"the value {values[row]} is not finite; leave a gap out")
     return values
-
-
-def _refuse_repeats(indices: np.ndarray, numbers: np.ndarray, base: int, shape: checks.Shape) -> None:
-    if repeat := first_repeat(indices, shape):
-        earlier, row = repeat
-        coordinate = tuple((indices[row] + base).tolist())
-        raise BadLine(
-            numbers[row],
-            f"the coordinate {coordinate} repeats line {numbers[earlier]}; "
-            'pass duplicates="sum", "mean", "first" or "last" to merge repeated entries',
-        )

@@ -1,0 +1,147 @@
+"""Labels come from the indexes of xarray and pandas, of any kind, and must not be contradicted."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jaxtucker as jt
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+TRUTH = np.outer(np.arange(1.0, 9), [2, 3, 5, 7])
+GAPPY = np.where(np.eye(8, 4, -2, bool), np.nan, TRUTH)
+CODES = list("abcd")
+FORMS = pytest.mark.parametrize(
+    "form", [lambda a: a, lambda a: a.to_dataset(name="v")], ids=["array", "dataset"]
+)
+
+
+def complete(data, **options):
+    return jt.complete(data, rank=1, ordered=[], offsets=False, penalty=0, **options)
+
+
+def values(result):
+    return np.asarray(result["v"] if isinstance(result, xr.Dataset) else result)
+
+
+@pytest.fixture(params=["fitted", "loaded"])
+def kept(request, tmp_path):
+    def through_a_file(fit):
+        jt.save(tmp_path / "fit.jt", fit)
+        return jt.load(tmp_path / "fit.jt")
+
+    return through_a_file if request.param == "loaded" else lambda fit: fit
+
+
+def grid(array, first=0):
+    coords = {"t": first + np.arange(len(array)), "code": ("site", CODES), "height": 2.0}
+    return xr.DataArray(array, coords, ("t", "site"), attrs={"units": "K"})
+
+
+def with_range(array):
+    index = xr.indexes.RangeIndex.arange(0.0, 2.0, 0.5, dim="site")
+    return array.assign_coords(xr.Coordinates.from_xindex(index))
+
+
+def with_points(array):
+    places = {"x": ("site", np.arange(4.0)), "y": ("site", np.arange(4.0) ** 2)}
+    return array.assign_coords(places).set_xindex(("x", "y"), xr.indexes.NDPointIndex)
+
+
+KINDS = {
+    "PandasIndex": (lambda a: a.set_xindex("code"), {"code": "c"}),
+    "PandasMultiIndex": (
+        lambda a: a.assign_coords(side=("site", [0, 0, 1, 1])).set_index(site=["side", "code"]),
+        {"site": (1, "c")},
+    ),
+    "RangeIndex": (with_range, {"site": 1.0}),
+    "NDPointIndex": (with_points, {"x": 2.0}),
+    "Index": (lambda a: a.assign_coords(site=[5, 6, 7, 8]).drop_indexes("site"), {"site": 2}),
+}
+
+
+@FORMS
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_index_of_any_kind_selects_and_is_kept(kind, form, kept):
+    if kind in ("RangeIndex", "NDPointIndex") and not hasattr(xr.indexes, kind):
+        pytest.skip(f"this xarray has no {kind}")
+    index, query = KINDS[kind]
+    given = form(index(grid(GAPPY)))
+    fit = kept(complete(given))
+    np.testing.assert_allclose(fit.predict({"t": 4, "variable": "v"} | query), [TRUTH[4, 2]], rtol=1e-4)
+    new = form(index(grid(9 * TRUTH[:1], 8)))
+    grown = kept(fit.fold_in(new if kind == "Index" else new.isel(site=[3, 2, 1, 0]), "t"))
+    np.testing.assert_allclose(values(grown.filled()), np.r_[TRUTH, 9 * TRUTH[:1]], rtol=1e-4)
+    for filled in (fit.filled(), grown.filled().isel(t=slice(8))):
+        assert {n: type(i) for n, i in filled.xindexes.items()} == {
+            n: type(i) for n, i in given.xindexes.items()
+        }
+        xr.testing.assert_identical(filled.where(given.notnull()), given.where(given.notnull()))
+
+
+@FORMS
+@pytest.mark.parametrize("kind", ["PandasIndex", "RangeIndex", "NDPointIndex"])
+def test_a_mode_grows_under_an_index_of_any_kind(kind, form):
+    if not hasattr(xr.indexes, kind):
+        pytest.skip(f"this xarray has no {kind}")
+    whole = form(KINDS[kind][0](grid(GAPPY)))
+    first = whole.isel(site=slice(3))
+    # A selection drops an index of points.
+    fit = complete(first.set_xindex(("x", "y"), xr.indexes.NDPointIndex) if "x" in first.coords else first)
+    filled = fit.fold_in(whole.isel(site=[3]), "site").filled()
+    np.testing.assert_allclose(values(filled), TRUTH, rtol=1e-4)
+    assert set(filled.xindexes) == set(whole.xindexes)
+    with pytest.raises(ValueError, match="already has"):
+        fit.fold_in(whole.isel(site=[2]), "site")
+
+
+@FORMS
+def test_coordinates_that_contradict_the_model_are_refused(form):
+    area = {"area": (("t", "site"), TRUTH)}
+    fit, new = complete(form(grid(GAPPY))), grid(TRUTH[:1], 8)
+    for name, wrong in (("code", new[:, ::-1]), ("height", new.assign_coords(height=10.0))):
+        with pytest.raises(ValueError, match=f"coordinate '{name}' of the new slices contradicts"):
+            fit.fold_in(form(wrong), "t")
+    with pytest.raises(ValueError, match="coordinate 'area' of mask contradicts"):
+        complete(
+            form(grid(TRUTH).assign_coords(area)),
+            mask=grid(TRUTH > 0).assign_coords(area=(("t", "site"), -TRUTH)),
+        )
+    assert fit.fold_in(form(new.assign_coords(height=np.float32(2 + 1e-7))), "t").shape[0] == 9
+
+
+def calendar(name, start="2001-01-30", periods=8):
+    return xr.date_range(start, periods=periods, calendar=name, use_cftime=name != "standard", name="day")
+
+
+@pytest.mark.parametrize("other", ["standard", "360_day"])
+@pytest.mark.parametrize(
+    "form", [pd.DataFrame, lambda a, days: xr.DataArray(a, {"day": days}, ("day", "columns"))]
+)
+def test_a_calendar_is_kept_and_another_is_refused(form, other, kept):
+    fit = kept(complete(form(GAPPY, calendar("noleap"))))
+    np.testing.assert_allclose(fit.predict({"day": "2001-02-01", "columns": 0}), TRUTH[2, :1], rtol=1e-4)
+    with pytest.raises(ValueError, match="dates of the noleap calendar"):
+        fit.fold_in(form(GAPPY[:1], calendar(other, "2002-01-01", 1)), "day")
+
+
+@pytest.mark.parametrize(
+    "days", [calendar("standard"), calendar("standard").to_period("D"), calendar("noleap")], ids=type
+)
+def test_text_selects_as_in_pandas(days):
+    fit = complete(pd.DataFrame(GAPPY, days))
+    np.testing.assert_allclose(fit.predict({"day": "2001-02", "columns": 1}), TRUTH[2:, 1], rtol=1e-4)
+    with pytest.raises(ValueError, match="'2001-02' spans several slices"):
+        fit.predict({"day": ["2001-02", "2001-01-30"], "columns": 1})
+    with pytest.raises(KeyError, match="unknown label"):
+        fit.predict({"day": "2001-03", "columns": 1})
+
+
+def test_a_month_finds_its_only_reading_and_a_day_all_its_hours():
+    months = complete(pd.DataFrame(GAPPY, pd.date_range("2001-01", periods=8, freq="ME")))
+    np.testing.assert_allclose(
+        months.predict({"index": ["2001-03", "2001-01"], "columns": 1}), [9, 3], rtol=1e-4
+    )
+    hours = complete(pd.DataFrame(GAPPY, pd.date_range("2001-01", periods=8, freq="6h")))
+    np.testing.assert_allclose(hours.predict({"index": "2001-01-02", "columns": 1}), TRUTH[4:, 1], rtol=1e-4)
