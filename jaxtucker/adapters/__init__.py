@@ -23,26 +23,21 @@ _LABELLED = {
     ("xarray", "Dataset"): labelled_array.read_dataset,
 }
 # The calls that turn a table of Polars or Dask into one of pandas.
-_CONVERSIONS = {"polars": ".lazy().collect().to_pandas()", "dask": ".compute()", "dask_expr": ".compute()"}
+_CONVERSIONS = {"polars": "to_pandas()", "dask": "compute()", "dask_expr": "compute()"}
 
 
 def read(data: Any, request: Request) -> Reading:
     """The entries of any supported type, and what else it says about them."""
     if not is_concrete((data, request.mask, request.weights)):
-        raise TypeError(
-            "complete makes its choices on the host, so it cannot run under jit, vmap or grad; minimize can"
-        )
+        raise TypeError("complete runs on the host, so it cannot run under jit, vmap or grad; minimize can")
     unlabelled = sparse.read if is_sparse(data) else array.read
     adapter = next((own for kind, own in _LABELLED.items() if is_a(data, *kind)), unlabelled)
     is_long = request.columns is not None or request.value is not None
     try:
         reading = long_table.read(data, request) if is_long else adapter(data, request)
     except (TypeError, ValueError) as error:
-        if not (
-            (call := _CONVERSIONS.get(type(data).__module__.partition(".")[0]))
-            and "Frame" in type(data).__name__
-        ):
+        if not (call := _CONVERSIONS.get(type(data).__module__.partition(".")[0])) or hasattr(data, "chunks"):
             raise
-        raise type(error)(f"{error}. Convert this table to pandas first, with data{call}") from error
+        raise type(error)(f"{error}. Convert this table to pandas first, with data.{call}") from error
     check_filled(reading.sample.shape, len(reading.sample.values))
     return reading

@@ -55,6 +55,8 @@ def as_slices(new: Any, old: Any, sizes: dict[Any, int], dim: Any) -> Any:
     if dim not in new.dims and dim in sizes:
         single = [name for name in along if name in new.coords and name != dim]
         new = new.reset_coords(single).expand_dims(dim).set_coords(single)
+        if dim in old.xindexes and len(levels := old[dim].to_index().names) > 1:
+            new = new.drop_vars(dim).set_index({dim: list(levels)})
     if missing := [d for d in sizes if d not in new.dims] + [c for c in along if c not in new.coords]:
         raise ValueError(f"the new slices lack the dimensions or coordinates {missing}")
     for name in set(old.variables) & set(new.variables):

@@ -19,9 +19,7 @@ def read(data: Any, request: Request) -> Reading:
         return Reading(*sample_of(data if request.weights is None else data.with_weights(request.weights)))
     values, observed = observed_mask(data, request.mask)
     if values.dtype.kind == "m":
-        raise TypeError(
-            f'the data must be real numbers, not {values.dtype}; divide by np.timedelta64(1, "s")'
-        )
+        raise TypeError(f'data must be real numbers, not {values.dtype}; divide by np.timedelta64(1, "s")')
     check_exact(known := values[observed], "the data")
     return Reading(*sample_of(Observations.from_dense(values, observed, weights=request.weights), known))
 

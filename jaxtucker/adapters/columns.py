@@ -38,8 +38,7 @@ def numbers(column: Any) -> np.ndarray:
 
 def check_unchanged(column: Any) -> None:
     """Refuse a column that is to come back as floats, if a known integer in it would change."""
-    known = column.dropna()
-    check_exact(np.asarray(parsed(known)), f"column {column.name!r}")
+    check_exact(np.asarray(parsed(column.dropna())), f"column {column.name!r}")
 
 
 def parsed(column: Any) -> Any:
@@ -66,14 +65,12 @@ def _is_single(dtype: Any) -> bool:
 def reordered(other: Any, wanted: Any, side: int, what: str, needed: Any = None) -> Any:
     """A pandas object with `wanted` as its rows (side 0) or columns. Only those not `needed` may be NaN."""
     other = in_level_order(other, wanted, side)
-    given, name = other.axes[side], ("index", "columns")[side]
+    given, name = other.axes[side], f"the {('index', 'columns')[side]} of {what}"
     if given.equals(wanted):
         return other
     if needed is not None and len(absent := needed.difference(given, sort=False)):
         raise ValueError(f"{what} has nothing for {listed(absent)}; it must cover the table")
-    found = positions(
-        f"the {name} of {what}", wanted.to_flat_index(), given.to_flat_index(), are_distinct=True
-    )
+    found = positions(name, wanted.to_flat_index(), given.to_flat_index(), are_distinct=True)
     renumbered = other.set_axis(found, axis=side).reindex(range(len(wanted)), axis=side)
     return renumbered.set_axis(wanted, axis=side)
 

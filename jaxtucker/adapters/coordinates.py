@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtucker._extras import is_a, require
-from jaxtucker.adapters.labels import plain, without_categories
+from jaxtucker.adapters.labels import plain
 
 
 class Coordinate(NamedTuple):
@@ -23,7 +23,7 @@ def coordinate(axis: Any) -> Coordinate | None:
         return None
     if axis.hasnans:
         return _with_missing(axis)
-    if isinstance(axis := without_categories(plain(axis)), pd.IntervalIndex):
+    if isinstance(axis := plain(axis), pd.IntervalIndex):
         axis = axis.mid
     if isinstance(axis, pd.PeriodIndex):
         found = Coordinate(axis.asi8 - axis.asi8[0], True)

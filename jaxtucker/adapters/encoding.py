@@ -60,5 +60,7 @@ def _survive(values: np.ndarray, packing: dict[Any, Any]) -> bool:
             back = xr.decode_cf(xr.Dataset({"values": stored}))["values"].to_numpy()
         except (ValueError, TypeError, OverflowError):
             return False
-    step = abs(float(packing.get("scale_factor", 1))) if stored.dtype.kind in "iu" and back.dtype != bool else 0
+    step = (
+        abs(float(packing.get("scale_factor", 1))) if stored.dtype.kind in "iu" and back.dtype != bool else 0
+    )
     return bool(np.allclose(back, values.ravel(), 1e-6, step / 2 + 1e-6 * abs(packing.get("add_offset", 0))))

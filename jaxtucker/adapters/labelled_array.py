@@ -64,17 +64,13 @@ class ArrayLabels:
         return self._holding(sample.array(), lambda encoding, _: encoding)
 
     def _holding(self, array: np.ndarray, encoding: Any) -> Any:
-        dataset = self.dataset.copy(deep=True)
-        for name, values in zip(
-            self.names, [array] if self.is_array else np.moveaxis(array, -1, 0), strict=True
-        ):
+        dataset, parts = self.dataset.copy(deep=True), [array] if self.is_array else np.moveaxis(array, -1, 0)
+        for name, values in zip(self.names, parts, strict=True):
             old = dataset.variables[name]
             values = values.transpose([self.dims.index(d) for d in old.dims])
             if (values != with_nan(old)).any():
-                values = (
-                    values if self.is_array else values.astype(old.dtype if old.dtype.kind == "f" else float)
-                )
-                dataset[name] = (old.dims, values, old.attrs, encoding(old.encoding, values))
+                own = array.dtype if self.is_array else old.dtype if old.dtype.kind == "f" else float
+                dataset[name] = old.dims, values.astype(own), old.attrs, encoding(old.encoding, values)
         return dataset
 
     def locate(self, query: Any) -> Any:
@@ -82,7 +78,7 @@ class ArrayLabels:
         indexes = indexes_of(self.dataset)
         if (named := by_name(known := indexes | self.axes, query)) is None:
             return query
-        other = {self.dataset[name].dims[0]: name for name in indexes if name in named}
+        other = {self.dataset[n].dims[0]: n for n, i in indexes.items() if n in named and i.is_unique}
         names = [dim if dim in named else other.get(dim, dim) for dim in self.dims]
         return locate({name: known[name] for name in names}, named)
 
@@ -99,11 +95,7 @@ class ArrayLabels:
             return with_nan(other)[..., None].repeat(sizes[last], axis=-1) if serves_all else other
         if extra := [d for d in other.dims if d not in sizes]:
             raise ValueError(f"{what} has the dimensions {extra}, but the data have {list(sizes)}")
-        coords = (
-            self.dataset
-            if self.is_array
-            else self.dataset.coords.to_dataset().assign_coords({last: self.axes[last]})
-        )
+        coords = self.dataset.coords.to_dataset().assign_coords({} if self.is_array else {last: self.names})
         other = matched(other.copy(data=with_nan(other)), coords, {d: sizes[d] for d in other.dims}, 0, what)
         return other.variable.set_dims(sizes).to_numpy()
 
@@ -113,26 +105,18 @@ class ArrayLabels:
         if not is_a(data, "xarray", kind):
             raise TypeError(f"a model of a {kind} folds in a {kind}, not {type(data).__name__}")
         given = _loaded(data.to_dataset(name=DATA) if self.is_array else data)
-        if dim in self.sizes and (unknown := [name for name in given.data_vars if name not in old]):
+        new, names = as_slices(given, old, self.sizes, dim), self.names
+        if dim not in self.sizes:
+            check_new(dim, self.axes[dim], names := list(given.data_vars))
+            whole = old.assign({name: new[name].variable for name in names})
+        elif unknown := [name for name in given.data_vars if name not in old]:
             raise ValueError(f"the model has no variables {unknown}; fold those in along {self.dims[-1]!r}")
-        names, new = (
-            self.names if dim in self.sizes else list(given.data_vars),
-            as_slices(given, old, self.sizes, dim),
-        )
-        if dim in self.sizes:
-            labels = dataclasses.replace(
-                self, dataset=joined(old, _blank(new) if self.is_array else new, dim)
-            )
         else:
-            check_new(dim, self.axes[dim], names)
-            labels = ArrayLabels(
-                old.assign({n: new[n].variable for n in names}), self.names + names, self.dims
-            )
+            whole = joined(old, _blank(new) if self.is_array else new, dim)
+        labels = dataclasses.replace(self, dataset=whole, names=list(dict.fromkeys(self.names + names)))
         # Joining turns a variable of integers into floats if it has a gap, or meets floats.
         for part in (old, given):
-            _check_unchanged(
-                part, [n for n in labels.names if n in part and labels.dataset[n].dtype.kind == "f"]
-            )
+            _check_unchanged(part, [n for n in labels.names if n in part and whole[n].dtype.kind == "f"])
         return labels, arrays.read_slices(self.stacked(new, names), mode, len(self.dims))
 
 
@@ -140,8 +124,8 @@ def read_array(data: Any, request: Request) -> Reading:
     """The entries of a DataArray, with `mask` and `weights` aligned by label."""
     labels = ArrayLabels(_loaded(_blank(data.to_dataset(name=DATA))), [DATA], data.dims, data.name)
     reading = arrays.read(data, Request(*map(labels.aligned, request[:2], ("mask", "weights"))))
-    return dataclasses.replace(
-        reading, labels=labels, bounds=valid_range(data, reading.sample.known().values)
+    return Reading(
+        reading.sample, reading.obs, labels, None, valid_range(data, reading.sample.known().values)
     )
 
 
@@ -158,9 +142,7 @@ def read_dataset(dataset: Any, request: Request) -> Reading:
     names = max(groups.values(), key=lambda g: (sum(gaps[n] for n in g), sum(dataset[n].size for n in g)))
     dims, last = dataset[names[0]].dims, "variable"
     if left := [name for name, count in gaps.items() if count and name not in names]:
-        warn_user(
-            f"the gaps of {left} stay, since their dimensions are not {dims}; complete those on their own"
-        )
+        warn_user(f"the gaps of {left} stay, since their dimensions are not {dims}; complete those apart")
     _check_unchanged(dataset, [n for n in names if gaps[n] or any(a is not None for a in request[:2])])
     while last in dims or last in dataset.coords:
         last += "_"

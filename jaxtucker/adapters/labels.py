@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,9 +13,9 @@ from jaxtucker._extras import is_a, require
 # For each mode, by name and in order, a pandas Index.
 Axes = dict[Any, Any]
 
-_COARSE_DATE = r"\d{4}(?:-?Q\d|-\d\d?(?:-\d\d?(?:[T ]\d\d(?::\d\d)?)?)?)?"
-_OFFSET = r"[T ]\d.*(?:Z|[+-]\d\d)"
-_CALENDAR_DATE = r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d))?)?"
+# Only text that starts with its year is read as a date, since pandas would guess the month of 01/04/2024.
+_YEAR_FIRST = r"\d{4}"
+_KINDS = {"string": "text", "integer": "numbers", "floating": "numbers", "date": "dates"}
 
 
 def mode_number(axes: Axes, mode: Any) -> Any:
@@ -48,47 +47,34 @@ def numbered(axes: Axes, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def plain(index: Any) -> Any:
-    """`index` with a dtype of NumPy or pandas in place of one of Arrow, in which pandas finds less."""
-    if not is_a(index.dtype, "pandas", "ArrowDtype"):
-        return index
-    return require("pandas", "pandas").Index(index.array.__arrow_array__().to_pandas(), name=index.name)
-
-
-def without_categories(index: Any) -> Any:
-    """`index` in the dtype of its categories, if it has any."""
-    if not is_a(index, "pandas", "CategoricalIndex"):
-        return index
-    return index.categories.take(index.codes).where(index.notna()).rename(index.name)
+    """`index` in a dtype of NumPy or pandas. In categories and in Arrow's dtypes pandas finds less."""
+    pd = require("pandas", "pandas")
+    index = index if isinstance(index, pd.Index) else pd.Index(index, tupleize_cols=False)
+    if isinstance(index.dtype, pd.ArrowDtype):
+        index = pd.Index(index.array.__arrow_array__().to_pandas(), name=index.name)
+    if isinstance(index, pd.CategoricalIndex):
+        return plain(index.categories).take(index.codes).where(index.notna()).rename(index.name)
+    return index
 
 
 def like(axis: Any, labels: Any) -> Any:
-    """`labels` as an Index, in the precision of `axis`. Text is read as dates if that holds dates."""
-    pd = require("pandas", "pandas")
-    index = labels if isinstance(labels, pd.Index) else pd.Index(labels, tupleize_cols=False)
-    index, axis = plain(index), plain(axis)
-    index = index if isinstance(axis, pd.CategoricalIndex) else without_categories(index)
-    axis = axis.categories if isinstance(axis, pd.CategoricalIndex) else axis
+    """`labels` as a `plain` Index, in the precision of `axis`. Text is read as dates if that holds dates."""
+    pd, index, axis = require("pandas", "pandas"), plain(labels), plain(axis)
     if axis.dtype.kind == index.dtype.kind == "f":
         return index.astype(axis.dtype)
-    with contextlib.suppress(ValueError):  # Then the labels are reported as unknown.
-        if isinstance(axis, pd.DatetimeIndex) and index.inferred_type in ("string", "date"):
-            # Text with offsets goes through UTC, since daylight saving mixes two of them.
-            zoned = index.astype(str).str.contains(_OFFSET, na=True)
-            if zoned.any() and not zoned.all():
-                return index
-            index = pd.to_datetime(index, format="ISO8601", utc=bool(zoned.any()))
-            index = index.tz_localize(axis.tz) if index.tz is None else index
-        elif index.inferred_type == "string" and isinstance(axis, pd.PeriodIndex):
-            index = pd.PeriodIndex(index, freq=axis.freq) if index.str.match(r"\d{4}").all() else index
-        elif index.inferred_type == "string" and axis.inferred_type == "date":
-            index = pd.Index([datetime.date.fromisoformat(text) for text in index], name=index.name)
-        elif index.inferred_type == "string" and is_a(axis, "xarray", "CFTimeIndex"):
-            fields = [found.groups(0) for text in index if (found := re.fullmatch(_CALENDAR_DATE, text))]
-            if len(fields) == len(index):
-                index = pd.Index([axis.date_type(*map(int, own)) for own in fields], name=index.name)
-    if getattr(axis, "tz", None) is not None and getattr(index, "tz", None) is not None:
-        return index.tz_convert(axis.tz)
-    return index
+    with contextlib.suppress(ValueError, TypeError):  # Then the labels are reported as unknown.
+        if isinstance(axis, pd.DatetimeIndex) and (_are_dates(index) or index.inferred_type == "date"):
+            return pd.DatetimeIndex(index, **({} if axis.tz is None else {"tz": axis.tz}))
+        if isinstance(axis, pd.PeriodIndex) and _are_dates(index):
+            return pd.PeriodIndex(index, freq=axis.freq)
+        if _are_dates(index) and axis.inferred_type == "date":
+            return index.map(datetime.date.fromisoformat)
+    is_zoned = getattr(axis, "tz", None) is not None and getattr(index, "tz", None) is not None
+    return index.tz_convert(axis.tz) if is_zoned else index
+
+
+def _are_dates(index: Any) -> bool:
+    return index.inferred_type == "string" and bool(index.str.match(_YEAR_FIRST, na=False).all())
 
 
 def positions(name: Any, axis: Any, labels: Any, are_distinct: bool = False) -> np.ndarray:
@@ -96,11 +82,10 @@ def positions(name: Any, axis: Any, labels: Any, are_distinct: bool = False) -> 
     if not axis.is_unique:
         raise ValueError(f"the labels of {name!r} repeat, so they do not identify a slice")
     axis, wanted = plain(axis), like(axis, labels)
-    if len(wanted) and _kind(wanted) == "text" and _kind(axis) not in ("text", "mixed"):
-        # pandas would guess whether 01/04/2024 is in January or in April.
+    if len(wanted) and _kind(wanted) == "text" and _kind(axis) not in ("text", "mixed", "timedelta64"):
         raise KeyError(
             f"unknown label {listed(wanted.unique())} in {name!r}, whose labels are {_kind(axis)}, such as "
-            f"{listed(axis, 1)}; text is read only as dates, all in one form of ISO 8601"
+            f"{listed(axis, 1)}; text is read only as dates in ISO 8601"
         )
     found = axis.get_indexer(wanted)
     if (found < 0).any():
@@ -138,18 +123,18 @@ def locate(axes: Axes, query: Any) -> np.ndarray:
 
 def _selected(name: Any, axis: Any, labels: Any, may_span: bool) -> np.ndarray:
     """`positions`, where text that leaves out the day or the time of day selects as it does in pandas."""
-    pd, times = require("pandas", "pandas"), without_categories(plain(axis))
-    texts = without_categories(plain(pd.Index(labels, tupleize_cols=False)))
-    is_dated = isinstance(times, pd.DatetimeIndex | pd.PeriodIndex) or is_a(times, "xarray", "CFTimeIndex")
-    if is_dated and texts.inferred_type == "string" and texts.str.fullmatch(_COARSE_DATE, na=False).any():
+    pd, times, texts = require("pandas", "pandas"), plain(axis), plain(labels)
+    is_dated = isinstance(times, pd.DatetimeIndex | pd.PeriodIndex) and _are_dates(texts)
+    # Text with seconds names one time, and `positions` finds many of those far sooner.
+    if (is_dated and texts.str.len().min() < 19) or (
+        is_a(times, "xarray", "CFTimeIndex") and _are_dates(texts)
+    ):
         with contextlib.suppress(KeyError):  # Then `positions` names the unknown label.
             places = np.arange(len(times))
             spans = {text: np.atleast_1d(places[times.get_loc(text)]) for text in texts.unique()}
             if not may_span and (wide := [text for text, span in spans.items() if len(span) > 1]):
-                raise ValueError(
-                    f"{listed(wide, 1)} spans several slices of {name!r}, so it must be asked for alone"
-                )
-            if all(map(len, spans.values())) and texts.str.match(r"\d{4}", na=False).all():
+                raise ValueError(f"{wide[0]!r} spans several slices of {name!r}, so ask for it alone")
+            if all(map(len, spans.values())):
                 return np.concatenate([spans[text] for text in texts])
     return positions(name, axis, labels)
 
@@ -197,27 +182,17 @@ def check_new(name: Any, axis: Any, new: Any) -> None:
 def check_kind(name: Any, axis: Any, new: Any) -> None:
     """Refuse labels of another kind than those of `axis`, such as dates of another calendar."""
     if (kind := _kind(axis)) != "mixed" and len(new) and _kind(new) != kind:
-        raise ValueError(
-            f"the labels of {name!r} are {kind}, such as {listed(axis, 1)}, unlike {listed(new)}"
-        )
+        raise ValueError(f"labels of {name!r} are {kind}, such as {listed(axis, 1)}, unlike {listed(new)}")
 
 
 def _kind(index: Any) -> str:
-    index = getattr(index, "categories", index)
     if index.inferred_type == "datetime64":
         return "times without a zone" if index.tz is None else "times with a zone"
     if len(index) and is_a(index[0], "cftime", "datetime"):
         return f"dates of the {index[0].calendar} calendar"
     if is_a(index, "pandas", "PeriodIndex"):
         return f"periods of frequency {index.freqstr}"
-    kinds = {
-        "string": "text",
-        "integer": "numbers",
-        "floating": "numbers",
-        "date": "dates",
-        "timedelta64": "durations",
-    }
-    return kinds.get(index.inferred_type, "mixed")
+    return _KINDS.get(kind := index.inferred_type, "mixed" if kind.startswith("mixed") else kind)
 
 
 def listed(labels: Any, most: int = 5) -> str:

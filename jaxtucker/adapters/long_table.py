@@ -37,20 +37,17 @@ class FrameLabels:
         if (named := by_name(self.axes, query)) is None:
             rows = np.asarray(query, object)
             if rows.shape[1:] != (len(self.axes),):
-                raise ValueError(
-                    f"each row needs a label for {list(self.axes)}, but the shape is {rows.shape}"
-                )
+                raise ValueError(f"each row needs a label for {list(self.axes)}, not shape {rows.shape}")
             named = dict(zip(self.axes, rows.T.tolist(), strict=True))
         return locate(self.axes, named)
 
     def extended(self, frame: Any, mode: int) -> tuple["FrameLabels", Sample]:
         """The labels with the new ones of `frame` appended along `mode`, and the new slices."""
-        pd = require("pandas", "pandas")
-        if not isinstance(frame, pd.DataFrame):
+        if not is_a(frame, "pandas", "DataFrame"):
             raise TypeError(f"a model of a DataFrame folds in a DataFrame, not {type(frame).__name__}")
         check_units("the table", self.attrs, frame.attrs)
         frame, name = _with_columns(frame, [*self.axes, self.value]), list(self.axes)[mode]
-        new = distinct(like(self.axes[name], frame[name]))
+        new = like(self.axes[name], distinct(frame[name])).unique()
         labels = FrameLabels(self.axes | {name: appended(name, self.axes[name], new)}, self.value, self.attrs)
         part = FrameLabels(self.axes | {name: new}, self.value)
         if frame[self.value].isna().all():
@@ -71,9 +68,7 @@ class FrameLabels:
         if weights is not None:
             weights = numbers(frame[weights]) if np.ndim(weights) == 0 else np.asarray(weights, float)
             if weights.shape != values.shape:
-                raise ValueError(
-                    f"weights must name a column or have one number for each of {len(frame)} rows"
-                )
+                raise ValueError(f"weights must name a column or have a number for each of {len(frame)} rows")
             if not (fine := weights[rows] >= 0).all():
                 raise ValueError(f"the weight is negative or NaN in row {listed(frame.index[rows[~fine]])}")
             weights = weights[rows]
@@ -83,10 +78,8 @@ class FrameLabels:
             labels = [axis[i] for axis, i in zip(self.axes.values(), indices[row], strict=True)]
             return f"rows {first} and {second} have the same labels ({listed(labels, 12)})"
 
-        indices, values, weights = merge_duplicates(
-            indices, values[rows], weights, shape, duplicates, describe
-        )
-        return sample_of(Observations.from_coo(indices, values, shape, weights=weights), values)
+        cells, values, weights = merge_duplicates(indices, values[rows], weights, shape, duplicates, describe)
+        return sample_of(Observations.from_coo(cells, values, shape, weights=weights), values)
 
 
 def read(frame: Any, request: Request) -> Reading:

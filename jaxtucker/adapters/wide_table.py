@@ -119,6 +119,8 @@ class TableLabels:
         check_units("the table", self.table.attrs, table.attrs)
         old, count = self.table, max(len(self.levels[0]), 1)
         side = int(mode >= count)
+        # pandas 2 loses values when it joins sparse columns that leave out different ones.
+        table = table.astype({n: t.subtype for n, t in table.dtypes.items() if isinstance(t, pd.SparseDtype)})
         table = columns.in_level_order(table, old.axes[side], side)
         given, table = table, columns.reordered(table, old.axes[1 - side], 1 - side, "the new slices")
         numeric = self.numeric + [old.shape[1] + k for k in _numeric(table)] if side else self.numeric
@@ -137,10 +139,9 @@ class TableLabels:
         labels = dataclasses.replace(self, table=whole, numeric=numeric, axes=self.axes | {name: axis})
         # Joining turns a column of integers into floats if it has a gap, or meets floats.
         inexact = whole.columns[[c.dtype.kind == "f" or c.hasnans for _, c in whole.items()]]
-        for part in (old, given):
-            for k in _numeric(part):
-                if part.columns[k] in inexact:
-                    columns.check_unchanged(part.iloc[:, k])
+        for column in (part.iloc[:, k] for part in (old, given) for k in _numeric(part)):
+            if column.name in inexact:
+                columns.check_unchanged(column)
         shape = tuple(len(new) if key == name else len(a) for key, a in self.axes.items())
         cells = [c - len(self.axes[name]) * (k == mode) for k, c in enumerate(labels._cells)]
         mine = (cells[mode] >= 0) & ~np.isnan(values := _values(whole, numeric))

@@ -40,7 +40,7 @@ def grid(array, first=0):
 
 
 def with_range(array):
-    index = xr.indexes.RangeIndex.arange(0.0, 2.0, 0.5, dim="site")
+    index = xr.indexes.RangeIndex.arange(0.0, 0.35, 0.1, dim="site")
     return array.assign_coords(xr.Coordinates.from_xindex(index))
 
 
@@ -55,7 +55,7 @@ KINDS = {
         lambda a: a.assign_coords(side=("site", [0, 0, 1, 1])).set_index(site=["side", "code"]),
         {"site": (1, "c")},
     ),
-    "RangeIndex": (with_range, {"site": 1.0}),
+    "RangeIndex": (with_range, {"site": 0.2}),
     "NDPointIndex": (with_points, {"x": 2.0}),
     "Index": (lambda a: a.assign_coords(site=[5, 6, 7, 8]).drop_indexes("site"), {"site": 2}),
 }
@@ -109,6 +109,27 @@ def test_coordinates_that_contradict_the_model_are_refused(form):
             mask=grid(TRUTH > 0).assign_coords(area=(("t", "site"), -TRUTH)),
         )
     assert fit.fold_in(form(new.assign_coords(height=np.float32(2 + 1e-7))), "t").shape[0] == 9
+
+
+def test_a_single_slice_of_a_stacked_dimension_is_folded_in():
+    whole = KINDS["PandasMultiIndex"][0](grid(GAPPY))
+    assert complete(whole[:, :3]).fold_in(whole[:, 3], "site").labels["site"].equals(whole.indexes["site"])
+
+
+@pytest.mark.parametrize(
+    "axis",
+    [
+        pd.timedelta_range("1h", periods=8),
+        pd.interval_range(0, 8),
+        pd.period_range("2001", periods=8, freq="M"),
+    ],
+    ids=type,
+)
+def test_new_labels_of_another_kind_are_refused(axis):
+    fit = complete(pd.DataFrame(GAPPY, axis))
+    for other in ([9.5], pd.period_range("2002", periods=1, freq="D")):
+        with pytest.raises(ValueError, match="unlike"):
+            fit.fold_in(pd.DataFrame(GAPPY[:1], other), 0)
 
 
 def calendar(name, start="2001-01-30", periods=8):

@@ -83,9 +83,7 @@ def read(file: IO[bytes], path: PathLike) -> Record:
         manifest = zipped.read(_MANIFEST)
         if (version := json.loads(manifest)["format"]) <= FORMAT:
             return json.loads(manifest, object_hook=resolve)
-    raise ValueError(
-        f"{path} has format {version}, but this release reads formats up to {FORMAT}; upgrade jaxtucker"
-    )
+    raise ValueError(f"{path} has format {version}, but this release reads up to {FORMAT}; upgrade jaxtucker")
 
 
 @contextlib.contextmanager

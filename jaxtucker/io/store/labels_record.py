@@ -17,10 +17,8 @@ from jaxtucker.sampling.sample import Sample
 
 def write(labels: Any, sample: Sample) -> Record:
     """The stored fields of `labels`. Of the numbers that were completed, only the known entries are kept."""
-    record = {
-        "names": value_record.write(list(labels.axes)),
-        "name": value_record.write(getattr(labels, "name", None)),
-    }
+    names, name = list(labels.axes), getattr(labels, "name", None)
+    record = {"names": value_record.write(names), "name": value_record.write(name)}
     if isinstance(labels, ArrayLabels) and labels.is_array:
         record |= xarray_record.write(labels.dataset.drop_vars(DATA))
         return record | {"type": "DataArray"} | xarray_record.write_notes(labels.dataset[DATA])
@@ -29,11 +27,8 @@ def write(labels: Any, sample: Sample) -> Record:
         return record | {"type": "Dataset", "filled": value_record.write(labels.names)}
     record["axes"] = [pandas_record.write_index(axis) for axis in labels.axes.values()]
     if isinstance(labels, FrameLabels):
-        return record | {
-            "type": "DataFrame",
-            "value": value_record.write(labels.value),
-            "attrs": _storable(labels.attrs),
-        }
+        record |= {"type": "DataFrame", "value": value_record.write(labels.value)}
+        return record | {"attrs": _storable(labels.attrs)}
     record |= {"type": "Series" if isinstance(labels, SeriesLabels) else "wide", "levels": labels.levels}
     return record | {"table": pandas_record.write_table(labels.blanked(sample)), "numeric": labels.numeric}
 

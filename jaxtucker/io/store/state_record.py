@@ -37,9 +37,7 @@ def read(record: Record, place: Placer) -> State:
         downhill=jax.tree.map(place, record.get("downhill")),
         evaluations=place(record.get("evaluations", np.zeros_like(record["state"]["steps"]))),
         memory=StoredMemory(memory, is_outdated=record.get("outdated", True)),
-        start_norm=place(
-            record["start_norm"] if "start_norm" in record else np.zeros_like(record["state"]["value"])
-        ),
+        start_norm=place(record.get("start_norm", np.zeros_like(record["state"]["value"]))),
         **{name: _read_leaf(record["state"][name], place) for name in _STATE.split()},
     )
 

@@ -49,10 +49,7 @@ def _read_tucker(record: Record, place: Placer) -> tuple[TuckerSpace, TuckerTens
         rank=place(record["rank"]),
         singular_values=tuple(map(place, record["singular_values"])),
     )
-    limit, unit = (
-        place(record["limit" if "limit" in record else "rank"]),
-        jax.tree.map(place, record.get("unit")),
-    )
+    limit, unit = place(record.get("limit", record["rank"])), jax.tree.map(place, record.get("unit"))
     return TuckerSpace(point, limit, unit), tensor_record.read(record["descent"], place)
 
 
@@ -73,9 +70,7 @@ def _write_others(space: Space, partials: Any) -> Record | None:
         for name, array in (("values", part.position), ("descent", partial)):
             flat = np.reshape(array, (*batch, -1))
             columns[name].append(np.concatenate([flat.real, flat.imag], -1) if is_complex else flat)
-        columns["units"].append(
-            np.broadcast_to(np.asarray(part.unit)[..., None], columns["values"][-1].shape)
-        )
+        columns["units"].append(np.broadcast_to(np.expand_dims(part.unit, -1), columns["values"][-1].shape))
     arrays = {name: np.concatenate(pieces, -1) for name, pieces in columns.items()}
     return arrays | {"structure": value_record.write(structure), "leaves": leaves}
 

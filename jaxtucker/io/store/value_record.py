@@ -60,11 +60,8 @@ def _write_pandas(value: Any, pd: Any) -> dict[str, Any] | None:
     if value is pd.NA or value is pd.NaT:
         return {"missing": "NA" if value is pd.NA else "NaT"}
     if isinstance(value, pd.Timestamp):
-        return (
-            {"timestamp": value.isoformat()}
-            if value.tz is None
-            else {"zoned": [value.isoformat(), write_zone(value.tz)]}
-        )
+        text = value.isoformat()
+        return {"timestamp": text} if value.tz is None else {"zoned": [text, write_zone(value.tz)]}
     if isinstance(value, pd.Timedelta):
         return {"duration": np.asarray(value.to_timedelta64())}
     if isinstance(value, pd.Period):

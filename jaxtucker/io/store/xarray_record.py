@@ -43,7 +43,7 @@ def _write_index(index: Any, coords: dict[Any, Any]) -> Record:
     kind, names = type(index).__name__, list(coords)
     if getattr(require("xarray", "xarray").indexes, kind, None) is not type(index) or "Transform" in kind:
         raise TypeError(f"cannot save the {kind} of {names}; complete the data after drop_indexes({names})")
-    ends = {"ends": [float(index.start), float(index.stop)]} if kind == "RangeIndex" else {}
+    ends = {"ends": [index.start, index.stop, index.step]} if kind == "RangeIndex" else {}
     return {"kind": kind, "names": value_record.write(names)} | ends
 
 
@@ -53,7 +53,10 @@ def _with_index(dataset: Any, record: Record) -> Any:
     if "ends" not in record:
         return dataset if names[0] in dataset.xindexes else dataset.set_xindex(names, kind)
     options = {"coord_name": first.name, "dim": first.dims[0], "dtype": first.dtype}
-    coords = xr.Coordinates.from_xindex(kind.linspace(*record["ends"], first.size, False, **options))
+    # The two ways to make a range round its labels differently.
+    coords = xr.Coordinates.from_xindex(kind.arange(*record["ends"], **options))
+    if not np.array_equal(coords[first.name], first):
+        coords = xr.Coordinates.from_xindex(kind.linspace(*record["ends"][:2], first.size, False, **options))
     coords[first.name].attrs, coords[first.name].encoding = first.attrs, first.encoding
     return dataset.assign_coords(coords)
 
@@ -85,9 +88,6 @@ def _write_variable(dataset: Any, name: Any) -> Record:
 
 
 def _read_variable(record: Record) -> tuple[Any, ...]:
-    values = (
-        pandas_record.read_index(record["index"])
-        if "index" in record
-        else value_record.read(record["values"])
-    )
+    is_pandas = "index" in record
+    values = pandas_record.read_index(record["index"]) if is_pandas else value_record.read(record["values"])
     return value_record.read(record["dims"]), values, *read_notes(record)

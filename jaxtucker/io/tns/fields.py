@@ -114,13 +114,11 @@ def _row(line: str, fields: list[str], place: int, width: int, reason: str) -> l
     # Where commas separate, one inside a number shows as a field too many, or as a field with a space.
     advice = f"; {COMMA_ADVICE}" if re.search(r"\d,\d", line) else ""
     if len(row) != width:
-        cause = advice if len(row) > width else f" in {line.strip()[:40]!r}"
+        cause = f"{len(row)} fields" + (advice if len(row) > width else f" in {line.strip()[:40]!r}")
         if len(row) < width and advice and reason.startswith("as in"):
             cause += f"; if that entry has a comma in its value, {COMMA_ADVICE}"
         cause += "; start a title with #" if None in row else ""
-        raise BadLine(
-            place, f"expected {width - 1} indices and a value, {reason}, but found {len(row)} fields{cause}"
-        )
+        raise BadLine(place, f"expected {width - 1} indices and a value, {reason}, but found {cause}")
     if None in row:
         field = fields[column := row.index(None)]
         if not field:

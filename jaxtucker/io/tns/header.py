@@ -45,11 +45,10 @@ def read_header(piece: list[str], splitter: Splitter, shape: Shape | None, base:
             raise BadLine(line.number, f"this is a Tensor Toolbox {word}, but only an sptensor lists entries")
         elif _names_columns(line, base, may_be_numbered=count is None):
             above = line
-        elif shape:
-            _check_names(above, line, is_order_known=True)
-            return Header(line.number, len(shape) + 1, f"for the shape {shape}", shape, count)
         else:
-            _check_names(above, line, is_order_known=False)
+            _check_names(above, line, is_order_known=shape is not None)
+            if shape:
+                return Header(line.number, len(shape) + 1, f"for the shape {shape}", shape, count)
             usual = _usual([line, *itertools.islice(lines, SAMPLE)])
             return Header(line.number, len(usual.fields), f"as in line {usual.number}", None, None)
     cause = "" if above is None else f": line {above.number}, {above.text.strip()[:40]!r}, has no numbers"
@@ -70,19 +69,14 @@ def _filled_lines(piece: list[str], splitter: Splitter) -> Iterator[_Line]:
 def _names_columns(line: _Line, base: int, may_be_numbered: bool) -> bool:
     """Whether the line is a title or a header row. No field of one starts with a number, as in "mode 1".
 
-    pandas numbers the columns that have no name: all of a table's, or the last of a Series, which is 0.
+    pandas numbers the columns that have no name: the first ones of a table, or the last of a Series as 0.
     """
-    fields = line.fields
-    if may_be_numbered and len(fields) > 2 and fields == [str(k) for k in range(len(fields))]:
-        if base == 0:
-            cause = (
-                f"if it is a header row, start it with '# '; if an entry, write its value as {fields[-1]}.0"
-            )
-            raise BadLine(
-                line.number, f"{line.text.strip()!r} could name the columns or be an entry; {cause}"
-            )
-        return True
-    names = fields[:-1] if len(fields) > 2 and fields[-1] == "0" else fields
+    names = line.fields[:-1] if len(line.fields) > 2 and line.fields[-1] == "0" else line.fields
+    if may_be_numbered and line.fields[:2] == ["0", "1"]:
+        names = [name for k, name in enumerate(line.fields) if name != str(k)]
+        if base == 0 and not names:
+            advice = "start a header row with '# ', or write the entry's value with a decimal point"
+            raise BadLine(line.number, f"{line.text.strip()!r} could name columns or be an entry; {advice}")
     return not any(name[:1] == "#" or number(name.split()[0]) is not None for name in names if name.strip())
 
 
@@ -103,23 +97,19 @@ def _check_names(header: _Line | None, entry: _Line, is_order_known: bool) -> No
     """Refuse a first entry whose fields, going by the header row, are not its indices and then its value."""
     names, fields, start = header.fields if header else [], entry.fields, entry.number
     if header and len(names) > 1 and not names[0] and names[1]:
-        raise BadLine(
-            header.number, "the first column has no name, like row numbers; save the file without it"
-        )
+        raise BadLine(header.number, "the first column has no name, like row numbers; save without it")
     if len(fields) < len(names) and (entry.text[-1] in "\t,;" or "#" in entry.text) and names[len(fields)]:
         raise BadLine(start, f"column {len(fields) + 1}, {names[len(fields)]!r}, has no number")
-    named = [name.lower() in _VALUE_NAMES for name in names]
-    if len(names) == len(fields) and any(named) and not named[-1]:
-        raise BadLine(
-            start, f"the value must come last, but the header has it in column {named.index(True) + 1}"
-        )
+    value = max((k for k, name in enumerate(names) if name.lower() in _VALUE_NAMES), default=-1)
+    if len(names) == len(fields) and 0 <= value < len(names) - 1:
+        raise BadLine(start, f"the value must come last, but the header has it in column {value + 1}")
     if is_order_known or not 3 <= len(names) < len(fields):
         return
     # A title names no columns, so more fields than names are a fault only if something else points to one.
     tail = ",".join(fields[len(names) - 1 :])
     is_split = tail in entry.text and re.fullmatch(r"[-+]?\d+(,\d{3})*(,\d+|\.\d*)?([eE][-+]?\d+)?", tail)
     has_row_name = re.fullmatch(r'"[^"]*"[^"]+', entry.text.strip())
-    if is_split or has_row_name or named[-1]:
+    if is_split or has_row_name or value == len(names) - 1:
         advice = f"; if the value is {tail!r}, {COMMA_ADVICE}" if is_split else ""
         advice += "; save the file without row names" if has_row_name else ""
         raise BadLine(

@@ -41,15 +41,17 @@ def read_tns(
                 refuse_split_numbers(piece, first)
             table, numbers = splitter.table(piece, first, width, reason)
             indices = _indices(table[:, :-1], numbers, base, shape, doubtful)
-            parts.append((indices, _values(table, numbers), numbers))
+            if (bad := np.flatnonzero(~np.isfinite(table[:, -1]))).size:
+                raise BadLine(
+                    numbers[bad[0]], f"the value {table[bad[0], -1]} is not finite; leave a gap out"
+                )
+            parts.append((indices, table[:, -1].copy(), numbers))
         indices, values, numbers = map(np.concatenate, zip(*parts, strict=True))
         parts.clear()
         if count is not None and count != len(values):
             cause = "the file may be cut short" if count > len(values) else "two files may have been joined"
-            raise BadLine(
-                numbers[min(count, len(values) - 1)],
-                f"the header states {count} entries, but there are {len(values)}; {cause}",
-            )
+            line = numbers[min(count, len(values) - 1)]
+            raise BadLine(line, f"the header states {count} entries, but there are {len(values)}; {cause}")
         shape = checks.check_shape(shape or (indices.max(axis=0) + 1).tolist())
 
         def describe(earlier: int, row: int) -> str:
@@ -82,20 +84,11 @@ def _indices(
             cause = "is in a file counted from 1; if it counts from 0, pass base=0"
         elif index < 0:
             cause = "is negative"
+        elif shape:
+            cause = f"is beyond the shape {shape}, counted from {base}"
         else:
-            cause = (
-                f"is beyond the shape {shape}, counted from {base}"
-                if shape
-                else "is above 2**31 - 1; renumber ids and timestamps"
-            )
+            cause = "is above 2**31 - 1; renumber ids and timestamps"
         if doubtful and column == table.shape[1] - 1 > 1:
             cause += f". If it is the start of the value, {COMMA_ADVICE}"
         raise BadLine(numbers[row], f"index {index:.15g} in column {column + 1} {cause}")
     return (table - base).astype(np.int32)
-
-
-def _values(table: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    if not (finite := np.isfinite(values := table[:, -1].copy())).all():
-        row = np.argmin(finite)
-        raise BadLine(numbers[row], f"the value {values[row]} is not finite; leave a gap out")
-    return values

@@ -28,9 +28,7 @@ def write_tns(
     """
     check_base(base)
     if not isinstance(obs, Observations):
-        raise TypeError(
-            f"write_tns takes a path and Observations, not {type(obs).__name__}; see as_observations"
-        )
+        raise TypeError(f"expected a path and Observations, not {type(obs).__name__}; see as_observations")
     float_dtype(obs.dtype, "the values in a text file")
     if format not in ("frostt", "toolbox"):
         raise ValueError(f'format must be "frostt" or "toolbox", not {format!r}')
@@ -45,9 +43,8 @@ def write_tns(
         if os.fspath(path).lower().endswith(".gz"):
             out = stack.enter_context(gzip.GzipFile("", "wb", 4, file, mtime=0))
         if format == "toolbox":
-            out.write(
-                f"sptensor\n{len(obs.shape)}\n{' '.join(map(str, obs.shape))}\n{len(values)}\n".encode()
-            )
+            sizes = " ".join(map(str, obs.shape))
+            out.write(f"sptensor\n{len(obs.shape)}\n{sizes}\n{len(values)}\n".encode())
         for first in range(0, len(values), _ROWS):
             rows = slice(first, first + _ROWS)
             columns = [*(indices[rows].T + base).tolist(), values[rows].tolist()]
