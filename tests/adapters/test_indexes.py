@@ -40,7 +40,7 @@ def grid(array, first=0):
 
 
 def with_range(array):
-    index = xr.indexes.RangeIndex.arange(0.0, 0.35, 0.1, dim="site")
+    index = xr.indexes.RangeIndex.arange(0.7, 1.05, 0.1, dim="site")
     return array.assign_coords(xr.Coordinates.from_xindex(index))
 
 
@@ -55,7 +55,7 @@ KINDS = {
         lambda a: a.assign_coords(side=("site", [0, 0, 1, 1])).set_index(site=["side", "code"]),
         {"site": (1, "c")},
     ),
-    "RangeIndex": (with_range, {"site": 0.2}),
+    "RangeIndex": (with_range, {"site": 0.7 + 2 * 0.1}),
     "NDPointIndex": (with_points, {"x": 2.0}),
     "Index": (lambda a: a.assign_coords(site=[5, 6, 7, 8]).drop_indexes("site"), {"site": 2}),
 }

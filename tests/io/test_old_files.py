@@ -139,3 +139,11 @@ def test_format_4_solves_go_on_with_their_counts(name, solver):
     before, rest = getattr(part, "state", part), jt.minimize(small.loss(), part, solver)
     assert rest.success and rest.history.evaluations[before.steps] == before.evaluations > before.steps
     assert_close(rest.tensor.to_dense(), TRUTH, 1e-6)
+
+
+def test_format_4_keeps_indexes_masks_and_narrow_types():
+    fit = jt.load(Path(__file__).parents[1] / "fixtures/format4/indexes.jt")
+    assert_close(fit.predict({"code": "c", "day": "2024-03-30", "level": 1}), TRUTH[2, 1, 1:2], 1e-5)
+    attrs = fit.filled().attrs
+    assert (attrs["marks"].tolist(), attrs["narrow"].tolist()) == ([1, None], [1.5])
+    assert attrs["narrow"].dtype == "bfloat16"

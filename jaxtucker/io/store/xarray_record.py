@@ -53,10 +53,11 @@ def _with_index(dataset: Any, record: Record) -> Any:
     if "ends" not in record:
         return dataset if names[0] in dataset.xindexes else dataset.set_xindex(names, kind)
     options = {"coord_name": first.name, "dim": first.dims[0], "dtype": first.dtype}
+    start, stop, step = record["ends"]
     # The two ways to make a range round its labels differently.
-    coords = xr.Coordinates.from_xindex(kind.arange(*record["ends"], **options))
+    coords = xr.Coordinates.from_xindex(kind.arange(start, stop - step / 2, step, **options))
     if not np.array_equal(coords[first.name], first):
-        coords = xr.Coordinates.from_xindex(kind.linspace(*record["ends"][:2], first.size, False, **options))
+        coords = xr.Coordinates.from_xindex(kind.linspace(start, stop, first.size, False, **options))
     coords[first.name].attrs, coords[first.name].encoding = first.attrs, first.encoding
     return dataset.assign_coords(coords)
 
