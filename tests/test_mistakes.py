@@ -116,8 +116,13 @@ def test_only_some_modes_compressed(rng):
     x = jt.hosvd(data, (2, 2, None))
     assert x.rank == (2, 2, 4)
     assert_close(x.to_dense(), data)
-    # Two ranks of 2 leave room for only 4 of the first mode's 6.
-    assert jax.eval_shape(lambda a: jt.hosvd(a, (None, 2, 2)), data).rank == (4, 2, 2)
+    # Two ranks of 2 leave room for only 4 of the first mode's 6, but `hosvd` keeps its identity.
+    assert jax.eval_shape(lambda key: jt.random_tucker(key, SHAPE, (None, 2, 2)), jax.random.key(0)).rank == (
+        4,
+        2,
+        2,
+    )
+    assert jax.eval_shape(lambda a: jt.hosvd(a, (None, 2, 2)), data).rank == (6, 2, 2)
 
 
 @pytest.mark.parametrize(

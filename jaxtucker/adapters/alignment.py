@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxtucker._extras import require
-from jaxtucker.adapters.labels import check_kind, check_new, check_units, like, positions
+from jaxtucker.adapters.encoding import writable
+from jaxtucker.adapters.labels import appended, check_kind, check_new, check_units, like, positions
 
 
 def indexes_of(data: Any) -> dict[Any, Any]:
@@ -19,7 +20,7 @@ def matched(other: Any, coords: Any, sizes: dict[Any, int], fill: Any, what: str
     Slices go by a shared index, or else by position. Every other coordinate that the two share over those
     dimensions must then agree. The result no longer has any coordinate over them.
     """
-    indexes, places = indexes_of(coords), {}
+    indexes, places, other = indexes_of(coords), {}, _in_level_order(other, coords)
     shared = [n for n, c in coords.coords.items() if n in other.coords and set(c.dims) == set(other[n].dims)]
     shared = [n for n in shared if coords[n].dims and set(coords[n].dims) <= set(sizes)]
     for dim, size in sizes.items():
@@ -36,6 +37,12 @@ def matched(other: Any, coords: Any, sizes: dict[Any, int], fill: Any, what: str
     other = other.drop_vars([n for n, c in other.coords.items() if c.dims and set(c.dims) <= set(sizes)])
     other = other.assign_coords(places).reindex({d: np.arange(sizes[d]) for d in places}, fill_value=fill)
     return other.drop_vars(places)
+
+
+def _in_level_order(other: Any, coords: Any) -> Any:
+    """`other` with the levels of each MultiIndex in the order that they have in `coords`."""
+    ours, theirs = ({d: i.names for d, i in indexes_of(x).items() if i.nlevels > 1} for x in (coords, other))
+    return other.reorder_levels({d: ours[d] for d in theirs if set(ours.get(d, ())) == set(theirs[d])})
 
 
 def _check_agrees(name: Any, ours: Any, theirs: Any, what: str) -> None:
@@ -63,25 +70,38 @@ def as_slices(new: Any, old: Any, sizes: dict[Any, int], dim: Any) -> Any:
         check_units(repr(name), old[name].attrs, new[name].attrs)
         if name in old.coords and not old[name].ndim and not new[name].ndim:
             _check_agrees(name, old[name].variable, new[name].variable, "the new slices")
-    # The levels of a MultiIndex repeat, so only their combinations must be new.
-    keys = [name for name in indexes_of(old) if name == dim or dim not in old.xindexes.get_all_coords(name)]
+    # What does not vary along `dim` describes the other dimensions, as a coordinate does.
+    still = [n for n in new.data_vars if n in old and dim not in old[n].dims] if dim in sizes else []
+    old, new = old.set_coords(still), _in_level_order(new, old).set_coords(still)
+    keys = [dim] if dim in old.xindexes else old.xindexes
     for name in (name for name in along if old[name].ndim == new[name].ndim == 1):
         ours, theirs = old[name].to_index().dropna(), new[name].to_index().dropna()
         (check_new if name in keys and ours.is_unique else check_kind)(name, ours, like(ours, theirs))
-    return matched(new, old, {d: n for d, n in sizes.items() if d != dim}, np.nan, "the new slices")
+    return matched(
+        new, old, {d: n for d, n in old.sizes.items() if d in new.dims and d != dim}, np.nan, "the new slices"
+    )
 
 
 def joined(old: Any, new: Any, dim: Any) -> Any:
     """The Dataset `old` and then the slices `new`. What does not vary along `dim` stays as it is in `old`."""
     xr, along = require("xarray", "xarray"), [name for name, v in old.variables.items() if dim in v.dims]
     parts = [part.drop_vars([name for name in part.variables if name not in along]) for part in (old, new)]
-    # xarray joins only the index of pandas on the dimension itself, so any other is built again afterwards.
+    # xarray cannot join every kind of index, so all but a MultiIndex are built again afterwards.
     others = [(index, list(names)) for index, names in parts[0].xindexes.group_by_index() if dim not in names]
-    parts = [part.drop_indexes([n for _, names in others for n in names], errors="ignore") for part in parts]
-    if (axis := indexes_of(old).get(dim)) is not None and axis.nlevels == 1:
-        notes = old[dim].attrs, old[dim].encoding
-        parts = [p.assign_coords({dim: (dim, like(axis, p[dim].to_index()), *notes)}) for p in parts]
+    own = [n for n, index in indexes_of(old).items() if n == dim and index.nlevels == 1]
+    parts = [
+        p.drop_vars(own).drop_indexes([n for _, ns in others for n in ns], errors="ignore") for p in parts
+    ]
     grown = xr.concat(parts, dim, "minimal", "minimal", "override", join="override")
+    for ours in (old[n] for n in own):
+        grown.coords[dim] = (
+            dim,
+            appended(dim, ours.to_index(), new[dim].to_index()),
+            ours.attrs,
+            ours.encoding,
+        )
+    for variable in (v for v in grown.variables.values() if v.dtype.kind in "iuf"):
+        variable.encoding = writable(variable.encoding, variable.values, may_round=False)
     for index, names in others:
         grown = grown.set_xindex(names, type(index) if len(names) > 1 else None)
     whole = old.drop_dims(dim).merge(grown, compat="override", join="override", combine_attrs="override")

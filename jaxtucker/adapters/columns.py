@@ -38,7 +38,8 @@ def numbers(column: Any) -> np.ndarray:
 
 def check_unchanged(column: Any) -> None:
     """Refuse a column that is to come back as floats, if a known integer in it would change."""
-    check_exact(np.asarray(parsed(column.dropna())), f"column {column.name!r}")
+    for values in (column.dropna(), parsed(column.dropna())):
+        check_exact(np.asarray(values), f"column {column.name!r}")
 
 
 def parsed(column: Any) -> Any:

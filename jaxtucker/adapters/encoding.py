@@ -45,14 +45,14 @@ def valid_range(array: Any, readings: np.ndarray) -> tuple[float, float]:
     return sides[0], sides[1]
 
 
-def writable(encoding: Mapping[Any, Any], values: np.ndarray) -> dict[Any, Any]:
-    """`encoding`, without its packing unless the `values` survive that, up to its rounding."""
+def writable(encoding: Mapping[Any, Any], values: np.ndarray, may_round: bool = True) -> dict[Any, Any]:
+    """`encoding`, without its packing unless the `values` survive that. Fills `may_round` to its step."""
     packing = {key: value for key, value in encoding.items() if key in _PACKING}
-    is_kept = not packing or _survive(values, packing)
+    is_kept = not packing or _survive(values, packing, may_round)
     return {key: value for key, value in encoding.items() if is_kept or key not in packing}
 
 
-def _survive(values: np.ndarray, packing: dict[Any, Any]) -> bool:
+def _survive(values: np.ndarray, packing: dict[Any, Any], may_round: bool) -> bool:
     xr = require("xarray", "xarray")
     with _quiet, warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         try:
@@ -60,7 +60,6 @@ def _survive(values: np.ndarray, packing: dict[Any, Any]) -> bool:
             back = xr.decode_cf(xr.Dataset({"values": stored}))["values"].to_numpy()
         except (ValueError, TypeError, OverflowError):
             return False
-    step = (
-        abs(float(packing.get("scale_factor", 1))) if stored.dtype.kind in "iu" and back.dtype != bool else 0
-    )
-    return bool(np.allclose(back, values.ravel(), 1e-6, step / 2 + 1e-6 * abs(packing.get("add_offset", 0))))
+    step, offset = (np.abs(packing.get(*pair)).max() for pair in (("scale_factor", 1), ("add_offset", 0)))
+    rounding = step / 2 if may_round and stored.dtype.kind in "iu" and back.dtype != bool else 0
+    return bool(np.allclose(back, values.ravel(), 1e-6, rounding + 1e-6 * offset, equal_nan=True))

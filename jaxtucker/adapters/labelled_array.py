@@ -12,7 +12,7 @@ from jaxtucker.adapters import array as arrays
 from jaxtucker.adapters.alignment import as_slices, indexes_of, joined, matched
 from jaxtucker.adapters.base import Reading, Request
 from jaxtucker.adapters.encoding import valid_range, writable
-from jaxtucker.adapters.labels import Axes, by_name, check_new, locate
+from jaxtucker.adapters.labels import Axes, by_name, check_new, like, locate
 from jaxtucker.sampling.gaps import check_exact, observed_mask, with_nan
 from jaxtucker.sampling.sample import Sample
 from jaxtucker.tensor.checks import check_dense_size
@@ -78,9 +78,15 @@ class ArrayLabels:
         indexes = indexes_of(self.dataset)
         if (named := by_name(known := indexes | self.axes, query)) is None:
             return query
-        other = {self.dataset[n].dims[0]: n for n, i in indexes.items() if n in named and i.is_unique}
+        given = {n: self.dataset[n].dims[0] for n in indexes if n in named}
+        other = {dim: name for name, dim in given.items() if indexes[name].is_unique}
         names = [dim if dim in named else other.get(dim, dim) for dim in self.dims]
-        return locate({name: known[name] for name in names}, named)
+        cells = locate({name: known[name] for name in names}, named)
+        for name in (n for n in given if n not in names and given[n] in self.dims):
+            found = indexes[name][cells[:, self.dims.index(given[name])]]
+            if (np.asarray(found) != np.asarray(like(indexes[name], np.atleast_1d(named[name])))).any():
+                raise ValueError(f"the labels for {name!r} contradict the others along that dimension")
+        return cells
 
     def aligned(self, other: Any, what: str) -> Any:
         """A mask or weights in the order of these labels, with 0 where they have no slice.
@@ -89,7 +95,15 @@ class ArrayLabels:
         """
         last, sizes = self.dims[-1], {d: len(axis) for d, axis in self.axes.items()}
         if is_a(other, "xarray", "Dataset") and not self.is_array:
-            other = other.to_dataarray(last).astype(float).reindex({last: self.axes[last]}, fill_value=1)
+            passed = [n for n in other if n in self.dataset and n not in self.names]
+            if hidden := [n for n in passed if (self.dataset[n].notnull() & (other[n] == 0)).any()]:
+                raise ValueError(f"{what} cannot hide values of {hidden}, which are passed through")
+            other = (
+                other.drop_vars(passed)
+                .to_dataarray(last)
+                .astype(float)
+                .reindex({last: self.axes[last]}, fill_value=1)
+            )
         if not is_a(other, "xarray", "DataArray"):
             serves_all = not self.is_array and getattr(other, "ndim", None) == len(self.sizes)
             return with_nan(other)[..., None].repeat(sizes[last], axis=-1) if serves_all else other
@@ -116,7 +130,7 @@ class ArrayLabels:
         labels = dataclasses.replace(self, dataset=whole, names=list(dict.fromkeys(self.names + names)))
         # Joining turns a variable of integers into floats if it has a gap, or meets floats.
         for part in (old, given):
-            _check_unchanged(part, [n for n in labels.names if n in part and whole[n].dtype.kind == "f"])
+            _check_unchanged(part, [n for n in part.data_vars if whole[n].dtype.kind == "f"])
         return labels, arrays.read_slices(self.stacked(new, names), mode, len(self.dims))
 
 
@@ -143,19 +157,20 @@ def read_dataset(dataset: Any, request: Request) -> Reading:
     dims, last = dataset[names[0]].dims, "variable"
     if left := [name for name, count in gaps.items() if count and name not in names]:
         warn_user(f"the gaps of {left} stay, since their dimensions are not {dims}; complete those apart")
-    _check_unchanged(dataset, [n for n in names if gaps[n] or any(a is not None for a in request[:2])])
     while last in dims or last in dataset.coords:
         last += "_"
     labels = ArrayLabels(dataset, names, (*dims, last))
     stacked = labels.stacked(dataset, names)
     reading = arrays.read(stacked, Request(*map(labels.aligned, request[:2], ("mask", "weights"))))
+    known = np.bincount(reading.sample.known().indices[:, -1], minlength=len(names))
+    _check_unchanged(dataset, [n for n, count in zip(names, known, strict=True) if count < dataset[n].size])
     low, high = np.transpose([valid_range(dataset[n], stacked[..., k]) for k, n in enumerate(names)])
     variables = len(dims) if len(names) > 1 else None
     return dataclasses.replace(reading, labels=labels, variables=variables, bounds=(low, high))
 
 
 def _check_unchanged(dataset: Any, names: list[Any]) -> None:
-    for name in names:
+    for name in (name for name in names if dataset[name].dtype.kind in "iu"):
         values, observed = observed_mask(dataset[name])
         check_exact(values[observed], repr(name))
 

@@ -53,7 +53,9 @@ def plain(index: Any) -> Any:
     if isinstance(index.dtype, pd.ArrowDtype):
         index = pd.Index(index.array.__arrow_array__().to_pandas(), name=index.name)
     if isinstance(index, pd.CategoricalIndex):
-        return plain(index.categories).take(index.codes).where(index.notna()).rename(index.name)
+        return (
+            index.astype(object) if index.hasnans else plain(index.categories)[index.codes].rename(index.name)
+        )
     return index
 
 
@@ -61,7 +63,11 @@ def like(axis: Any, labels: Any) -> Any:
     """`labels` as a `plain` Index, in the precision of `axis`. Text is read as dates if that holds dates."""
     pd, index, axis = require("pandas", "pandas"), plain(labels), plain(axis)
     if axis.dtype.kind == index.dtype.kind == "f":
-        return index.astype(axis.dtype)
+        index = index.astype(axis.dtype)
+        if np.isfinite(axis).all() and set(np.sign(steps := np.diff(axis))) in ({1}, {-1}):
+            # Labels that were computed, as those of a range are, may be a few roundings apart.
+            reach = min(4 * np.spacing(abs(axis).max()), abs(steps).min() / 1000)
+            return index.where((near := axis.get_indexer(index, "nearest", tolerance=reach)) < 0, axis[near])
     with contextlib.suppress(ValueError, TypeError):  # Then the labels are reported as unknown.
         if isinstance(axis, pd.DatetimeIndex) and (_are_dates(index) or index.inferred_type == "date"):
             return pd.DatetimeIndex(index, **({} if axis.tz is None else {"tz": axis.tz}))
@@ -124,11 +130,11 @@ def locate(axes: Axes, query: Any) -> np.ndarray:
 def _selected(name: Any, axis: Any, labels: Any, may_span: bool) -> np.ndarray:
     """`positions`, where text that leaves out the day or the time of day selects as it does in pandas."""
     pd, times, texts = require("pandas", "pandas"), plain(axis), plain(labels)
+    if is_calendar := is_a(times[0], "cftime", "datetime") and _are_dates(texts):
+        times = require("xarray", "xarray").CFTimeIndex(times)
     is_dated = isinstance(times, pd.DatetimeIndex | pd.PeriodIndex) and _are_dates(texts)
     # Text with seconds names one time, and `positions` finds many of those far sooner.
-    if (is_dated and texts.str.len().min() < 19) or (
-        is_a(times, "xarray", "CFTimeIndex") and _are_dates(texts)
-    ):
+    if is_calendar or (is_dated and texts.str.len().min() < 19):
         with contextlib.suppress(KeyError):  # Then `positions` names the unknown label.
             places = np.arange(len(times))
             spans = {text: np.atleast_1d(places[times.get_loc(text)]) for text in texts.unique()}
@@ -164,6 +170,7 @@ def appended(name: Any, axis: Any, labels: Any) -> Any:
 
 def check_units(what: str, old: Mapping[Any, Any], new: Mapping[Any, Any]) -> None:
     """Refuse new slices whose attributes declare other units."""
+    old, new = ({"scale_factor": 1.0, "add_offset": 0.0, **attrs} for attrs in (old, new))
     for key in ("units", "scale_factor", "add_offset"):
         if key in old and key in new and str(old[key]).split() != str(new[key]).split():
             raise ValueError(
@@ -175,7 +182,7 @@ def check_units(what: str, old: Mapping[Any, Any], new: Mapping[Any, Any]) -> No
 def check_new(name: Any, axis: Any, new: Any) -> None:
     """Refuse labels that `axis` already has, or that are of another kind than its own."""
     check_kind(name, axis := plain(axis), new := like(axis, new))
-    if (known := new.isin(axis)).any():
+    if (known := new.isin(axis) | new.duplicated()).any():
         raise ValueError(f"fold_in adds new slices, but {name!r} already has {listed(new[known])}")
 
 
@@ -192,7 +199,7 @@ def _kind(index: Any) -> str:
         return f"dates of the {index[0].calendar} calendar"
     if is_a(index, "pandas", "PeriodIndex"):
         return f"periods of frequency {index.freqstr}"
-    return _KINDS.get(kind := index.inferred_type, "mixed" if kind.startswith("mixed") else kind)
+    return _KINDS.get(kind := index.inferred_type, "mixed" if kind.startswith(("mixed", "empty")) else kind)
 
 
 def listed(labels: Any, most: int = 5) -> str:

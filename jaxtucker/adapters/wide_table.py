@@ -103,6 +103,9 @@ class TableLabels:
             needed = self.table.index, self.table.columns[self.numeric]
             for side in range(other.ndim):
                 other = columns.reordered(other, self.table.axes[side], side, what, needed[side])
+            passed = np.delete(np.arange(self.table.shape[1]), self.numeric) if other.ndim == 2 else []
+            if any((other.iloc[:, k].eq(0) & self.table.iloc[:, k].notna()).any() for k in passed):
+                raise ValueError(f"{what} cannot hide values of the columns that are passed through")
             other = other.iloc[:, self.numeric] if other.ndim == 2 else other.to_frame()
         array = with_nan(other)
         array = array[:, self.numeric] if array.shape == self.table.shape else array

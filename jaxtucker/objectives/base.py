@@ -17,7 +17,7 @@ from jaxtucker.geometry.unknowns import tensor_of, tensors_of
 from jaxtucker.programs.closure import Call
 from jaxtucker.tensor.dtypes import as_float
 from jaxtucker.tensor.modes import times
-from jaxtucker.tensor.tucker import TuckerTensor
+from jaxtucker.tensor.tucker import TuckerTensor, in_range
 
 Function = Callable[..., jax.Array]
 PICK_ONE = "The library's objectives take one, so pick it with a function, as in lambda p: penalty(p['base'])"
@@ -80,7 +80,9 @@ class TensorObjective(Objective):
     """
 
     def __call__(self, x: Any) -> jax.Array:
-        return self.value(tensor_of(x, PICK_ONE))
+        x = tensor_of(x, PICK_ONE)
+        # The tensor that a solver hands over is of a subclass, and has its scale in the core already.
+        return self.value(in_range(x) if type(x) is TuckerTensor else x)
 
     def value(self, x: TuckerTensor) -> jax.Array:
         """The objective as a function of the tensor alone."""

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxtucker._extras import is_a
 from jaxtucker.tensor.dtypes import dense_input, float_dtype, number_dtype
 
 _FILLS, _PACKING = ("_FillValue", "missing_value"), {"scale_factor", "add_offset"}
@@ -66,12 +65,7 @@ def _masked(array: Any) -> np.ma.MaskedArray:
         if not _may_hide(array):
             return np.ma.asanyarray(np.array(array))
         return np.ma.stack([np.ma.array(data, mask=~observed) for data, observed in map(_known, array)])
-    array = dense_input(array, "an array with gaps, its mask or its weights")
-    if is_a(array, "xarray", "DataArray") and array.chunks is not None:
-        array = array.data
-    if is_a(array, "dask.array", "Array"):
-        array = array.compute()
-    return np.ma.asanyarray(np.asanyarray(array))
+    return np.ma.asanyarray(np.asanyarray(dense_input(array, "an array with gaps, its mask or its weights")))
 
 
 def _may_hide(item: Any) -> bool:

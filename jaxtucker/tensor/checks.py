@@ -178,6 +178,8 @@ def check_dense_size(shape: Shape, advice: str = "Read the entries that you need
 def check_indices(indices: Any, shape: Shape, copy: bool = False) -> np.ndarray:
     """Return `indices` as an int32 array of shape (m, d), all within `shape`."""
     indices = np.asarray(indices)
+    # A table of pandas' nullable integers comes as objects.
+    indices = np.array(indices.tolist()) if indices.dtype == object else indices
     if indices.ndim != 2 or indices.shape[1] != len(shape):
         raise ValueError(
             f"indices must have shape (m, {len(shape)}), one row for each entry, not {indices.shape}"

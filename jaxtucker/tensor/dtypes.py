@@ -39,10 +39,10 @@ def joined(dtype: Any, other: Any) -> np.dtype:
 
 def as_number(array: Any, name: str) -> jax.Array:
     """A JAX array of a `number_dtype`, which shares no memory with a NumPy array that could change."""
-    if np.ma.is_masked(array):
-        raise ValueError(f"{name} has masked entries; use Observations.from_dense for data with gaps")
     if not isinstance(array, jax.Array) and is_concrete(array):
-        given = np.asarray(dense_input(array, name))
+        if np.ma.is_masked(array := dense_input(array, name)):
+            raise ValueError(f"{name} has masked entries; use Observations.from_dense for data with gaps")
+        given = np.asarray(array)
         dtype = number_dtype(given.dtype, name)
         # A single number is rounded as JAX rounds it, since a weight that underflows does no harm.
         return jnp.asarray(narrowed(given, dtype, name) if given.ndim else given.copy(), dtype)
@@ -76,19 +76,26 @@ def narrowed(array: np.ndarray, dtype: Any, name: str) -> np.ndarray:
 
 def dense_input(array: Any, name: str) -> Any:
     """`array` in a form that NumPy can read. What is sparse, factored or too large to read is refused."""
-    kind = type(array)
     if is_a(array, "pyttb", "tensor"):
         return array.data
-    if is_sparse(array) or kind.__module__.partition(".")[0] in ("sparse", "tensorly", "pyttb"):
+    if is_foreign(array):
         raise TypeError(
-            f"{name} must be a dense array, not a sparse or factored {kind.__name__}. Convert it to one, or "
+            f"{name} must be a dense array, not a sparse or factored {type(array).__name__}. Convert it, or "
             "use as_observations for stored entries and as_tucker for a Tucker tensor"
         )
     owner = _owner(array)
     is_in_memory = isinstance(owner, np.ndarray) and owner.size >= array.size
     if not is_in_memory and np.isfinite(shape := getattr(array, "shape", ())).all():
         check_dense_size(tuple(shape), "Select a part, or pass the known entries to Observations.from_coo")
-    return array
+    # NumPy's own conversion of a lazy array would drop its mask.
+    if is_a(array, "xarray", "DataArray") and array.chunks is not None:
+        array = array.data
+    return dense_input(array.compute(), name) if is_a(array, "dask.array", "Array") else array
+
+
+def is_foreign(x: Any) -> bool:
+    """Whether `x` is another library's sparse tensor, or any tensor of TensorLy or pyttb."""
+    return is_sparse(x) or type(x).__module__.partition(".")[0] in ("sparse", "tensorly", "pyttb")
 
 
 def is_mapped(array: Any) -> bool:

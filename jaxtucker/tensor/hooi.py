@@ -8,19 +8,18 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxtucker.tensor import checks
-from jaxtucker.tensor.hosvd import expanded, prepared, to_rank
+from jaxtucker.tensor.hosvd import expanded, prepared, to_rank, unrotated
 from jaxtucker.tensor.modes import (
     adjoint,
     magnitude,
     matmul,
-    multiply_all,
     multiply_some,
     squares,
     times,
     unfold,
 )
 from jaxtucker.tensor.slabs import Bases
-from jaxtucker.tensor.truncation import Source
+from jaxtucker.tensor.truncation import Source, truncate
 from jaxtucker.tensor.tucker import TuckerTensor, balanced
 from jaxtucker.tensor.unfoldings import leading_basis
 
@@ -60,15 +59,12 @@ def hooi(
     return expanded(_hooi(source, change_tol, width, max_sweeps), bases)
 
 
-def _contracted(source: Source, bases: Bases) -> jax.Array:
+def _contracted(source: jax.Array, bases: Bases) -> jax.Array:
     """The array A ×ₖ Uₖᴴ, over the modes in `bases`."""
-    if not isinstance(source, TuckerTensor):
-        return multiply_some(source, {k: adjoint(u) for k, u in bases.items()})
-    small = [matmul(adjoint(bases[k]), u) if k in bases else u for k, u in enumerate(source.factors)]
-    return multiply_all(source.core, small)
+    return multiply_some(source, {k: adjoint(u) for k, u in bases.items()})
 
 
-def _sweep(source: Source, fit: _Fit) -> _Fit:
+def _sweep(source: jax.Array, fit: _Fit) -> _Fit:
     """Give each compressed mode in turn its best basis."""
     bases, gain = dict(fit.bases), jnp.zeros_like(fit.gain)
     for mode, old in sorted(fit.bases.items()):
@@ -90,14 +86,19 @@ def _improving(fit: _Fit, change_tol: Any) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _hooi(source: Source, change_tol: Any, width: checks.Shape, max_sweeps: int) -> TuckerTensor:
-    source = balanced(source) if isinstance(source, TuckerTensor) else source
+    if isinstance(source, TuckerTensor):
+        # In orthonormal factors the problem is that of the core, which is far smaller if a mode is long.
+        whole = [k for k, n in enumerate(source.shape) if width[k] == n]
+        sizes = enumerate(zip(source.rank, width, source.shape, strict=True))
+        wide = truncate(
+            balanced(source), tuple(min(r if k in whole else max(r, w), n) for k, (r, w, n) in sizes)
+        )
+        small = _hooi(wide.core, change_tol, tuple(map(min, width, wide.rank)), max_sweeps)
+        return unrotated(expanded(small, dict(enumerate(wide.factors))), whole)
     start = to_rank(source, width)
     fixed, near = jax.lax.stop_gradient((source, start))
     norm = magnitude(near.core)
-    if isinstance(fixed, TuckerTensor):
-        error = ((fixed - near).norm() / norm) ** 2
-    else:
-        error = squares(times(fixed - near.to_dense(), 1 / norm)).sum()
+    error = squares(times(fixed - near.to_dense(), 1 / norm)).sum()
     bases = {k: u for k, u in enumerate(start.factors) if u.shape[1] < len(u)}
     first = _Fit(bases, error, jnp.full_like(norm, jnp.inf), norm)
     tolerance = jax.lax.stop_gradient(jnp.asarray(change_tol, norm.dtype))
@@ -106,7 +107,7 @@ def _hooi(source: Source, change_tol: Any, width: checks.Shape, max_sweeps: int)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _iterate(max_sweeps: int, source: Source, first: _Fit, change_tol: jax.Array) -> Bases:
+def _iterate(max_sweeps: int, source: jax.Array, first: _Fit, change_tol: jax.Array) -> Bases:
     return jax.lax.while_loop(
         lambda carry: (carry[0] < max_sweeps) & _improving(carry[1], change_tol),
         lambda carry: (carry[0] + 1, _sweep(source, carry[1])),
@@ -117,7 +118,7 @@ def _iterate(max_sweeps: int, source: Source, first: _Fit, change_tol: jax.Array
 @_iterate.defjvp
 def _iterate_jvp(max_sweeps: int, primals: Any, tangents: Any) -> Any:
     # Reverse mode needs a loop of fixed length. It stores only the factors of each sweep.
-    def fixed_length(source: Source, first: _Fit, change_tol: jax.Array) -> Bases:
+    def fixed_length(source: jax.Array, first: _Fit, change_tol: jax.Array) -> Bases:
         @jax.checkpoint
         def step(fit: _Fit, _: None) -> tuple[_Fit, None]:
             sweep = functools.partial(_sweep, source)

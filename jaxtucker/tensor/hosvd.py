@@ -38,7 +38,8 @@ def hosvd(
 
     Args:
         tensor: What to truncate.
-        rank: The shape of the core. With `rtol` it is a cap, which may leave the error above `rtol`.
+        rank: The shape of the core. With `rtol` it is a cap, which may leave the error above `rtol`, and
+            `None` in a mode is no cap.
         rtol: The largest relative error, in the Frobenius norm. The core is as small as that allows.
             Under `jit` and `vmap` it is padded with zeros to `rank`, or to the input's own size. 0 means
             down to rounding. Another value that the precision cannot give is refused.
@@ -53,6 +54,8 @@ def hosvd(
 
 def rounded(x: TuckerTensor, rtol: float | None, rank: checks.RankLike | None) -> TuckerTensor:
     """`TuckerTensor.round`."""
+    if rank is not None:
+        rank = [r or own for r, own in zip(checks.parse_rank(rank, x.shape), x.rank, strict=True)]
     if rank is None or rtol is not None:
         return hosvd(x, rank, rtol=rtol)
     return hosvd(x, checks.cap_rank(rank, x.shape if _is_padded(x) else x.rank, x.shape))
@@ -83,7 +86,7 @@ def prepared(tensor: Any, rank: checks.RankLike) -> tuple[Source, checks.Shape, 
     shape, given = source.shape, checks.parse_rank(rank, source.shape)
     checks.check_rank(given, shape)
     width = tuple(r or n for r, n in zip(given, shape, strict=True))
-    checks.check_size(shape, width, f"rank {width}")
+    checks.check_size(shape, width, f"rank {width}, where a mode of rank None keeps its whole length,")
     if not isinstance(source, slabs.Stored):
         return source, width, {}
     # The bases have spare columns, so that the choice among them is made in memory.
@@ -108,7 +111,7 @@ def to_rank(source: Source, width: checks.Shape) -> TuckerTensor:
     whole = [k for k, n in enumerate(source.shape) if width[k] == n]
     if isinstance(source, TuckerTensor):
         lossless = tuple(min(r, source.rank[k]) if k in whole else r for k, r in enumerate(width))
-        return _unrotated(truncate(balanced(source), lossless), whole)
+        return unrotated(truncate(balanced(source), lossless), whole)
     array, bases = source, {k: jnp.eye(width[k], dtype=source.dtype) for k in whole}
     for mode in _cheapest_first(source.shape):
         if mode not in whole:
@@ -124,7 +127,7 @@ def _cheapest_first(shape: checks.Shape) -> list[int]:
     return sorted(range(len(shape))[:: 1 if costs[0] == min(costs) else -1], key=costs.__getitem__)
 
 
-def _unrotated(x: TuckerTensor, modes: Iterable[int]) -> TuckerTensor:
+def unrotated(x: TuckerTensor, modes: Iterable[int]) -> TuckerTensor:
     """The same tensor with the identity as its factor in these modes."""
     moved = {k: x.factors[k] for k in modes}
     factors = [jnp.eye(len(u), dtype=x.dtype) if k in moved else u for k, u in enumerate(x.factors)]
@@ -148,7 +151,7 @@ def _within(source: Source | slabs.Stored, cap: checks.RankLike | None, rtol: An
         x = leading_block(x, np.asarray(found).tolist())
     # A later mode's cut can leave an earlier one above the product of the others. It loses nothing here.
     x = x if (possible := checks.possible_rank(x.rank)) == x.rank else truncate(x, possible)
-    return _unrotated(x, [k for k, n in enumerate(shape) if x.rank[k] == n])
+    return unrotated(x, [k for k, n in enumerate(shape) if x.rank[k] == n])
 
 
 def _check_rtol(rtol: Any, dtype: np.dtype) -> None:

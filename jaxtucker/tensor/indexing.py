@@ -20,6 +20,7 @@ Modes = int | Sequence[int] | None
 def index(x: TuckerTensor, key: Any) -> TuckerTensor | jax.Array:
     """`x[key]`."""
     given = key if isinstance(key, tuple) else (key,)
+    given = tuple(jnp.asarray(i) if isinstance(i, list) and not is_concrete(i) else i for i in given)
     # A mode that is indexed by an integer is multiplied into the core.
     x = in_range(check_single(x)) if any(map(_is_integer, given)) else check_single(x)
     core, unused = x.core, iter(enumerate(x.factors))

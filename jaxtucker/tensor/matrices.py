@@ -52,7 +52,7 @@ def leaves_range(matrix: Any, factor: jax.Array) -> jax.Array:
     if not entries.size:
         return jnp.array(False)
     sizes = magnitude(entries).astype(limits.dtype) * magnitude(factor, axis=0)
-    return jnp.any((sizes < limits.tiny / limits.eps) | (sizes > limits.max / len(factor)))
+    return jnp.any((sizes < limits.tiny**0.5) | (sizes > limits.max / len(factor)))
 
 
 def dense(matrix: Any) -> jax.Array:

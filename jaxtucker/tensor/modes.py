@@ -19,6 +19,8 @@ einsum = functools.partial(jnp.einsum, precision="highest")
 
 # From this many terms on, XLA hands a sum to a library.
 _SMALL_OUTER = 4096
+# A product that sums over more terms than this sums them in blocks of that many.
+_LONG_SUM, _SUM_BLOCK = 1024, 256
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -48,19 +50,28 @@ def along(vector: Array, mode: int, order: int) -> Array:
     return vector.reshape([-1 if k == mode else 1 for k in range(order)])
 
 
+def long_matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`a @ b`. A long sum is taken in blocks, since XLA's own would lose a digit for each tenfold length."""
+    if (length := len(b)) <= _LONG_SUM:
+        return matmul(a, b)
+    end = length - length % _SUM_BLOCK
+    blocks = a[:, :end].reshape(len(a), -1, _SUM_BLOCK), b[:end].reshape(-1, _SUM_BLOCK, b.shape[1])
+    return einsum("ikn,knj->kij", *blocks).sum(axis=0) + matmul(a[:, end:], b[end:])
+
+
 def mode_product(array: jax.Array, matrix: jax.Array, mode: int) -> jax.Array:
     """A ×ₖ M."""
     if mode == array.ndim - 1:
         rows = array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
-        return matmul(rows, matrix.T).reshape(*array.shape[:-1], matrix.shape[0])
-    return fold(matmul(matrix, unfold(array, mode)), mode, array.shape)
+        return long_matmul(rows, matrix.T).reshape(*array.shape[:-1], matrix.shape[0])
+    return fold(long_matmul(matrix, unfold(array, mode)), mode, array.shape)
 
 
 def multiply_all(array: jax.Array, matrices: Sequence[jax.Array]) -> jax.Array:
     """A ×₁ M₁ ⋯ ×_d M_d. No array on the way is larger than both A and the result."""
     shape = [len(matrix) for matrix in matrices]
     sizes = [math.prod([*shape[:k], *(m.shape[1] for m in matrices[k:])]) for k in range(len(shape) + 1)]
-    if max(sizes) > max(sizes[0], sizes[-1]):
+    if max(sizes) > max(sizes[0], sizes[-1]) or any(m.shape[1] > _LONG_SUM for m in matrices):
         return multiply_some(array.reshape([m.shape[1] for m in matrices]), dict(enumerate(matrices)))
     return functools.reduce(multiply_first, matrices, array).reshape(shape)
 

@@ -134,9 +134,12 @@ def _core(g: jax.Array, h: jax.Array, weights: list[jax.Array]) -> jax.Array:
     """(G ⊗ H) ×ₖ Tₖ, where `weights[k][p]` is row p of Tₖ as a matrix.
 
     It goes through the indices of the first half of the modes. That leaves a Kronecker product in only the
-    other half, which is about the square root of the whole one in size.
+    other half, which is about the square root of the whole one in size. If that is still large, the first
+    part takes more modes.
     """
     half, width = g.ndim // 2, [len(t) for t in weights]
+    while half < g.ndim - 1 and math.prod(g.shape[half:] + h.shape[half:]) > _MOST_DENSE:
+        half += 1
     sides = g.shape[half:], h.shape[half:]
 
     def block(index: jax.Array) -> jax.Array:

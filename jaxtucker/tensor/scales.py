@@ -4,6 +4,7 @@ A core of 1e20 with a factor of 1e-20 is a tensor of ordinary size, but the squa
 float32. The scale moves in powers of 2, which round nothing.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from jaxtucker.tensor.modes import along, times
 
 # Factors are moderate if together they scale the core by at most 2 to this power.
 _MODERATE = 16
-# The most entries of factors that are worth fetching from the device.
+# The most entries that are worth fetching from the device.
 _MOST_ON_HOST = 2**20
 
 
@@ -26,7 +27,9 @@ def balance(
 ) -> tuple[jax.Array, tuple[jax.Array, ...]]:
     """The parts of the same tensor, in which the largest entry of each factor's columns is about 1."""
     limits = jnp.finfo(core.dtype)
-    sizes = (jnp.abs(jax.lax.stop_gradient(u)).max(axis=0) for u in factors)
+    sizes = [jnp.abs(jax.lax.stop_gradient(u)).max(axis=0) for u in factors]
+    # A column of zeros moves as its factor's largest does, so that its slice of the core stays in range too.
+    sizes = [jnp.where(size > 0, size, size.max()) for size in sizes]
     shifts = [jnp.where(is_needed & (size > 0), _exponent(size), 0) for size in sizes]
     total = sum(along(shift, mode, core.ndim) for mode, shift in enumerate(shifts))
     # The whole shift may be out of range where the shifted core is not, but half of it never is.
@@ -37,12 +40,33 @@ def balance(
     )
 
 
-def is_moderate(factors: Sequence[Any]) -> bool:
-    """Whether the factors are known to hold little of the scale. To look is quicker than to compile."""
-    is_at_hand = is_concrete(factors) and all(getattr(u, "is_fully_replicated", True) for u in factors)
-    if not is_at_hand or sum(u.size for u in factors) > _MOST_ON_HOST:
+def is_moderate(core: Any, factors: Sequence[Any]) -> bool:
+    """Whether the parts are known to be far from the ends of the range. Looking is quicker than compiling."""
+    parts = core, *factors
+    is_at_hand = is_concrete(parts) and all(getattr(part, "is_fully_replicated", True) for part in parts)
+    if not is_at_hand or sum(part.size for part in parts) > _MOST_ON_HOST:
         return False
-    return bool(sum(abs(np.frexp(np.abs(np.asarray(u)).max(axis=0))[1]).max() for u in factors) <= _MODERATE)
+    return _hold_little(factors) and abs(np.frexp(np.abs(np.asarray(core)).max())[1]) <= 2 * _MODERATE
+
+
+def for_precision(core: Any, factors: Sequence[Any]) -> tuple[Any, list[Any]]:
+    """Parts in NumPy that are about to be rounded to float32, balanced first if that would spoil one."""
+    parts = core, *factors
+    if jax.config.jax_enable_x64 or not all(type(p) is np.ndarray and p.dtype.char in "dD" for p in parts):
+        return core, list(factors)
+    limits, sizes = np.finfo(np.float32), np.hstack([abs(core).ravel(), *(abs(u).max(0) for u in factors)])
+    if _hold_little(factors) or not ((sizes > limits.max) | ((sizes < limits.tiny) & (sizes > 0))).any():
+        return core, list(factors)
+    scales = [np.ldexp(1.0, shift) for shift in _host_shifts(factors)]
+    return core * math.prod(np.ix_(*scales)), [u / scale for u, scale in zip(factors, scales, strict=True)]
+
+
+def _host_shifts(factors: Sequence[Any]) -> list[np.ndarray]:
+    return [np.frexp(np.abs(np.asarray(u)).max(axis=0))[1] for u in factors]
+
+
+def _hold_little(factors: Sequence[Any]) -> bool:
+    return bool(sum(abs(shift).max() for shift in _host_shifts(factors)) <= _MODERATE)
 
 
 def leaves_range(before: jax.Array, after: jax.Array) -> jax.Array:

@@ -28,7 +28,7 @@ _Place = tuple[slice, ...]
 def is_stored(array: Any) -> bool:
     """Whether `array` is larger than a slab, and of a type that reads only the part that is asked for."""
     is_lazy = getattr(array, "chunks", None) is not None or dtypes.is_mapped(array)
-    return (is_lazy or is_a(array, "h5py", "Dataset")) and math.prod(array.shape) > SLAB_SIZE
+    return (is_lazy or is_a(array, "h5py", "Dataset")) and math.prod(getattr(array, "shape", ())) > SLAB_SIZE
 
 
 class Stored:
@@ -45,7 +45,7 @@ class Stored:
         self.edges = _anywhere(self.shape)
         for k, sizes in enumerate(getattr(array, "chunks", None) or ()):
             n = self.shape[k]
-            self.edges[k] = np.cumsum([0, *sizes]) if np.ndim(sizes) else np.r_[:n:sizes, n]
+            self.edges[k] = np.unique(np.cumsum([0, *sizes])) if np.ndim(sizes) else np.r_[:n:sizes, n]
         modes = range(len(self.shape))
         self.slowest_first = (
             sorted(modes, key=lambda k: -abs(array.strides[k])) if dtypes.is_mapped(array) else modes
@@ -99,8 +99,7 @@ class Stored:
         """Each slab with its place. Blocks of whole chunks are read, and cut into slabs in memory."""
         fits, peaks = self._least_block(whole) <= checks.MAX_CORE_SIZE, []
         for outer in self._places(self.edges if fits else _anywhere(self.shape), whole):
-            block = self.array[outer]
-            block = block.compute() if hasattr(block, "compute") else block
+            block = dtypes.dense_input(self.array[outer], "the array")
             for inner in self._places(_anywhere(block.shape), whole):
                 dtypes.check_finite(part := block[inner], "the array")
                 # One slab may underflow beside larger ones, so the range is judged for the whole array.

@@ -14,6 +14,7 @@ from jaxtucker.tensor.modes import (
     adjoint,
     divide,
     leading_columns,
+    long_matmul,
     matmul,
     mode_product,
     multiply_all,
@@ -109,7 +110,7 @@ def polished(basis: jax.Array) -> jax.Array:
 
     A decomposition leaves them off by some ten eps, which would be most of a tight truncation's error.
     """
-    excess = matmul(adjoint(basis), basis) - jnp.eye(basis.shape[1], dtype=basis.dtype)
+    excess = long_matmul(adjoint(basis), basis) - jnp.eye(basis.shape[1], dtype=basis.dtype)
     return basis - matmul(basis, excess) / 2
 
 

@@ -1,6 +1,7 @@
 """`TuckerTensor`: X = G ×₁ U₁ ⋯ ×_d U_d (Definition 2), and its arithmetic."""
 
 from collections.abc import Callable, Sequence
+from numbers import Number
 from typing import Any, ClassVar
 
 import jax
@@ -13,13 +14,13 @@ from jaxtucker.tensor import checks, dtypes, matrices
 from jaxtucker.tensor.decompositions import thin_qr
 from jaxtucker.tensor.modes import (
     adjoint,
-    matmul,
+    long_matmul,
     multiply_all,
     multiply_some,
     safe_norm,
 )
 from jaxtucker.tensor.reading import Reading, reading_at
-from jaxtucker.tensor.scales import balance, is_moderate, leaves_range
+from jaxtucker.tensor.scales import balance, for_precision, is_moderate, leaves_range
 
 
 class TuckerTensor(Pytree):
@@ -62,6 +63,7 @@ class TuckerTensor(Pytree):
                     f"matrix with {g.shape[mode]} columns (and at least one)"
                 )
         checks.check_size([u.shape[0] for u in us], g.shape, "this tensor")
+        g, us = for_precision(g, us)
         g, us = dtypes.as_number(g, "the core"), [dtypes.as_number(u, "the factors") for u in us]
         dtype = np.result_type(g.dtype, *(u.dtype for u in us))
         self.__dict__.update(core=g.astype(dtype), factors=tuple(u.astype(dtype) for u in us))
@@ -190,13 +192,13 @@ class TuckerTensor(Pytree):
 
     def __add__(self, other: "TuckerTensor") -> "TuckerTensor":
         if not isinstance(other, TuckerTensor):
-            return NotImplemented
+            return _not_implemented(other)
         check_same_shape(self, other)
         checks.check_size(self.shape, [r + s for r, s in zip(self.rank, other.rank, strict=True)], "this sum")
         return side_by_side(*promoted(self, other))
 
     def __sub__(self, other: "TuckerTensor") -> "TuckerTensor":
-        return self + -other if isinstance(other, TuckerTensor) else NotImplemented
+        return self + -other if isinstance(other, TuckerTensor) else _not_implemented(other)
 
     def __neg__(self) -> "TuckerTensor":
         return self.replace(core=-self.core)
@@ -214,9 +216,9 @@ class TuckerTensor(Pytree):
         return self._scaled(jnp.divide, scalar)
 
     def _scaled(self, operation: Any, scalar: Any) -> "TuckerTensor":
-        if isinstance(scalar, Pytree) or np.ndim(scalar) != 0:
-            return NotImplemented
-        number = dtypes.as_number(scalar, "the scalar")
+        if not (isinstance(scalar, Number) or getattr(scalar, "shape", None) == ()):
+            return _not_implemented(scalar)
+        number = dtypes.as_number(float(scalar) if isinstance(scalar, int) else scalar, "the scalar")
         x = jax.tree.map(lambda a: a.astype(dtypes.joined(self.dtype, number.dtype)), self)
         number = number.astype(x.dtype)
         core = x.core
@@ -232,6 +234,14 @@ class TuckerTensor(Pytree):
         batch = self.core.shape[: -self.ndim]
         text = f"shape={self.shape}, rank={self.rank}, dtype={self.dtype}"
         return f"TuckerTensor({text}{f', batch={batch}' if batch else ''})"
+
+
+def _not_implemented(operand: Any) -> Any:
+    """What an operator returns for a type that it does not take. Other libraries' tensors are named."""
+    if dtypes.is_foreign(operand):
+        kind = f"{type(operand).__module__}.{type(operand).__name__}"
+        raise TypeError(f"a {kind} is no operand for a TuckerTensor; convert it with as_tucker or hosvd")
+    return NotImplemented
 
 
 def _with_shape(part: Any, name: str) -> Any:
@@ -299,7 +309,7 @@ def contract(a: TuckerTensor | jax.Array, bases: Sequence[jax.Array], skip: int 
     """The dense array A ×ₖ Uₖᴴ, over all modes but `skip`."""
     if isinstance(a, TuckerTensor):
         pairs = enumerate(zip(bases, a.factors, strict=True))
-        return multiply_all(a.core, [v if k == skip else matmul(adjoint(u), v) for k, (u, v) in pairs])
+        return multiply_all(a.core, [v if k == skip else long_matmul(adjoint(u), v) for k, (u, v) in pairs])
     if skip is None:
         return multiply_all(a, [adjoint(u) for u in bases])
     return multiply_some(a, {k: adjoint(u) for k, u in enumerate(bases) if k != skip})
@@ -333,7 +343,7 @@ def balanced(x: TuckerTensor, is_needed: Any = True) -> TuckerTensor:
 
 def in_range(x: TuckerTensor, is_needed: Callable[[], Any] = lambda: True) -> TuckerTensor:
     """`x`, or if its parts may not be safe to multiply and it `is_needed`, the `balanced` tensor."""
-    return x if is_moderate(x.factors) else balanced(x, is_needed())
+    return x if is_moderate(x.core, x.factors) else balanced(x, is_needed())
 
 
 def product_rule(x: TuckerTensor, core: jax.Array, factors: Sequence[jax.Array | None]) -> TuckerTensor:

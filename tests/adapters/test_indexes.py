@@ -148,7 +148,14 @@ def test_a_calendar_is_kept_and_another_is_refused(form, other, kept):
 
 
 @pytest.mark.parametrize(
-    "days", [calendar("standard"), calendar("standard").to_period("D"), calendar("noleap")], ids=type
+    "days",
+    [
+        pd.Index(list(calendar("noleap")), name="day"),
+        calendar("standard"),
+        calendar("standard").to_period("D"),
+        calendar("noleap"),
+    ],
+    ids=type,
 )
 def test_text_selects_as_in_pandas(days):
     fit = complete(pd.DataFrame(GAPPY, days))
@@ -166,3 +173,67 @@ def test_a_month_finds_its_only_reading_and_a_day_all_its_hours():
     )
     hours = complete(pd.DataFrame(GAPPY, pd.date_range("2001-01", periods=8, freq="6h")))
     np.testing.assert_allclose(hours.predict({"index": "2001-01-02", "columns": 1}), TRUTH[4:, 1], rtol=1e-4)
+
+
+def test_the_levels_of_a_stacked_dimension_go_by_name():
+    cube = xr.DataArray(
+        np.outer([1.0, 2, 3, 4], [1, 10, 100, 1000]).reshape(2, 2, 4),
+        {"y": [0, 1], "x": [0, 1], "s": CODES},
+        ("y", "x", "s"),
+    )
+    ours, theirs = cube.stack(p=("y", "x")), cube.stack(p=("x", "y"))
+    fit = complete(ours.where(ours != 20, 99), mask=theirs != 20, variables=False)
+    np.testing.assert_allclose(fit.filled(), ours, rtol=1e-4)
+    np.testing.assert_allclose(complete(ours[:3]).fold_in(theirs[3:], "s").filled(), ours)
+    grown = complete(ours[:, :2]).fold_in(theirs[:, 1::2], "p")
+    assert grown.labels["p"].equals(ours.indexes["p"])
+
+
+def test_what_a_dataset_passes_through_is_matched_checked_and_stays_writable():
+    def dataset(array, first, size):
+        extras = {"q": (("t", "z"), size * array[:, :2]), "lat": ("site", np.arange(4.0))}
+        return (
+            grid(array.copy(), first)
+            .drop_vars("code")
+            .to_dataset(name="v")
+            .assign(extras)
+            .assign_coords(z=["lo", "hi"])
+        )
+
+    old, new = dataset(TRUTH, 0, 1), dataset(TRUTH[:1], 8.5, 100)
+    old["v"][2, 0], old.q.encoding, old.t.encoding = np.nan, {"dtype": "int8"}, {"dtype": "int16"}
+    fit = complete(old)
+    filled = fit.fold_in(new.isel(z=[1, 0]), "t").filled()
+    assert filled.q[-1].values.tolist() == [200, 300] and filled.q.encoding == filled.t.encoding == {}
+    with pytest.raises(ValueError, match="'lat' of the new slices contradicts"):
+        fit.fold_in(new.isel(site=[3, 2, 1, 0]), "t")
+    with pytest.raises(ValueError, match=r"already has 8\.5"):
+        fit.fold_in(new.isel(t=[0, 0]), "t")
+    with pytest.raises(ValueError, match=r"has scale_factor 1\.0, and the new slices 0\.01"):
+        fit.fold_in(new.assign(v=new.v.assign_attrs(scale_factor=0.01)), "t")
+
+
+def test_a_mask_cannot_hide_what_is_passed_through():
+    data = grid(GAPPY).to_dataset(name="v").assign(lat=("site", np.arange(4.0)))
+    table = pd.DataFrame(GAPPY).assign(note=[None, *"abcdefg"])
+    for given, fine, mask in ((data, data.notnull(), data > 0), (table, table.notna(), table != "a")):
+        assert complete(given, mask=fine).shape[0] == 8
+        with pytest.raises(ValueError, match=r"mask cannot hide values of .* passed through"):
+            complete(given, mask=mask)
+
+
+def test_two_indexes_in_a_query_must_agree():
+    fit = complete(grid(GAPPY).assign_coords(site=[5, 6, 7, 8]).set_xindex("code"))
+    assert fit.predict({"t": 0, "site": [5, 7], "code": ["a", "c"]}).shape == (2,)
+    with pytest.raises(ValueError, match="labels for 'code' contradict"):
+        fit.predict({"t": 0, "site": 5, "code": "c"})
+
+
+def test_floats_match_up_to_rounding_and_categories_stay():
+    coords = {"x": np.arange(8) * 0.1, "s": pd.CategoricalIndex(list("dcba"), list("dcba"), ordered=True)}
+    array = xr.DataArray(GAPPY, coords, ("x", "s"))
+    fit = complete(array[:, :3])
+    np.testing.assert_allclose(fit.predict({"x": 0.3, "s": "d"}), TRUTH[3, :1], rtol=1e-4)
+    with pytest.raises(ValueError, match="already has"):
+        fit.fold_in(array[3:4, :3].assign_coords(x=[0.3]), "x")
+    assert fit.fold_in(array[:, 3:], "s").labels["s"].dtype == array.indexes["s"].dtype

@@ -22,6 +22,7 @@ WITH_LARGE_INTEGERS = {
     "sparse": (scipy.sparse.coo_array(LARGE * KNOWN), {}),
     "nullable": (pd.DataFrame(LARGE, dtype="Int64").where(KNOWN), {}),
     "objects": (pd.DataFrame(np.where(KNOWN, LARGE.astype(object), None)), {}),
+    "mixed": (pd.DataFrame({"a": [2**60 + 1, 2.5, None], "b": [1.0, 2, 3]}, dtype=object), {}),
     "weights": (pd.DataFrame(LARGE, list("abc")), {"weights": 1.0 * KNOWN}),
     "Series": (pd.DataFrame(LARGE).stack()[1:], {}),
     "long": (pd.DataFrame(LARGE).stack().reset_index(), {"index": ["level_0", "level_1"], "value": 0}),
@@ -80,6 +81,10 @@ def test_an_empty_column_of_arrow_is_one_of_numbers():
 def test_a_packing_is_kept_only_if_the_values_survive_it(packing, fits, spoils):
     assert writable(packing | {"zlib": True}, np.array([1.0, fits])) == packing | {"zlib": True}
     assert writable(packing | {"zlib": True}, np.array([1.0, spoils])) == {"zlib": True}
+
+
+def test_a_scale_may_be_an_array_of_one_number():
+    assert set(writable({"dtype": "int16", "scale_factor": np.array([0.01])}, np.array([1.0, 700]))) == set()
 
 
 def test_a_valid_range_is_decoded_as_the_data_were():

@@ -266,6 +266,7 @@ def test_what_was_never_measured_does_not_spoil_the_other_gaps(never, rng):
         fit = complete(data, cloud | absent)
     assert ["cannot be inferred" in str(w.message) for w in caught] == [True] * (never != "late starts")
     assert rms((fit.filled() - truth)[cloud & ~absent]) < 0.06
+    assert rms((fit.filled() - truth)[absent]) < 1.1 * truth[absent].std()
     low, high = fit.interval()
     assert ((low <= data) & (data <= high))[absent].mean() > 0.7
 

@@ -58,6 +58,7 @@ def test_the_shape_is_the_headers_or_the_given_one_or_the_largest_index(read):
 
 def test_base_zero(read):
     assert content(read(CLEAN, base=0)) == ((5, 4, 3), [[2, 3, 1], [1, 1, 1], [4, 2, 2]], VALUES)
+    assert content(read("i,j,v\n0,1,2\n", base=0)) == ((1, 2), [[0, 1]], [2])
     assert content(read("0 0 7\n", base=0)) == ((1, 1), [[0, 0]], [7])
 
 
@@ -88,6 +89,9 @@ SAVED = {
     "header of a Series": "i,j,k,0\n" + CSV,
     "header of a Series without names": ",,,0\n" + CSV,
     "commented header and entry": "#i,j,k,value\n#1,2,2,7\n#####\n" + CSV,
+    "comments in capitals": "#DIMS 4 3 2\n### ### ###\n" + CLEAN.replace("1.5", "1.5 #TODO"),
+    "a name that starts with a number": "i,j,k,2024 sales\n" + CSV,
+    "header of a Series between tabs": "\t\t\t0\n" + CLEAN.replace(" ", "\t"),
     "a title with a year": "Ratings 2024\n" + CSV,
     "tabs and spaces": CLEAN.replace(" ", "\t\t", 4),
     "savetxt": "2.0e+00 3.0e+00 1.0e+00 -2.25e+00\n1.0 1.0 1.0 +1.5\n4 2 2 1E3\n",
@@ -120,7 +124,8 @@ def test_a_toolbox_file_from_windows(read):
         ("1,2,1,3", "found 1 fields in '1,2,1,3'"),
         ("#N/A 2 1 3", "'#N/A' in column 1 is not a number"),
         ("#DIV/0! #REF! #Num! ####", "'#DIV/0!' in column 1 is not a number"),
-        ("1 2 1 #NV", "'#NV' in column 4 is not a number"),
+        ("#N/A 2 1 35%", "'#N/A' in column 1 is not a number"),
+        ("1 2 1 1.#INF", "'1.#INF' in column 4 is not a number"),
         ("i j k value", "'i' in column 1 is not a number"),
         ("1 0 1 3", "index 0 in column 2 is in a file counted from 1; .* base=0"),
         ("1 2 -1 3", "index -1 in column 3 is negative"),
@@ -183,6 +188,11 @@ def test_a_bad_line_is_named_with_its_cause(read, pieces, line, cause):
         ("1\t2\t3\t\n1\t3\t3\t3.5\n", {}, "line 1: expected 3 indices and a value, as in line 2"),
         ("0,1,2\n1,0,2.5\n", {"base": 0}, "line 1: '0,1,2' could name columns or be an entry"),
         (" %%matrixmarket matrix\n 2 2 1\n", {}, "line 1: .*mmread"),
+        ("1;1;2\n#NV;2;3,5\n2;2;7\n", {}, "line 2: '#NV' in column 1 is not a number"),
+        ("0;1;2,5\n1;1;2\n", {"base": 0}, "line 1: .* could name columns or be an entry"),
+        ("i,j,v\nNA,NA,0\n1,1,2\n", {}, "line 2: 'NA' in column 1 is not a number"),
+        (" i j v\n1 1 1 2.5\n2 1 2 3.5\n", {}, "line 2: .* names 3 columns.* without row names"),
+        ("i\tj\tsales\n1\t1\t1 200\n2\t2\t3 400\n", {}, "line 2: .* names 3 columns"),
         ("1,,12\n", {}, "line 1: column 2 is empty"),
         ("1|2|3.5\n", {}, r"no entries: line 1, '1\|2\|3.5', has no numbers.* set apart by"),
         ("1 " * 14, {}, "line 1: .* at most 12"),

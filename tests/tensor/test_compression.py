@@ -137,6 +137,20 @@ def test_a_tolerance_just_above_rounding_is_met(form, rng):
     assert error(jt.hosvd(a.astype("float32") if form == "dense" else x, rtol=1e-6).astype(float), a) <= 1e-6
 
 
+def test_a_long_mode_costs_no_digits():
+    column, small = np.full((10**5, 1), 0.1, "float32"), np.ones((2, 1), "float32")
+    x, a = jt.TuckerTensor(small[:1], [column, small]), np.float64(column) @ small.T
+    for y in (x.round(rtol=1e-5), jt.hosvd(np.float32(a), rtol=1e-5), jt.hooi(np.float32(a), 1)):
+        assert error(y.astype(float), a) < 1e-5
+    np.testing.assert_allclose([jt.inner(x, x), jt.inner(x, np.float32(a))], np.vdot(a, a), rtol=1e-5)
+
+
+def test_hooi_of_a_tucker_tensor_works_on_its_core(rng):
+    parts = ref.random_parts(rng, SMALL, (4, 3, 3))
+    check = slope_check(lambda x: jt.hooi(x, 2, max_sweeps=2, change_tol=0.0).to_dense())
+    ref.assert_close(check(jt.TuckerTensor(*parts)), alternate(ref.dense(*parts), (2, 2, 2), 2))
+
+
 def test_a_generous_cap_is_not_padded_to_outside_jit():
     x = jt.TuckerTensor(np.ones((2,) * 5), [np.eye(100, 2)] * 5)
     assert x.round(rtol=1e-3, rank=100).rank == (1,) * 5

@@ -9,6 +9,7 @@ import scipy.sparse
 import tensorly
 
 import jaxtucker as jt
+from jaxtucker.tensor import product
 from jaxtucker.tensor.tucker import tensor_shapes
 
 LONG = tensor_shapes((2**24, 40), (40, 40), np.float32)
@@ -60,6 +61,13 @@ def test_a_contraction_in_another_order_is_right(rng):
     ref.assert_close(jt.TuckerTensor(*parts).to_dense(), ref.dense(*parts))
 
 
+def test_a_product_of_large_cores_goes_through_more_modes(rng, monkeypatch):
+    monkeypatch.setattr(product, "_MOST_DENSE", 10)
+    parts = ref.random_parts(rng, (5, 4, 4), (2, 2, 2))
+    x = jt.TuckerTensor(*parts)
+    ref.assert_close(jt.multiply(x, x, max_rank=3).to_dense(), ref.dense(*parts) ** 2)
+
+
 def test_a_product_of_high_order_has_fewer_spare_columns():
     x = tensor_shapes((12,) * 8, (4,) * 8, np.float32)
     assert jax.eval_shape(lambda y: jt.multiply(y, y, max_rank=2), x).rank == (2,) * 8
@@ -70,7 +78,7 @@ def test_any_integer_type_indexes_a_long_mode(dtype, rng):
     parts = ref.random_parts(rng, (300, 5), (2, 2))
     x, a, limits = jt.TuckerTensor(*parts), ref.dense(*parts), np.iinfo(dtype)
     cells, last = np.array([[3, 1], [127, 4], [0, limits.max]], dtype), np.array(max(limits.min, -1), dtype)
-    entries, row = jax.jit(lambda cells, last: (x.entries(cells), x[last]))(cells, last)
+    entries, row = jax.jit(lambda cells, last: (x.entries(cells), x[[last, last]][0]))(cells, last)
     np.testing.assert_allclose(entries, [a[3, 1], a[127, 4], np.nan])
     np.testing.assert_allclose([row, x[last]], [a[int(last)]] * 2)
     ref.assert_close(x[cells[1, 0] :].to_dense(), a[127:])
@@ -90,6 +98,8 @@ def test_other_libraries_types_are_refused_by_name_where_an_array_is_needed(name
     x, other = jt.TuckerTensor(np.eye(2), [np.eye(2)] * 2), FOREIGN[name]()
     for call in (
         lambda: jt.hosvd(other, 1),
+        lambda: x * other,
+        lambda: x - other,
         lambda: jt.inner(x, other),
         lambda: jt.TuckerTensor(other, x.factors),
         lambda: jt.project_tangent(x, other),
@@ -99,5 +109,7 @@ def test_other_libraries_types_are_refused_by_name_where_an_array_is_needed(name
             call()
 
 
-def test_a_dense_tensor_of_pyttb_is_an_array():
+def test_a_dense_tensor_of_pyttb_is_an_array_and_no_scalar():
+    with pytest.raises(TypeError, match=r"pyttb\.tensor.* is no operand"):
+        jt.TuckerTensor([[1.0]], [[[1.0]]] * 2) * pyttb.tensor(np.ones((3, 2), order="F"))
     ref.assert_close(jt.hosvd(pyttb.tensor(np.ones((3, 2), order="F")), 1).to_dense(), np.ones((3, 2)))

@@ -76,6 +76,26 @@ def test_the_parts_stay_as_they_are_where_nothing_leaves_the_range(rng):
         np.testing.assert_array_equal(found, np.float32(part))
 
 
+def test_plain_calls_heed_the_core_and_columns_of_zeros():
+    ones = np.ones((3, 1), np.float32)
+    for size, share in ((1e-20, 1e4), (1e20, 1e-4)):
+        x = jt.TuckerTensor(np.float32([[size]]), [np.float32(share) * ones, ones])
+        np.testing.assert_allclose((x * x).to_dense(), (size * share) ** 2, rtol=1e-5)
+    x = jt.TuckerTensor(np.ones((3, 3), "f4"), [np.float32(s * np.eye(3)) for s in (1e-20, 1e20)])[:2]
+    np.testing.assert_allclose((x * x).to_dense(), 1, rtol=1e-5)
+
+
+def test_parts_are_balanced_before_they_are_rounded_to_float32():
+    with without_x64():
+        x = jt.TuckerTensor(np.diag([1, 1e-50]), [np.diag([1, 1e25])] * 2)
+        np.testing.assert_allclose(x.to_dense(), np.eye(2), rtol=1e-6)
+
+
+def test_a_penalty_is_the_same_at_any_spread(rng):
+    parts, penalty = ref.random_parts(rng, SHAPE, RANK), jt.smoothness_penalty(1.0, 0)
+    np.testing.assert_allclose(penalty(spread(rng, *parts)), penalty(jt.TuckerTensor(*parts)), rtol=1e-4)
+
+
 def test_a_lower_precision_takes_a_tensor_whose_parts_it_cannot_hold():
     x = jt.TuckerTensor([[1e60]], [np.full((2, 1), 1e-60), np.ones((3, 1))])
     np.testing.assert_allclose(x.astype("float32").to_dense(), np.ones((2, 3)), rtol=1e-6)

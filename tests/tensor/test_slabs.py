@@ -33,7 +33,9 @@ def counted(array, chunks):
     return lazy.map_blocks(lambda b: sizes.append(b.size) or b, meta=np.empty((0, 0, 0))), sizes
 
 
-@pytest.mark.parametrize("chunks", [SHAPE, (6, 20, 16), (24, 10, 16), (12, 10, 8)], ids=str)
+@pytest.mark.parametrize(
+    "chunks", [SHAPE, (6, 20, 16), (24, 10, 16), (12, 10, 8), ((0, 12, 0, 12), 20, 16)], ids=str
+)
 def test_every_chunk_is_computed_at_most_once_in_a_pass(array, chunks):
     in_memory = error(jt.hooi(array, 2), array)
     for compress, most in (
@@ -73,6 +75,12 @@ def test_underflow_is_judged_for_the_whole_array(array):
         assert error(jt.hosvd(counted(tail, (6, 20, 16))[0], rtol=0.1), tail) <= 0.1
         with pytest.raises(ValueError, match="underflows float32"):
             jt.hosvd(counted(1e-60 * array, (6, 20, 16))[0], rtol=0.1)
+
+
+@pytest.mark.parametrize("part", [slice(2), slice(None)], ids=["small", "large"])
+def test_the_mask_of_a_lazy_array_is_not_dropped(array, part):
+    with pytest.raises(ValueError, match="masked entries"):
+        jt.hosvd(dask.array.ma.masked_greater(dask.array.from_array(array[part], 8), 1), 2)
 
 
 def test_an_array_that_cannot_shrink_enough_is_refused_unread():

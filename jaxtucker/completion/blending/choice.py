@@ -97,9 +97,9 @@ def fit_blend(
             blender.start_kriging(_AT_MOST)
         blend = blender.stacked(scorer, everyone := chosen + blender.candidates())
         # A kind of gap may be hard only because its copy left too few entries, so it cannot overrule a model
-        # that suits all others. That model knows nothing of empty slices, however.
+        # that suits all others. It can where that model is hopeless, or has empty slices to fill.
         has_empty = not all(given.sample.counts(k).all() for k in range(len(obs.shape)))
-        rows = (scorer.importance > 0) | has_empty
+        rows = (scorer.importance > 0) | has_empty | scorer.hopeless(predictions)[scorer.kinds]
         if scorer.take(rows).better_somewhere(blend[1][rows], predictions[rows]):
             chosen, (shares, predictions, applied) = everyone, blend
 

@@ -18,6 +18,7 @@ from scipy import fft
 from jaxtucker.completion.basics.neighbours import Positions, beyond, fibre_keys, time_mode
 from jaxtucker.completion.basics.options import Gaps
 from jaxtucker.completion.holdout.folds import IN_PIECES, Holdout, fold_count, hold_out
+from jaxtucker.sampling.entries import group_rows
 from jaxtucker.sampling.sample import Sample
 
 # A kind with less than the share `_RARE` of the gaps counts as inner. One with more gets at least the share
@@ -91,13 +92,32 @@ def imitate(
             fold[free[rows]] = True
             numbers[free[rows]] = number
             pieces[free[rows]] = pieces.max() + 1 + blocks
+            if kind.gaps.kind == "fibres" and folds:
+                # A few entries can give a whole fibre away, so those that an earlier fold took go with it.
+                taken = np.flatnonzero(np.any(folds, axis=0) & (numbers == 0))
+                taken, like = _in_same_fibres(places, taken, free[rows], kind.gaps.mode)
+                for earlier in folds:
+                    earlier[taken] = False
+                fold[taken], numbers[taken], pieces[taken] = True, number, pieces[like]
             free = np.delete(free, rows)
         if not fold.any():
             break
         folds.append(fold)
     cells = np.zeros(sample.shape, np.int8)
     cells[np.ix_(*slices)] = sum(number * kind.cells.astype(np.int8) for number, kind in enumerate(kinds))
-    return Holdout(folds, pieces, numbers, [kind.gaps for kind in kinds], shares, cells)
+    return Holdout(
+        [fold for fold in folds if fold.any()], pieces, numbers, [kind.gaps for kind in kinds], shares, cells
+    )
+
+
+def _in_same_fibres(
+    places: np.ndarray, rows: np.ndarray, others: np.ndarray, mode: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `rows` that share a fibre along `mode` with one of the `others`, and that one for each."""
+    fibres = np.delete(places[np.r_[others, rows]], mode, axis=1)
+    first, group = group_rows(fibres, tuple((fibres.max(axis=0, initial=0) + 1).tolist()))
+    partners = first[group[len(others) :]]
+    return rows[partners < len(others)], others[partners[partners < len(others)]]
 
 
 def _can_be_spared(

@@ -80,11 +80,13 @@ class Scorer:
         return np.bincount(self.variables, squares, count) / np.where(totals > 0, totals, np.nan)
 
     def hopeless(self, predictions: np.ndarray) -> np.ndarray:
-        """Return for each kind of gap whether it has no say and is filled hardly better than by the mean."""
+        """Return for each kind of gap whether it is hard, and filled hardly better than by the mean."""
         own, of_mean = (
-            np.bincount(self.kinds, self.weights * (guess - self.values) ** 2) for guess in (predictions, 0)
+            by_group.means((guess - self.values) ** 2, self.kinds, self.kinds.max() + 1, self.weights)
+            for guess in (predictions, 0)
         )
-        return (np.bincount(self.kinds, self.importance) == 0) & (own > _HOPELESS * of_mean)
+        is_hard = (np.bincount(self.kinds, self.importance) == 0) | (own > _HARDER * (own[0] or np.inf))
+        return is_hard & (own > _HOPELESS * of_mean)
 
     def is_exact(self, predictions: np.ndarray) -> bool:
         """Whether the error is within ten times that of rounding."""

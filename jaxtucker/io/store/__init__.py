@@ -10,16 +10,16 @@ from typing import Any
 
 from jaxtucker.completion.result.completion import Completion
 from jaxtucker.io.atomic import PathLike
-from jaxtucker.io.store import archive, completion_record, solution_record, state_record, tensor_record
+from jaxtucker.io.store import archive, completion_record, solve_record, tensor_record
 from jaxtucker.solvers.solution import Solution
 from jaxtucker.solvers.state import State
 from jaxtucker.tensor.tucker import TuckerTensor
 
-_KINDS: dict[str, tuple[type, Any]] = {
-    "tensor": (TuckerTensor, tensor_record),
-    "solution": (Solution, solution_record),
-    "state": (State, state_record),
-    "completion": (Completion, completion_record),
+_KINDS: dict[str, tuple[type, Any, Any]] = {
+    "tensor": (TuckerTensor, tensor_record.write, tensor_record.read),
+    "solution": (Solution, solve_record.write_solution, solve_record.read_solution),
+    "state": (State, solve_record.write_state, solve_record.read_state),
+    "completion": (Completion, completion_record.write, completion_record.read),
 }
 
 
@@ -31,9 +31,9 @@ def save(path: PathLike, x: TuckerTensor | Solution | State | Completion) -> Non
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"save takes the path first, but was given a {type(path).__name__}")
-    for kind, (cls, record) in _KINDS.items():
+    for kind, (cls, write, _) in _KINDS.items():
         if isinstance(x, cls):
-            content = {"kind": kind, "content": record.write(x)}
+            content = {"kind": kind, "content": write(x)}
             return archive.write(path, content, lambda stored: _read(stored, archive.Placer()))
     raise TypeError(
         f"save takes a TuckerTensor, a Solution, a State or a Completion, not {type(x).__name__}; "
@@ -60,4 +60,4 @@ def load(path: PathLike) -> Any:
 
 
 def _read(stored: archive.Record, place: archive.Placer) -> Any:
-    return _KINDS[stored["kind"]][1].read(stored["content"], place)
+    return _KINDS[stored["kind"]][2](stored["content"], place)

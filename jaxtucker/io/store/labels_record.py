@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxtucker._process import warn_user
 from jaxtucker.adapters.base import Labels
 from jaxtucker.adapters.labelled_array import DATA, ArrayLabels
 from jaxtucker.adapters.long_table import FrameLabels
@@ -28,18 +27,9 @@ def write(labels: Any, sample: Sample) -> Record:
     record["axes"] = [pandas_record.write_index(axis) for axis in labels.axes.values()]
     if isinstance(labels, FrameLabels):
         record |= {"type": "DataFrame", "value": value_record.write(labels.value)}
-        return record | {"attrs": _storable(labels.attrs)}
+        return record | {"attrs": value_record.write_some(labels.attrs, "the table's attribute")}
     record |= {"type": "Series" if isinstance(labels, SeriesLabels) else "wide", "levels": labels.levels}
     return record | {"table": pandas_record.write_table(labels.blanked(sample)), "numeric": labels.numeric}
-
-
-def _storable(attrs: dict[Any, Any]) -> Any:
-    """A long table's attributes. They must not stand in the way of saving its model."""
-    try:
-        return value_record.write(attrs)
-    except TypeError as error:
-        warn_user(f"the table's attrs are not saved: {error}")
-        return None
 
 
 def read(record: Record, shape: tuple[int, ...]) -> Labels:

@@ -5,6 +5,7 @@ from typing import Any
 from jaxtucker._pytree import assemble
 from jaxtucker.io.store.archive import Placer, Record
 from jaxtucker.tensor.checks import check_shape
+from jaxtucker.tensor.scales import for_precision
 from jaxtucker.tensor.tucker import TuckerTensor
 
 
@@ -20,5 +21,6 @@ def read(record: Record, place: Placer) -> TuckerTensor:
     if batch < 0 or [u.shape[batch + 1 :] for u in factors] != [(r,) for r in core.shape[batch:]]:
         raise ValueError(f"a core of shape {core.shape} does not fit factors {[u.shape for u in factors]}")
     check_shape([u.shape[batch] for u in factors])
+    core, factors = (core, factors) if batch else for_precision(core, factors)
     core, *factors = (place(part, is_data=True) for part in (core, *factors))
     return assemble(TuckerTensor, {"core": core, "factors": tuple(factors)})

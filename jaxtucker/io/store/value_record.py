@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxtucker._extras import is_a, require
+from jaxtucker._process import warn_user
 
 
 def write(value: Any) -> Any:
@@ -54,6 +55,17 @@ def write(value: Any) -> Any:
         f"cannot save the label or attribute {value!r} of type {type(value).__name__}; "
         "convert it to text, a number or a date"
     )
+
+
+def write_some(notes: dict[Any, Any], what: str) -> Any:
+    """A dict whose items must not stand in the way of saving. Those that cannot be saved give a warning."""
+    items = []
+    for key, value in notes.items():
+        try:
+            items.append([write(key), write(value)])
+        except TypeError:
+            warn_user(f"{what} {key!r} cannot be saved, and is left out")
+    return {"dict": items}
 
 
 def _write_pandas(value: Any, pd: Any) -> dict[str, Any] | None:

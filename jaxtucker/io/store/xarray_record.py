@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxtucker._extras import require
-from jaxtucker._process import warn_user
 from jaxtucker.io.store import pandas_record, value_record
 from jaxtucker.io.store.archive import Record
 
@@ -64,13 +63,8 @@ def _with_index(dataset: Any, record: Record) -> Any:
 
 def write_notes(holder: Any) -> Record:
     """Its attributes and its encoding. The latter can hold live objects, such as Zarr's codecs."""
-    encoding = []
-    for key, value in holder.encoding.items():
-        try:
-            encoding.append([value_record.write(key), value_record.write(value)])
-        except TypeError:
-            warn_user(f"the encoding's {key!r} cannot be saved, and is left out")
-    return {"attrs": value_record.write(holder.attrs), "encoding": {"dict": encoding}}
+    encoding = value_record.write_some(holder.encoding, "the encoding's")
+    return {"attrs": value_record.write(holder.attrs), "encoding": encoding}
 
 
 def read_notes(record: Record) -> tuple[dict[Any, Any], dict[Any, Any]]:

@@ -12,8 +12,11 @@ from jaxtucker.io.tns.text import BadLine
 COMMA_ADVICE = "write a decimal point, and no commas within a number"
 # The separator is chosen on this many lines that start with a number.
 SAMPLE = 100
-# What a spreadsheet writes for a cell that it could not compute, such as #N/A, #DIV/0!, #Num! or ####.
-_ERROR_CODE = re.compile(r"#(?!\d)([^\sa-z]+|\S+[!?])")
+# A spreadsheet's error, such as #N/A or #DIV/0!. One such as #NV, #Error or #### could also start a comment.
+_ERROR_CODE, _MAYBE_CODE = (
+    re.compile(r"#[^\sa-z]+[/!?][^a-z]*").fullmatch,
+    re.compile(r"#[^\s\da-z]\S*").fullmatch,
+)
 # A last field that can only be the tail of a number: it alone has a needless 0, or no space before it.
 _SPLIT_NUMBER = re.compile(
     r"^(?:(?!0\d)[-+\d., ]*,(?=[-+]?\d+,0\d)|(?:[^,\n]+, ){2,})([-+]?\d+,\d[\d.]*)[, ]*$", re.M
@@ -28,10 +31,11 @@ class Splitter(NamedTuple):
     @classmethod
     def of(cls, lines: list[str]) -> "Splitter":
         """The splitter that finds the most numbers, and the fewest empty fields, in the first entries."""
+        # The first such line may be a header of pandas, so it counts only if it is alone.
         sample = list(itertools.islice(filter(re.compile(r'[\s",;]*[-+]?\d').match, lines), SAMPLE))
 
         def score(splitter: Splitter) -> int:
-            fields = (field for line in sample for field in splitter.fields(line))
+            fields = (field for line in sample[1:] or sample for field in splitter.fields(line))
             return sum((number(field) is not None) - (not field) for field in fields)
 
         return max(map(cls, (";", "\t", ",", None)), key=score)
@@ -52,15 +56,16 @@ class Splitter(NamedTuple):
         # A spreadsheet puts quotes around a whole line that it has not split.
         line = line[1:-1] if line.count('"') == 2 and line[0] == line[-1] == '"' else line
         if "#" in line and not self._holds_error_code(line):
-            line = line.partition("#")[0].rstrip().rstrip(f" {self.separator or ''}")
+            line = re.split(r"(?<!\d\.)#", line)[0].rstrip().rstrip(f" {self.separator or ''}")
         content = line.lstrip(' \t,;"')
         return line if content and not content.startswith(("%", "//")) else ""
 
     def _holds_error_code(self, line: str) -> bool:
         """Whether a line with # is an entry in which a spreadsheet failed, and so no comment."""
         fields = self._split(line)
-        is_cell = (not field or number(field) is not None or _ERROR_CODE.fullmatch(field) for field in fields)
-        return len(fields) > 2 and all(is_cell)
+        is_in_table = self.separator and any(number(field) is not None for field in fields)
+        first = next((field for field in fields if "#" in field), "")
+        return len(fields) > 2 and bool(_ERROR_CODE(first) or (is_in_table and _MAYBE_CODE(first)))
 
     def table(self, lines: list[str], start: int, width: int, reason: str) -> tuple[np.ndarray, np.ndarray]:
         """Rows of `width` numbers, and the line number of each.

@@ -43,10 +43,10 @@ def read_header(piece: list[str], splitter: Splitter, shape: Shape | None, base:
             shape = stated
         elif word in ("tensor", "ktensor", "ttensor", "matrix"):
             raise BadLine(line.number, f"this is a Tensor Toolbox {word}, but only an sptensor lists entries")
-        elif _names_columns(line, base, may_be_numbered=count is None):
+        elif _names_columns(line, base, not count and (not above or len(above.fields) != len(line.fields))):
             above = line
         else:
-            _check_names(above, line, is_order_known=shape is not None)
+            _check_names(above or _Line(0, "", []), line, is_order_known=shape is not None)
             if shape:
                 return Header(line.number, len(shape) + 1, f"for the shape {shape}", shape, count)
             usual = _usual([line, *itertools.islice(lines, SAMPLE)])
@@ -67,17 +67,21 @@ def _filled_lines(piece: list[str], splitter: Splitter) -> Iterator[_Line]:
 
 
 def _names_columns(line: _Line, base: int, may_be_numbered: bool) -> bool:
-    """Whether the line is a title or a header row. No field of one starts with a number, as in "mode 1".
+    """Whether the line is a title or a header row. Each field of one holds a word, as "mode 1" does.
 
     pandas numbers the columns that have no name: the first ones of a table, or the last of a Series as 0.
     """
-    names = line.fields[:-1] if len(line.fields) > 2 and line.fields[-1] == "0" else line.fields
-    if may_be_numbered and line.fields[:2] == ["0", "1"]:
-        names = [name for k, name in enumerate(line.fields) if name != str(k)]
-        if base == 0 and not names:
-            advice = "start a header row with '# ', or write the entry's value with a decimal point"
-            raise BadLine(line.number, f"{line.text.strip()!r} could name columns or be an entry; {advice}")
-    return not any(name[:1] == "#" or number(name.split()[0]) is not None for name in names if name.strip())
+    names, is_numbered = line.fields, may_be_numbered and line.fields[:2] == ["0", "1"]
+    if is_numbered:
+        names = [name for k, name in enumerate(names) if name != str(k)]
+    elif may_be_numbered and len(names) > 2 and names[-1] == "0":
+        names = names[:-1]
+    if any(name[:1] == "#" or None not in map(number, name.split()) for name in names if name.strip()):
+        return False
+    if is_numbered and base == 0 and not (names and names[-1].lower() in _VALUE_NAMES):
+        advice = "start a header row with '# ', or write the entry's value with a decimal point"
+        raise BadLine(line.number, f"{line.text.strip()!r} could name columns or be an entry; {advice}")
+    return True
 
 
 def _usual(entries: list[_Line]) -> _Line:
@@ -93,10 +97,10 @@ def _usual(entries: list[_Line]) -> _Line:
     return usual
 
 
-def _check_names(header: _Line | None, entry: _Line, is_order_known: bool) -> None:
+def _check_names(header: _Line, entry: _Line, is_order_known: bool) -> None:
     """Refuse a first entry whose fields, going by the header row, are not its indices and then its value."""
-    names, fields, start = header.fields if header else [], entry.fields, entry.number
-    if header and len(names) > 1 and not names[0] and names[1]:
+    names, fields, start = header.fields, entry.fields, entry.number
+    if len(names) > 1 and not names[0] and names[1]:
         raise BadLine(header.number, "the first column has no name, like row numbers; save without it")
     if len(fields) < len(names) and (entry.text[-1] in "\t,;" or "#" in entry.text) and names[len(fields)]:
         raise BadLine(start, f"column {len(fields) + 1}, {names[len(fields)]!r}, has no number")
@@ -108,8 +112,8 @@ def _check_names(header: _Line | None, entry: _Line, is_order_known: bool) -> No
     # A title names no columns, so more fields than names are a fault only if something else points to one.
     tail = ",".join(fields[len(names) - 1 :])
     is_split = tail in entry.text and re.fullmatch(r"[-+]?\d+(,\d{3})*(,\d+|\.\d*)?([eE][-+]?\d+)?", tail)
-    has_row_name = re.fullmatch(r'"[^"]*"[^"]+', entry.text.strip())
-    if is_split or has_row_name or value == len(names) - 1:
+    has_row_name = header.text[0] == " " or re.fullmatch(r'"[^"]*"[^"]+', entry.text.strip())
+    if is_split or has_row_name or "\t" in header.text or value == len(names) - 1:
         advice = f"; if the value is {tail!r}, {COMMA_ADVICE}" if is_split else ""
         advice += "; save the file without row names" if has_row_name else ""
         raise BadLine(

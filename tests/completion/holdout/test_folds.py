@@ -75,3 +75,13 @@ def test_sparse_data_get_no_array():
 
 def test_whole_pixels_are_told_from_scattered_gaps_when_few_are_known():
     assert not empty_by_chance(9000, 10_000, 3, 0.1) and empty_by_chance(7400, 10_000, 3, 0.1)
+
+
+def test_a_fibre_that_is_held_out_leaves_no_entry_to_train_on(rng):
+    absent = np.add.outer(np.arange(8), np.arange(4))[:, None] % 5 < 2
+    known = sample(np.ones((8, 120, 4)), absent | (rng.random((8, 120, 4)) < 0.1)).known()
+    holdout = imitate(known, {}, None, rng)
+    assert len(holdout.folds) > 1 and np.sum(holdout.folds, axis=0).max() == 1
+    for fold in holdout.folds:
+        held = held_cells(known, fold & (holdout.kinds == 1)).any(axis=1)
+        assert held.any() and not held_cells(known, ~fold).any(axis=1)[held].any()
