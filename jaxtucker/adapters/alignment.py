@@ -77,9 +77,8 @@ def as_slices(new: Any, old: Any, sizes: dict[Any, int], dim: Any) -> Any:
     for name in (name for name in along if old[name].ndim == new[name].ndim == 1):
         ours, theirs = old[name].to_index().dropna(), new[name].to_index().dropna()
         (check_new if name in keys and ours.is_unique else check_kind)(name, ours, like(ours, theirs))
-    return matched(
-        new, old, {d: n for d, n in old.sizes.items() if d in new.dims and d != dim}, np.nan, "the new slices"
-    )
+    others = {d: n for d, n in old.sizes.items() if d in new.dims and d != dim}
+    return matched(new, old, others, np.nan, "the new slices")
 
 
 def joined(old: Any, new: Any, dim: Any) -> Any:
@@ -89,9 +88,8 @@ def joined(old: Any, new: Any, dim: Any) -> Any:
     # xarray cannot join every kind of index, so all but a MultiIndex are built again afterwards.
     others = [(index, list(names)) for index, names in parts[0].xindexes.group_by_index() if dim not in names]
     own = [n for n, index in indexes_of(old).items() if n == dim and index.nlevels == 1]
-    parts = [
-        p.drop_vars(own).drop_indexes([n for _, ns in others for n in ns], errors="ignore") for p in parts
-    ]
+    indexed = [name for _, names in others for name in names]
+    parts = [part.drop_vars(own).drop_indexes(indexed, errors="ignore") for part in parts]
     grown = xr.concat(parts, dim, "minimal", "minimal", "override", join="override")
     for ours in (old[n] for n in own):
         grown.coords[dim] = (

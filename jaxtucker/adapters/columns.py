@@ -12,9 +12,7 @@ from jaxtucker.sampling.gaps import check_exact
 def distinct(column: Any) -> Any:
     """The labels that occur: sorted if they can be, and categories in their own order."""
     if (missing := np.asarray(column.isna())).any():
-        raise ValueError(
-            f"column {column.name!r} has no label at position {np.argmax(missing)}; drop or fill such rows"
-        )
+        raise ValueError(f"{column.name!r} has no label at position {np.argmax(missing)}; drop or fill it")
     labels = require("pandas", "pandas").Index(column).unique()
     try:
         return labels.sort_values()

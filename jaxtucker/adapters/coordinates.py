@@ -34,17 +34,13 @@ def coordinate(axis: Any) -> Coordinate | None:
         ticks = (axis.asi8 - axis.asi8.min()).view(np.uint64).astype(float)
         found = Coordinate((ticks - ticks[0]) / (pd.Timedelta(1, "s") / pd.Timedelta(1, axis.unit)), True)
     elif all(map(_is_time, labels := list(axis))) and len(set(map(type, labels))) == 1:
-        found = Coordinate(
-            np.array([(label - labels[0]) / datetime.timedelta(seconds=1) for label in labels]), True
-        )
+        second = datetime.timedelta(seconds=1)
+        found = Coordinate(np.array([(label - labels[0]) / second for label in labels]), True)
     else:
         return None
     places = np.asarray(found.places, float)
-    return (
-        found._replace(places=places)
-        if np.isfinite(places).all() and len(np.unique(places)) == len(places)
-        else None
-    )
+    are_distinct = np.isfinite(places).all() and len(np.unique(places)) == len(places)
+    return found._replace(places=places) if are_distinct else None
 
 
 def _with_missing(axis: Any) -> Coordinate | None:

@@ -138,9 +138,8 @@ def read_array(data: Any, request: Request) -> Reading:
     """The entries of a DataArray, with `mask` and `weights` aligned by label."""
     labels = ArrayLabels(_loaded(_blank(data.to_dataset(name=DATA))), [DATA], data.dims, data.name)
     reading = arrays.read(data, Request(*map(labels.aligned, request[:2], ("mask", "weights"))))
-    return Reading(
-        reading.sample, reading.obs, labels, None, valid_range(data, reading.sample.known().values)
-    )
+    bounds = valid_range(data, reading.sample.known().values)
+    return dataclasses.replace(reading, labels=labels, bounds=bounds)
 
 
 def read_dataset(dataset: Any, request: Request) -> Reading:

@@ -52,11 +52,9 @@ def plain(index: Any) -> Any:
     index = index if isinstance(index, pd.Index) else pd.Index(index, tupleize_cols=False)
     if isinstance(index.dtype, pd.ArrowDtype):
         index = pd.Index(index.array.__arrow_array__().to_pandas(), name=index.name)
-    if isinstance(index, pd.CategoricalIndex):
-        return (
-            index.astype(object) if index.hasnans else plain(index.categories)[index.codes].rename(index.name)
-        )
-    return index
+    if not isinstance(index, pd.CategoricalIndex):
+        return index
+    return index.astype(object) if index.hasnans else plain(index.categories)[index.codes].rename(index.name)
 
 
 def like(axis: Any, labels: Any) -> Any:

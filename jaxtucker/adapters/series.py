@@ -49,11 +49,9 @@ class SeriesLabels(TableLabels):
 
 def _following(index: Any, level: int, parts: dict[int, Any]) -> Any:
     """The labels in `level`, which follows from one of the levels whose labels are in `parts`."""
-    pairs = {
-        k: type(index).from_arrays([index.get_level_values(j) for j in (k, level)]).unique() for k in parts
-    }
-    k = next(k for k in parts if pairs[k].get_level_values(0).is_unique)
-    return pairs[k].get_level_values(1).take(pairs[k].get_level_values(0).get_indexer(parts[k]))
+    rows = index.to_frame(index=False, name=range(index.nlevels))
+    pairs = (rows[[k, level]].drop_duplicates().set_index(k)[level] for k in parts)
+    return next(pair.loc[parts[pair.index.name]] for pair in pairs if pair.index.is_unique)
 
 
 def read(series: Any, request: Request) -> Reading:

@@ -88,10 +88,8 @@ class TableLabels:
         weights = self._aligned(weights, "weights")
         for k in np.flatnonzero(~(observed if weights is None else observed & (weights > 0)).all(axis=0)):
             columns.check_unchanged(self.table.iloc[:, self.numeric[k]])
-        indices, shape = (
-            np.column_stack([c[observed] for c in self._cells]),
-            list(map(len, self.axes.values())),
-        )
+        indices = np.column_stack([c[observed] for c in self._cells])
+        shape = tuple(map(len, self.axes.values()))
         values, weights = values[observed], None if weights is None else weights[observed]
         return sample_of(Observations.from_coo(indices, values, shape, weights=weights), values)
 
@@ -103,7 +101,7 @@ class TableLabels:
             needed = self.table.index, self.table.columns[self.numeric]
             for side in range(other.ndim):
                 other = columns.reordered(other, self.table.axes[side], side, what, needed[side])
-            passed = np.delete(np.arange(self.table.shape[1]), self.numeric) if other.ndim == 2 else []
+            passed = set(range(self.table.shape[1] if other.ndim == 2 else 0)) - set(self.numeric)
             if any((other.iloc[:, k].eq(0) & self.table.iloc[:, k].notna()).any() for k in passed):
                 raise ValueError(f"{what} cannot hide values of the columns that are passed through")
             other = other.iloc[:, self.numeric] if other.ndim == 2 else other.to_frame()
@@ -129,9 +127,7 @@ class TableLabels:
         numeric = self.numeric + [old.shape[1] + k for k in _numeric(table)] if side else self.numeric
         added = table.columns[_numeric(table)] if side else table.index
         if added.nlevels != old.axes[side].nlevels:
-            raise ValueError(
-                f"the new slices need labels in the levels {old.axes[side].names}, not {added.names}"
-            )
+            raise ValueError(f"the new slices need the levels {old.axes[side].names}, not {added.names}")
         if not added.is_unique:
             raise ValueError(f"the label {listed(added[added.duplicated()], 1)} repeats in the new slices")
         new = _parts(added, self.levels[side])[mode - side * count].unique()

@@ -52,7 +52,8 @@ def is_moderate(core: Any, factors: Sequence[Any]) -> bool:
 def for_precision(core: Any, factors: Sequence[Any]) -> tuple[Any, list[Any]]:
     """Parts in NumPy that are about to be rounded to float32, balanced first if that would spoil one."""
     parts = core, *factors
-    if jax.config.jax_enable_x64 or not all(type(p) is np.ndarray and p.dtype.char in "dD" for p in parts):
+    is_rounded = jax.dtypes.canonicalize_dtype(float) == np.float32
+    if not is_rounded or not all(type(p) is np.ndarray and p.dtype.char in "dD" for p in parts):
         return core, list(factors)
     limits, sizes = np.finfo(np.float32), np.hstack([abs(core).ravel(), *(abs(u).max(0) for u in factors)])
     if _hold_little(factors) or not ((sizes > limits.max) | ((sizes < limits.tiny) & (sizes > 0))).any():

@@ -127,8 +127,8 @@ def _write_trial(trial: Trial) -> Record:
 
 
 def _read_trial(record: Record) -> Trial:
-    return Trial(**record)._replace(
-        **{name: tuple(record[name]) for name in ("bound", "rank", "flat")},
+    tuples = {name: tuple(record[name]) for name in ("bound", "rank", "flat")}
+    return Trial(**record | tuples)._replace(
         penalty=tuple(map(float, record["penalty"])),
         smoothness={mode: float(weight) for mode, weight in record["smoothness"]},
         power=float(record["power"]),

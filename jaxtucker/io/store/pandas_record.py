@@ -34,11 +34,8 @@ def write_index(index: Any) -> Record:
     """The stored fields of `index`."""
     pd, names = require("pandas", "pandas"), {"names": value_record.write(list(index.names))}
     if isinstance(index, pd.MultiIndex):
-        return names | {
-            "type": "levels",
-            "levels": list(map(write_index, index.levels)),
-            "codes": list(index.codes),
-        }
+        levels = list(map(write_index, index.levels))
+        return names | {"type": "levels", "levels": levels, "codes": list(index.codes)}
     if isinstance(index, pd.RangeIndex):
         return names | {"type": "range", "range": [index.start, index.stop, index.step]}
     regular = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and index.freq is not None
@@ -70,11 +67,8 @@ def _write_values(holder: Any) -> Record:
         categories = write_index(array.categories)
         return {"type": "category", "codes": array.codes, "categories": categories, "ordered": array.ordered}
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return {
-            "type": "zoned",
-            "utc": array.tz_convert(None).to_numpy(),
-            "zone": value_record.write_zone(dtype.tz),
-        }
+        zone = value_record.write_zone(dtype.tz)
+        return {"type": "zoned", "utc": array.tz_convert(None).to_numpy(), "zone": zone}
     if isinstance(dtype, pd.PeriodDtype):
         return {"type": "period", "ordinals": array.asi8, "frequency": array.freqstr}
     if isinstance(dtype, pd.IntervalDtype):
@@ -92,16 +86,9 @@ def _write_values(holder: Any) -> Record:
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return {"type": "array", "values": holder.to_numpy()}
     if dtype.kind in "iufb":
-        return {
-            "type": "nullable",
-            "values": array.to_numpy(dtype.numpy_dtype, na_value=0),
-            "gaps": array.isna(),
-        }
-    name = (
-        f"string[{dtype.storage}]"
-        if isinstance(dtype, pd.StringDtype) and dtype.name == "string"
-        else str(dtype)
-    )
+        values = array.to_numpy(dtype.numpy_dtype, na_value=0)
+        return {"type": "nullable", "values": values, "gaps": array.isna()}
+    name = f"string[{dtype.storage}]" if dtype.name == "string" else str(dtype)
     return {"type": "list", "values": [value_record.write(v) for v in holder.tolist()], "dtype": name}
 
 
@@ -109,9 +96,8 @@ def _read_values(record: Record) -> Any:
     pd = require("pandas", "pandas")
     match record["type"]:
         case "category":
-            return pd.Categorical.from_codes(
-                record["codes"], read_index(record["categories"]), record["ordered"]
-            )
+            categories = read_index(record["categories"])
+            return pd.Categorical.from_codes(record["codes"], categories, record["ordered"])
         case "zoned":
             zone = value_record.read_zone(record["zone"])
             return pd.DatetimeIndex(record["utc"]).tz_localize("UTC").tz_convert(zone)

@@ -29,7 +29,7 @@ def read(record: Record, place: Placer) -> tuple[Space, Any]:
     """The space of all the unknowns, and their partials, in the structure that they had."""
     first, descent = _read_tucker(record, place)
     if record.get("others"):
-        return _read_others(record["others"], first, descent, place)
+        return _read_others(record["others"], (first, descent), place)
     return Space((first,), jax.tree.structure(0)), descent
 
 
@@ -44,12 +44,9 @@ def _write_tucker(tucker: TuckerSpace, descent: TuckerTensor) -> Record:
 
 
 def _read_tucker(record: Record, place: Placer) -> tuple[TuckerSpace, TuckerTensor]:
-    point = Point(
-        tensor=tensor_record.read(record["tensor"], place),
-        rank=place(record["rank"]),
-        singular_values=tuple(map(place, record["singular_values"])),
-    )
-    limit, unit = place(record.get("limit", record["rank"])), jax.tree.map(place, record.get("unit"))
+    values = tuple(map(place, record["singular_values"]))
+    point = Point(tensor_record.read(record["tensor"], place), place(record["rank"]), values)
+    limit, unit = place(record.get("limit", point.rank)), jax.tree.map(place, record.get("unit"))
     return TuckerSpace(point, limit, unit), tensor_record.read(record["descent"], place)
 
 
@@ -75,13 +72,11 @@ def _write_others(space: Space, partials: Any) -> Record | None:
     return arrays | {"structure": value_record.write(structure), "leaves": leaves}
 
 
-def _read_others(
-    record: Record, first: TuckerSpace, descent: TuckerTensor, place: Placer
-) -> tuple[Space, Any]:
+def _read_others(record: Record, first: tuple[TuckerSpace, TuckerTensor], place: Placer) -> tuple[Space, Any]:
     parts, partials, end = list[Any](), list[Any](), 0
     for leaf in record["leaves"]:
         if leaf is None or "tensor" in leaf:
-            tucker, partial = (first, descent) if leaf is None else _read_tucker(leaf, place)
+            tucker, partial = first if leaf is None else _read_tucker(leaf, place)
             parts, partials = [*parts, tucker], [*partials, partial]
             continue
         start, end = end, end + math.prod(leaf["shape"]) * (1 + leaf["complex"])

@@ -20,13 +20,10 @@ def write(dataset: Any) -> Record:
 
 def read(record: Record) -> Any:
     """The Dataset that `write` was given."""
-    coords, variables = (
-        {value_record.read(v["name"]): v for v in record.get(group, ())} for group in ("coords", "variables")
-    )
-    dataset = require("xarray", "xarray").Dataset(
-        {name: _read_variable(v) for name, v in variables.items()},
-        {name: _read_variable(c) for name, c in coords.items() if "levels" not in c},
-    )
+    coords = {value_record.read(c["name"]): c for c in record["coords"]}
+    variables = {value_record.read(v["name"]): _read_variable(v) for v in record.get("variables", ())}
+    plain = {name: _read_variable(c) for name, c in coords.items() if "levels" not in c}
+    dataset = require("xarray", "xarray").Dataset(variables, plain)
     for name, c in coords.items():
         if "levels" in c:
             dataset = dataset.set_index({name: value_record.read(c["levels"])})

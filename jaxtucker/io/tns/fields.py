@@ -13,10 +13,8 @@ COMMA_ADVICE = "write a decimal point, and no commas within a number"
 # The separator is chosen on this many lines that start with a number.
 SAMPLE = 100
 # A spreadsheet's error, such as #N/A or #DIV/0!. One such as #NV, #Error or #### could also start a comment.
-_ERROR_CODE, _MAYBE_CODE = (
-    re.compile(r"#[^\sa-z]+[/!?][^a-z]*").fullmatch,
-    re.compile(r"#[^\s\da-z]\S*").fullmatch,
-)
+_ERROR_CODE = re.compile(r"#[^\sa-z]+[/!?][^a-z]*").fullmatch
+_MAYBE_CODE = re.compile(r"#[^\s\da-z]\S*").fullmatch
 # A last field that can only be the tail of a number: it alone has a needless 0, or no space before it.
 _SPLIT_NUMBER = re.compile(
     r"^(?:(?!0\d)[-+\d., ]*,(?=[-+]?\d+,0\d)|(?:[^,\n]+, ){2,})([-+]?\d+,\d[\d.]*)[, ]*$", re.M
@@ -108,10 +106,8 @@ def refuse_split_numbers(lines: list[str], start: int) -> None:
     """Refuse a line of comma-separated fields whose last one can only be the tail of a number."""
     text = "\n".join(lines)
     if re.search(r",(0\d| \S+,\d)", text) and (found := _SPLIT_NUMBER.search(text)):
-        raise BadLine(
-            start + text.count("\n", 0, found.start()),
-            f"{found[1]!r} looks like one number; {COMMA_ADVICE}. If it is two, pass shape=",
-        )
+        line = start + text.count("\n", 0, found.start())
+        raise BadLine(line, f"{found[1]!r} looks like one number; {COMMA_ADVICE}. If it is two, pass shape=")
 
 
 def _row(line: str, fields: list[str], place: int, width: int, reason: str) -> list[float | None]:

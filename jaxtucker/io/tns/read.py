@@ -41,10 +41,8 @@ def read_tns(
                 refuse_split_numbers(piece, first)
             table, numbers = splitter.table(piece, first, width, reason)
             indices = _indices(table[:, :-1], numbers, base, shape, doubtful)
-            if (bad := np.flatnonzero(~np.isfinite(table[:, -1]))).size:
-                raise BadLine(
-                    numbers[bad[0]], f"the value {table[bad[0], -1]} is not finite; leave a gap out"
-                )
+            for row in np.flatnonzero(~np.isfinite(table[:, -1])):
+                raise BadLine(numbers[row], f"the value {table[row, -1]} is not finite; leave a gap out")
             parts.append((indices, table[:, -1].copy(), numbers))
         indices, values, numbers = map(np.concatenate, zip(*parts, strict=True))
         parts.clear()
