@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxtucker._process import warn_user
+from jaxtucker.completion.basics import by_group
 from jaxtucker.completion.basics.host_tucker import HostTucker
 from jaxtucker.completion.basics.neighbours import Positions, around, time_mode
 from jaxtucker.completion.basics.options import Options
@@ -64,7 +65,9 @@ def assess(
     is_hopeless = scorer.hopeless(predictions)[scorer.kinds]
     readings = np.where(is_hopeless, rng.permutation(scorer.values), scorer.values)
     found = _out_of_fold(given, holdout, predictions, readings)
-    found = found._replace(weights=scorer.importance / scorer.weights, pieces=scorer.pieces)
+    # Errors within a piece go together, so a kind of gap with long pieces tells less than its share suggests.
+    lengths = by_group.means(np.bincount(scorer.pieces)[scorer.pieces], scorer.kinds)[scorer.kinds]
+    found = found._replace(weights=scorer.importance / scorer.weights / lengths**0.5, pieces=scorer.pieces)
     model = ErrorModel.of(found.take(chosen.is_ordinary | ~chosen.is_ordinary.any()), given)
     keywords, notes = _keywords(options, scale.mode, chosen.is_blend), _notes(chosen, given, holdout)
     return Assessment(
