@@ -70,7 +70,7 @@ class ArrayLabels:
             values = values.transpose([self.dims.index(d) for d in old.dims])
             if (values != with_nan(old)).any():
                 own = array.dtype if self.is_array else old.dtype if old.dtype.kind == "f" else float
-                dataset[name] = old.dims, values.astype(own), old.attrs, encoding(old.encoding, values)
+                old.data, old.encoding = values.astype(own), encoding(old.encoding, values)
         return dataset
 
     def locate(self, query: Any) -> Any:
@@ -183,9 +183,5 @@ def _loaded(dataset: Any) -> Any:
     """A copy in memory. Computing a lazy variable would drop its mask, so that becomes NaN first."""
     for variable in dataset.data_vars.values():
         check_dense_size(variable.shape, "Select a part of the data")
-    lazy = {
-        name: variable.variable.copy(data=with_nan(variable.data))
-        for name, variable in dataset.data_vars.items()
-        if variable.chunks is not None and variable.dtype.kind in "iuf"
-    }
-    return dataset.assign(lazy).compute().copy(deep=True)
+    data = {n: with_nan(v) if v.chunks and v.dtype.kind in "iuf" else v.data for n, v in dataset.items()}
+    return dataset.copy(data=data).compute().copy(deep=True)

@@ -37,7 +37,7 @@ def read(record: Record) -> Any:
 
 def _write_index(index: Any, coords: dict[Any, Any]) -> Record:
     kind, names = type(index).__name__, list(coords)
-    if getattr(require("xarray", "xarray").indexes, kind, None) is not type(index) or "Transform" in kind:
+    if getattr(require("xarray.indexes", "xarray"), kind, None) is not type(index) or "Transform" in kind:
         raise TypeError(f"cannot save the {kind} of {names}; complete the data after drop_indexes({names})")
     ends = {"ends": [index.start, index.stop, index.step]} if kind == "RangeIndex" else {}
     return {"kind": kind, "names": value_record.write(names)} | ends
@@ -45,7 +45,7 @@ def _write_index(index: Any, coords: dict[Any, Any]) -> Record:
 
 def _with_index(dataset: Any, record: Record) -> Any:
     xr, names = require("xarray", "xarray"), value_record.read(record["names"])
-    kind, first = getattr(xr.indexes, record["kind"]), dataset[names[0]]
+    kind, first = getattr(require("xarray.indexes", "xarray"), record["kind"]), dataset[names[0]]
     if "ends" not in record:
         return dataset if names[0] in dataset.xindexes else dataset.set_xindex(names, kind)
     options = {"coord_name": first.name, "dim": first.dims[0], "dtype": first.dtype}
