@@ -86,7 +86,7 @@ def prepared(tensor: Any, rank: checks.RankLike) -> tuple[Source, checks.Shape, 
     shape, given = source.shape, checks.parse_rank(rank, source.shape)
     checks.check_rank(given, shape)
     width = tuple(r or n for r, n in zip(given, shape, strict=True))
-    checks.check_size(shape, width, f"rank {width}, where a mode of rank None keeps its whole length,")
+    checks.check_size(shape, width, f"rank {width} (a mode of rank None keeps its whole length)")
     if not isinstance(source, slabs.Stored):
         return source, width, {}
     # The bases have spare columns, so that the choice among them is made in memory.
