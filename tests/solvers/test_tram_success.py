@@ -208,7 +208,8 @@ def test_rtol_is_met_under_a_poor_condition(speed, rtol):
 @pytest.mark.parametrize("rtol", [1e-13, 1e-12, 1e-11])
 def test_an_rtol_that_rounding_hides_is_unverified(rtol):
     sol, found = equation(0, rtol)
-    assert sol.status == Status.UNVERIFIED and rtol < found < 1e-7
+    # The error may by luck be below `rtol`, but the objective's values cannot show that.
+    assert sol.status == Status.UNVERIFIED and found < 1e-7
 
 
 def test_a_rebuild_that_finds_the_best_point_again_does_not_start_the_search_anew(rng):
