@@ -127,7 +127,7 @@ def _write_trial(trial: Trial) -> Record:
 
 
 def _read_trial(record: Record) -> Trial:
-    tuples = {name: tuple(record[name]) for name in ("bound", "rank", "flat")}
+    tuples: Record = {name: tuple(record[name]) for name in ("bound", "rank", "flat")}
     return Trial(**record | tuples)._replace(
         penalty=tuple(map(float, record["penalty"])),
         smoothness={mode: float(weight) for mode, weight in record["smoothness"]},
