@@ -138,6 +138,11 @@ def check_filled(shape: Shape, count: int) -> None:
 def check_size(shape: Sequence[int], rank: Sequence[int], what: str) -> None:
     """Refuse a Tucker tensor that is past a limit. An operation whose result can grow calls this first."""
     check_core_size(rank, what)
+    check_factor_sizes(shape, rank, what)
+
+
+def check_factor_sizes(shape: Sequence[int], rank: Sequence[int], what: str) -> None:
+    """Refuse a shape, or a factor, that is past its limit."""
     for mode, (n, r) in enumerate(zip(check_shape(shape), rank, strict=True)):
         if n * r > MAX_FACTOR_SIZE:
             raise ValueError(

@@ -62,7 +62,10 @@ class TuckerTensor(Pytree):
                     f"factor {mode} has shape {u.shape}, but a core of shape {g.shape} needs a "
                     f"matrix with {g.shape[mode]} columns (and at least one)"
                 )
-        checks.check_size([u.shape[0] for u in us], g.shape, "this tensor")
+        checks.check_factor_sizes([u.shape[0] for u in us], g.shape, "this tensor")
+        # A core in JAX is made already, or is a solver's sum of terms, which is mostly never formed.
+        if isinstance(g, np.ndarray):
+            checks.check_core_size(g.shape, "this tensor")
         g, us = for_precision(g, us)
         g, us = dtypes.as_number(g, "the core"), [dtypes.as_number(u, "the factors") for u in us]
         dtype = np.result_type(g.dtype, *(u.dtype for u in us))

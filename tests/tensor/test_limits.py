@@ -41,6 +41,15 @@ def test_every_route_meets_the_limits(operation):
         jax.eval_shape(operation, LONG)
 
 
+def test_a_solver_may_probe_past_the_limit_on_a_core():
+    """The step under this bound is within the limit, but TRAM's probes add 3 to each mode's rank."""
+
+    def solve(x):
+        return jt.minimize(lambda y: (y.norm() - 1) ** 2, x, jt.TRAM(), max_rank=(3, *[2] * 11)).tensor
+
+    assert jax.eval_shape(solve, tensor_shapes((4,) * 12, (1,) * 12, np.float32)).shape == (4,) * 12
+
+
 def test_complete_meets_the_limits_before_it_reads_or_fits(tmp_path):
     with pytest.raises(ValueError, match=r"a step under rank .* the limit"):
         jt.complete(jt.Observations.from_coo([[0, 0, 0], [1, 1, 1]], [1.0, 2], (400,) * 3), rank=323)

@@ -37,9 +37,9 @@ def read(record: Record, shape: tuple[int, ...]) -> Labels:
     names, name = tuple(value_record.read(record["names"])), value_record.read(record.get("name"))
     if record["type"] == "DataArray":
         blank = names, np.broadcast_to(np.float16(np.nan), shape), *xarray_record.read_notes(record)
-        return ArrayLabels(xarray_record.read(record).assign({DATA: blank}), [DATA], names, name)
+        return ArrayLabels(xarray_record.read(record, {DATA: blank}), [DATA], names, name)
     if record["type"] == "Dataset":
-        return ArrayLabels(xarray_record.read(record), value_record.read(record["filled"]), names)
+        return ArrayLabels(xarray_record.read(record, {}), value_record.read(record["filled"]), names)
     axes = dict(zip(names, map(pandas_record.read_index, record["axes"]), strict=True))
     if record["type"] == "DataFrame":
         # Formats 1 and 2 have no attributes here.

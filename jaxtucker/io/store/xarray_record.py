@@ -18,12 +18,12 @@ def write(dataset: Any) -> Record:
     return stored | {"indexes": indexes} | write_notes(dataset)
 
 
-def read(record: Record) -> Any:
-    """The Dataset that `write` was given."""
+def read(record: Record, others: dict[Any, Any]) -> Any:
+    """The Dataset that `write` was given, with these `others` among its variables."""
     coords = {value_record.read(c["name"]): c for c in record["coords"]}
     variables = {value_record.read(v["name"]): _read_variable(v) for v in record.get("variables", ())}
     plain = {name: _read_variable(c) for name, c in coords.items() if "levels" not in c}
-    dataset = require("xarray", "xarray").Dataset(variables, plain)
+    dataset = require("xarray", "xarray").Dataset(variables | others, plain)
     for name, c in coords.items():
         if "levels" in c:
             dataset = dataset.set_index({name: value_record.read(c["levels"])})
